@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from . import state as col
+from .formulas import FORMULAS
 from .parallel import CHUNK, for_chunks
 from .state import Floats, State
 from .table import solve_chunk
@@ -28,7 +29,9 @@ def _common_shape(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
     return a if a == b else np.broadcast_shapes(a, b)
 
 
-def _solve_all(first: np.ndarray, second: np.ndarray, width: int, logs: bool, threads: int | None) -> Floats:
+def _solve_all(
+    first: np.ndarray, second: np.ndarray, width: int, logs: bool, threads: int | None
+) -> Floats:
     shape = _common_shape(first.shape, second.shape)
     first, second = _flatten(first, shape), _flatten(second, shape)
     rows = np.empty((first.size, width))
@@ -51,6 +54,16 @@ def solve(
     """Return the first `width` columns of state; NaN where the parameters are invalid."""
     rows = _solve_all(np.asarray(mu), np.asarray(nu), width, logs, threads)
     return State(*(rows[..., column] for column in range(width)))
+
+
+def quantity(
+    name: str, mu: ArrayLike, nu: ArrayLike, order: int = 0, threads: int | None = None
+) -> list[Floats]:
+    """Return the terms of one of `formulas.FORMULAS`."""
+    formula = FORMULAS[name]
+    state = solve(mu, nu, formula.widths[order], threads=threads)
+    with np.errstate(all="ignore"):  # limits are infinite or NaN on purpose
+        return [np.array(term) for term in formula.terms(np, state, order)]
 
 
 def evaluate(
@@ -84,7 +97,10 @@ def evaluate(
         if is_shared:
             rows, index = shared_rows, _load(row_of_value, part, np.int64)
         else:
-            rows, index = solve_chunk(_load(first, part), _load(second, part), logs, width), _OWN_ROWS
+            rows, index = (
+                solve_chunk(_load(first, part), _load(second, part), logs, width),
+                _OWN_ROWS,
+            )
         out = np.empty((outputs, chunk.size))
         kernel(chunk, rows, index, out, *options)
         with np.errstate(over="ignore"):  # float32 saturates to infinity, as it should

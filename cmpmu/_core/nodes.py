@@ -1,6 +1,7 @@
 """A rule that sums a log-concave sequence of any length from a bounded number of nodes."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -26,7 +27,9 @@ def _junction_weights() -> Floats:
     points = range(-STENCIL, STENCIL + 1)
     bernoulli = [Fraction(1)]
     for n in range(1, len(points) + 1):
-        bernoulli.append(-sum(math.comb(n + 1, k) * bernoulli[k] for k in range(n)) / Fraction(n + 1))
+        bernoulli.append(
+            -sum(math.comb(n + 1, k) * bernoulli[k] for k in range(n)) / Fraction(n + 1)
+        )
     weights = []
     for point in points:
         others = [other for other in points if other != point]
@@ -40,13 +43,18 @@ _JUNCTION = _junction_weights()
 LOW_END_RULE = np.concatenate([np.zeros(LOW_JUNCTION - STENCIL), _JUNCTION])
 LOW_END_RULE[:LOW_JUNCTION] += 1.0
 HIGH_END_RULE = _JUNCTION + (np.arange(_JUNCTION.size) < STENCIL)  # from the last term inwards
-_roots, _root_weights = np.polynomial.legendre.leggauss(80)
+_roots, _root_weights = np.polynomial.legendre.leggauss(104)
 GAUSS_POINTS, GAUSS_RULE = (_roots + 1) / 2, _root_weights / 2
 
 
 def workspace() -> Floats:
     """Return scratch memory for `place_nodes`."""
     return np.empty((4, MAX_NODES))
+
+
+def with_workspace(kernel: Callable[..., None]) -> Callable[..., None]:
+    """Give each call of `kernel` its own scratch memory, as a last argument."""
+    return lambda *arguments: kernel(*arguments, workspace())
 
 
 @helper
@@ -106,6 +114,21 @@ def place_nodes(low: float, high: float, anchor: float, nodes: Floats) -> int:
         nodes[RULE, count] = GAUSS_RULE[j] * 8.0 * (span * scale) * (1.0 + growth) / (1.0 + root)
         count += 1
     return count
+
+
+@helper
+def place_window(anchor: float, nu: float, tilt: float, lowest: float, nodes: Floats) -> int:
+    """Fill `nodes` with a rule for all the mass from the count `lowest` up."""
+    # Measure from the heaviest count with an excess: the information rests on those alone.
+    level = log_weight(2.0, anchor, nu, tilt)
+    if anchor > lowest:
+        level = max(level, log_weight(-1.0, anchor, nu, tilt))
+    low, high = 0.0, 1.0
+    if level > -750.0:
+        high = reach(1.0, WINDOW_DROP - level, anchor, nu, tilt)
+        if anchor > lowest:
+            low = max(-reach(-1.0, WINDOW_DROP - level, anchor, nu, tilt), lowest - anchor)
+    return place_nodes(low, high, anchor, nodes)
 
 
 @helper

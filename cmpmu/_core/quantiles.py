@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from . import state as col
 from .evaluate import evaluate
 from .jit import helper, kernel
-from .nodes import workspace
+from .nodes import with_workspace
 from .state import Floats, Integers
 from .tails import log_small_tail, log_tail_value, tail_value
 from .weights import log_probability
@@ -24,7 +24,9 @@ def _first_guess(log_target: float, from_above: bool, row: Floats) -> float:
     z = t - (2.30753 + 0.27061 * t) / (1.0 + t * (0.99229 + 0.04481 * t))  # Hastings
     z = z if from_above else -z
     mu, variance = row[col.MU], row[col.VARIANCE]
-    return max(np.ceil(mu + math.sqrt(variance) * z + variance / mu * (z * z - 1.0) / 6.0 - 0.5), 0.0)
+    return max(
+        np.ceil(mu + math.sqrt(variance) * z + variance / mu * (z * z - 1.0) / 6.0 - 0.5), 0.0
+    )
 
 
 @helper
@@ -42,7 +44,7 @@ def _search(q: float, upper: bool, row: Floats, nodes: Floats) -> float:
             above = k
             # Most guesses are right: see if the count before is clearly short of q.
             mass = math.exp(log_probability(k, row))
-            if abs(value - q) + 1e-9 * value + 1e-300 < mass:
+            if abs(value - q) + 1e-9 * (value + mass) + 1e-300 < mass:
                 break
         else:
             below = k
@@ -62,7 +64,9 @@ def _search(q: float, upper: bool, row: Floats, nodes: Floats) -> float:
 
 
 @kernel
-def _quantile(values: Floats, rows: Floats, index: Integers, out: Floats, upper: bool, nodes: Any) -> None:
+def _quantile(
+    values: Floats, rows: Floats, index: Integers, out: Floats, upper: bool, nodes: Any
+) -> None:
     for i in range(values.size):
         q, row = values[i], rows[index[i]]
         mu, is_bounded = row[col.MU], row[col.MU] == 0.0 or row[col.NU] == math.inf
@@ -78,8 +82,6 @@ def _quantile(values: Floats, rows: Floats, index: Integers, out: Floats, upper:
 
 def quantile(q: ArrayLike, mu: ArrayLike, nu: ArrayLike, *, upper: bool, **settings: Any) -> Floats:
     """Return the least k of the support with P(Y > k) <= q if `upper`, or else P(Y <= k) >= q."""
-
-    def run(*arrays: np.ndarray) -> None:
-        _quantile(*arrays, upper, workspace())
-
-    return evaluate(run, q, mu, nu, width=col.FOR_VARIANCE, **settings)[0]
+    return evaluate(
+        with_workspace(_quantile), q, mu, nu, upper, width=col.FOR_VARIANCE, **settings
+    )[0]

@@ -6,9 +6,9 @@ import numpy as np
 
 from . import state as col
 from .jit import helper, kernel, reduction
-from .nodes import NODE_EXCESS, STEP, WEIGHT, WINDOW_DROP, place_nodes, reach, weigh_nodes
-from .state import MAX_MU, TINY_MU, Floats, Integers
-from .weights import log_weight
+from .limits import near_point_mass, tiny_mean
+from .nodes import NODE_EXCESS, STEP, WEIGHT, place_window, weigh_nodes
+from .state import HUGE_NU, MAX_MU, TINY_MU, Floats, Integers
 
 SHARP_CURVATURE = 2.0  # above it, three counts hold nearly all the mass
 POINT_CURVATURE = 100.0  # above it, and for a whole mu, they hold all of it to rounding
@@ -30,19 +30,6 @@ def _starting_tilt(mu: float, nu: float) -> float:
     geometric_share = 0.5 + 0.5 / (1.0 + mu * nu)
     centring = nu * math.log1p((mu - anchor - 0.5) / (anchor + 1.0))
     return centring - geometric_share * math.log1p(1.0 / mu)
-
-
-@helper
-def _place_window(anchor: float, nu: float, tilt: float, nodes: Floats) -> int:
-    # Measure from the heaviest count with an excess: the information rests on those alone.
-    level = log_weight(2.0, anchor, nu, tilt)
-    if anchor > 0.0:
-        level = max(level, log_weight(-1.0, anchor, nu, tilt))
-    low, high = 0.0, 1.0
-    if level > -750.0:
-        high = reach(1.0, WINDOW_DROP - level, anchor, nu, tilt)
-        low = -reach(-1.0, WINDOW_DROP - level, anchor, nu, tilt) if anchor > 0.0 else 0.0
-    return place_nodes(low, high, anchor, nodes)
 
 
 @reduction
@@ -114,7 +101,7 @@ def _solve_by_summing(mu: float, nu: float, nodes: Floats, row: Floats) -> None:
     count, drift = 0, math.inf
     for _ in range(40):
         if drift > 0.03:  # the window's margin no longer covers the move
-            count, drift = _place_window(anchor, nu, tilt, nodes), 0.0
+            count, drift = place_window(anchor, nu, tilt, 0.0, nodes), 0.0
         weigh_nodes(nodes, count, nu, tilt)
         change, variance = _halley_step(nodes, count, fraction)
         size = abs(change) * max(math.sqrt(variance), 1.0)
@@ -138,28 +125,9 @@ def _solve_by_summing(mu: float, nu: float, nodes: Floats, row: Floats) -> None:
 
 
 @helper
-def _solve_tiny_mean(mu: float, nu: float, row: Floats) -> None:
-    pair = math.exp(_LOG_2 * (1.0 - nu))  # 2 p(2) / mu**2
-    row[col.TILT], row[col.LOG_ANCHOR], row[col.VARIANCE] = np.log(mu), -mu, mu
-    row[col.SLOPE_MU] = bend = _LOG_2 * pair
-    row[col.SLOPE], row[col.SLOPE_NU] = bend * mu, -_LOG_2 * bend * mu
-    row[col.EXCESS] = excess = 0.5 * bend * mu * mu
-    row[col.INFORMATION], row[col.INFORMATION_NU] = _LOG_2 * excess, -(_LOG_2**2) * excess
-    row[col.VARIANCE_MU], row[col.VARIANCE_MU_MU] = 1.0, 2.0 * (pair - 1.0)
-    row[col.VARIANCE_MU_NU], row[col.VARIANCE_NU_NU] = -2.0 * bend * mu, 2.0 * _LOG_2 * excess
-
-
-@helper
-def _solve_near_point_mass(mu: float, nu: float, row: Floats) -> None:
-    half = 0.5 * math.log1p(1.0 / mu)
-    variance = 2.0 * math.exp(-nu * half)
-    row[col.TILT], row[col.LOG_ANCHOR], row[col.VARIANCE] = -nu * half, -variance, variance
-    row[col.SLOPE], row[col.SLOPE_MU], row[col.SLOPE_NU] = -half, half / variance, 0.0
-    row[col.EXCESS] = half * variance
-    row[col.INFORMATION] = row[col.VARIANCE_NU_NU] = half * half * variance
-    row[col.INFORMATION_NU] = -half * half * half * variance
-    row[col.VARIANCE_MU] = row[col.VARIANCE_MU_NU] = 0.0
-    row[col.VARIANCE_MU_MU] = 1.0 / variance
+def _store(columns: tuple[float, ...], row: Floats) -> None:
+    for j in range(len(columns)):
+        row[col.TILT + j] = columns[j]
 
 
 @kernel
@@ -174,11 +142,12 @@ def solve_rows(rows: Floats, chosen: Integers, nodes: Floats, row: Floats) -> No
             for column in range(row.size):
                 row[column] = math.nan
         elif mu < TINY_MU:
-            _solve_tiny_mean(abs(mu), nu, row)
+            _store(tiny_mean(abs(mu), np.log(mu), math.exp(_LOG_2 * (1.0 - nu))), row)
         elif mu == np.floor(mu) and nu * math.log1p(1.0 / mu) > POINT_CURVATURE:
-            _solve_near_point_mass(mu, nu, row)
+            half = 0.5 * math.log1p(1.0 / mu)
+            _store(near_point_mass(nu, half, 2.0 * math.exp(-nu * half)), row)
         else:
-            _solve_by_summing(mu, min(abs(nu), 1e300), nodes, row)
+            _solve_by_summing(mu, min(abs(nu), HUGE_NU), nodes, row)
         last_mu, last_nu = mu, nu
         for column in range(col.TILT, rows.shape[1]):
             rows[i, column] = row[column]

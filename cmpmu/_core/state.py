@@ -16,6 +16,8 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 MAX_MU = 1e15  # beyond it, neighbouring counts soon stop being distinct floats
+HUGE_NU = 1e290  # acts as infinity, but its products stay finite
+SERIES_MU = 1e-7  # below it, curvatures in mu cancel, and their limits at 0 are closer
 TINY_MU = 1e-100  # below it, the first order in mu is exact
 
 

@@ -34,7 +34,9 @@ _CHECK_TERMS = np.polynomial.polynomial.polyvander2d(*_CHECKS.T, [PATCH_ORDER - 
 
 def solve_directly(rows: Floats, chosen: Integers | None = None) -> None:
     """Complete state rows (all, or the chosen ones) without the table."""
-    solve_rows(rows, np.arange(len(rows)) if chosen is None else chosen, workspace(), np.empty(col.FULL))
+    solve_rows(
+        rows, np.arange(len(rows)) if chosen is None else chosen, workspace(), np.empty(col.FULL)
+    )
 
 
 @kernel
@@ -90,7 +92,7 @@ def _fit_patches(corners: Integers, side: int) -> tuple[Floats, np.ndarray]:
     solve_directly(rows)
     columns = rows.reshape(len(corners), -1, col.FOR_HESSIAN).transpose(2, 0, 1)
     allowed = _tolerances(State(*columns[:, :, -len(_CHECKS) :]))
-    lookup.centre_on_mean(rows)
+    lookup.centre_on_mean(rows, np.empty((3, len(rows))))
 
     values = columns[col.TILT :].swapaxes(0, 1)
     patches = values[..., : PATCH_ORDER**2].reshape(-1, FIELDS, PATCH_ORDER, PATCH_ORDER)
@@ -173,14 +175,13 @@ def solve_chunk(first: Floats, second: Floats, are_logs: bool, width: int) -> Fl
         rows[:, : col.FOR_PMF] = solve_chunk(first, second, are_logs, col.FOR_PMF)
         solve_directly(rows)
     else:
-        missed = np.empty((2, first.size), dtype=np.int64)
-        unsolved, unbuilt = lookup.look_up_rows(first, second, are_logs, *_table.published, rows, missed)
-        if unbuilt:
-            _table.build(missed[1, :unbuilt])
+        unsolved, unbuilt = lookup.look_up(first, second, are_logs, *_table.published, rows)
+        if unbuilt.size:
+            _table.build(unbuilt)
             return solve_chunk(first, second, are_logs, width)
-        if not unsolved:
+        if not unsolved.size:
             return rows
-        solve_directly(rows, missed[0, :unsolved])
+        solve_directly(rows, unsolved)
     if are_logs:  # a mean that underflows still has a log
         underflows = (rows[:, col.MU] < col.TINY_MU) & (rows[:, col.NU] >= 0)
         np.copyto(rows[:, col.TILT], first, where=underflows)

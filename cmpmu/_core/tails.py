@@ -9,13 +9,20 @@ from numpy.typing import ArrayLike
 from . import state as col
 from .evaluate import evaluate
 from .jit import helper, inlined, kernel
-from .nodes import MAX_NODES, WINDOW_DROP, place_nodes, reach, total_weight, weigh_nodes, workspace
+from .nodes import (
+    MAX_NODES,
+    WINDOW_DROP,
+    place_nodes,
+    reach,
+    total_weight,
+    weigh_nodes,
+    with_workspace,
+)
 from .simd import exp_weight
-from .state import Floats, Integers
+from .state import HUGE_NU, Floats, Integers
 from .weights import excess, log_probability, tilt_at
 
 _NEGLIGIBLE = -38.0
-_ENDLESS = 1e290
 
 
 @helper
@@ -48,7 +55,7 @@ def log_small_tail(k: float, row: Floats, nodes: Floats) -> tuple[bool, float]:
     is_upper = k + 0.5 >= mu
     start = k + 1.0 if is_upper else k
     log_first = log_probability(start, row)
-    if log_first < -_ENDLESS or nu > _ENDLESS:  # the other terms cannot show
+    if log_first < -1e20 or nu >= HUGE_NU:  # the other terms cannot show
         return is_upper, log_first
     anchor = np.floor(mu)
     tilt = tilt_at(start - anchor, anchor, nu, row[col.TILT])
@@ -68,21 +75,35 @@ def log_tail_value(is_small: bool, log_small: float) -> float:
 
 
 @kernel
-def _tail(values: Floats, rows: Floats, index: Integers, out: Floats, upper: bool, log: bool, nodes: Any) -> None:
+def _tails(
+    values: Floats, rows: Floats, index: Integers, out: Floats, upper: bool, log: bool, nodes: Any
+) -> None:
+    """Write the tail asked for to out[0], and the other one to out[1] if that exists."""
     for i in range(values.size):
         k, row = np.floor(values[i]), rows[index[i]]
-        if math.isnan(k) or math.isnan(row[col.TILT]):
-            out[0, i] = math.nan
-            continue
-        is_upper, log_small = log_small_tail(k, row, nodes)
-        is_small = is_upper == upper
-        out[0, i] = log_tail_value(is_small, log_small) if log else tail_value(is_small, log_small)
+        is_upper, log_small = False, math.nan
+        if not (math.isnan(k) or math.isnan(row[col.TILT])):
+            is_upper, log_small = log_small_tail(k, row, nodes)
+        for j in range(out.shape[0]):
+            is_small = (is_upper == upper) == (j == 0)
+            out[j, i] = (
+                log_tail_value(is_small, log_small) if log else tail_value(is_small, log_small)
+            )
 
 
-def tail(k: ArrayLike, mu: ArrayLike, nu: ArrayLike, *, upper: bool, log: bool = False, **settings: Any) -> Floats:
+def tail(
+    k: ArrayLike, mu: ArrayLike, nu: ArrayLike, *, upper: bool, log: bool = False, **settings: Any
+) -> Floats:
     """Return P(Y > k) if `upper`, or else P(Y <= k); its log if `log`."""
+    return evaluate(with_workspace(_tails), k, mu, nu, upper, log, width=col.FOR_PMF, **settings)[0]
 
-    def run(*arrays: np.ndarray) -> None:
-        _tail(*arrays, upper, log, workspace())
 
-    return evaluate(run, k, mu, nu, width=col.FOR_PMF, **settings)[0]
+def log_tails(k: ArrayLike, mu: ArrayLike, nu: ArrayLike) -> list[Floats]:
+    """Return log P(Y <= k) and log P(Y > k)."""
+    return evaluate(with_workspace(_tails), k, mu, nu, False, True, width=col.FOR_PMF, outputs=2)
+
+
+def log_complement(log_p: Floats) -> Floats:
+    """Return log(1 - p)."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(log_p < -1, np.log1p(-np.exp(log_p)), np.log(-np.expm1(log_p)))

@@ -1,0 +1,1 @@
+"""Benchmarks. Each module prints Markdown tables: run it as `python -m benchmarks.NAME`."""

@@ -1,0 +1,54 @@
+"""Input checks and the warning that the distributions and the regressions share."""
+
+from typing import Any
+
+import numpy as np
+
+from ._core import MAX_MU, Floats
+
+
+class BoundaryWarning(UserWarning):
+    """An estimate lies on the edge of its range, where the usual inference does not hold.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from cmpmu import BoundaryWarning, cmp_mu
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", BoundaryWarning)
+    ...     cmp_mu.fit([3, 4, 4, 3])
+    (3.5, inf)
+    """
+
+
+def as_floats(values: Any, name: str) -> Floats:
+    """Return real numbers as a float array, with NaN for masked entries."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("complex numbers have no order")
+        if np.ma.isMaskedArray(values):
+            return np.asarray(values.astype(np.float64).filled(np.nan))
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+
+
+def require(
+    is_valid: np.ndarray, values: Floats, name: str, demand: str, labels: Any = None
+) -> None:
+    """Raise a ValueError that names the first row that is not valid."""
+    if not is_valid.all():
+        row = int(np.argmin(is_valid))
+        label = row if labels is None else labels[row : row + 1].tolist()[0]
+        raise ValueError(f"{name} must be {demand}, but row {label!r} has {float(values[row])!r}")
+
+
+def require_counts(values: Floats, name: str, labels: Any = None) -> None:
+    is_count = (values >= 0) & (values <= MAX_MU) & (values == np.floor(values))
+    require(is_count, values, name, f"counts (whole numbers from 0 to {MAX_MU:g})", labels)
+
+
+def require_weights(values: Floats, name: str, labels: Any = None) -> None:
+    require((values >= 0) & (values < np.inf), values, name, "finite and at least 0", labels)
+    if not values.any():
+        raise ValueError(f"{name} are all zero: no data is left")

@@ -1,0 +1,1 @@
+"""The scipy.stats distributions."""

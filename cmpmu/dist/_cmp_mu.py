@@ -1,0 +1,95 @@
+"""The mean-parametrized Conway-Maxwell-Poisson distribution."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _core
+from .._core import Floats
+from .._core.state import FULL
+from ._base import CountDistribution, base_support, draw_seeds, is_valid
+from ._fit import fit_counts
+
+
+class cmp_mu_gen(CountDistribution):
+    r"""The Conway-Maxwell-Poisson distribution with mean `mu` and dispersion `nu`.
+
+    .. math:: f(k) = \frac{\lambda^k}{(k!)^\nu Z}, \qquad k = 0, 1, 2, \ldots
+
+    where :math:`\lambda` makes the mean equal to `mu`. It has every method of
+    `scipy.stats.rv_discrete`, and `fit`.
+
+    `nu` = 0 is the geometric distribution, `nu` = 1 the Poisson, and `nu` = inf has only the
+    two counts next to `mu`. Outside ``0 <= mu <= 1e15`` and ``0 <= nu <= inf``, methods
+    return NaN and `rvs` raises ValueError.
+
+    References
+    ----------
+    A. Huang, "Mean-parametrized Conway-Maxwell-Poisson regression models for dispersed
+    counts", Statistical Modelling 17(6), 2017.
+
+    Examples
+    --------
+    >>> from cmpmu import cmp_mu
+    >>> cmp_mu.pmf([2, 3, 4], mu=3, nu=2.1).round(4)
+    array([0.2624, 0.3152, 0.2069])
+    >>> cmp_mu(3, 2.1).ppf([0.05, 0.95])
+    array([1., 5.])
+    """
+
+    def _argcheck(self, mu: Any, nu: Any) -> Any:
+        return is_valid(mu, nu)
+
+    def _get_support(self, mu: Any, nu: Any) -> tuple[Any, Any]:
+        return base_support(mu, nu)
+
+    def _logpmf(self, k: Any, mu: Any, nu: Any) -> Floats:
+        return _core.log_pmf(k, mu, nu)
+
+    def _tail(self, k: Any, mu: Any, nu: Any, *, upper: bool, log: bool) -> Floats:
+        return _core.tail(k, mu, nu, upper=upper, log=log)
+
+    def _log_tails(self, k: Any, mu: Any, nu: Any) -> list[Floats]:
+        return _core.log_tails(k, mu, nu)
+
+    def _base_tails(self, lower: Floats, upper: Floats, mu: Any, nu: Any) -> tuple[Floats, Floats]:
+        return lower, upper
+
+    def _quantile(self, q: Any, mu: Any, nu: Any, *, upper: bool) -> Floats:
+        return _core.quantile(q, mu, nu, upper=upper)
+
+    def _central_moments(self, mu: Any, nu: Any, *, order: int) -> list[Floats]:
+        """Return the mean and the variance, and for order 4 the next two central moments."""
+        variance = _core.quantity("variance", mu, nu)[0]
+        moments = [np.broadcast_to(mu, variance.shape).astype(np.float64), variance]
+        if order > 2:
+            s = _core.solve(mu, nu, FULL)
+            with np.errstate(invalid="ignore"):
+                bend = np.where(np.isinf(s.variance_mu_mu), 1, s.variance * s.variance_mu_mu)
+            moments += [s.variance * s.variance_mu, variance * (bend + s.variance_mu**2 + 3 * variance)]
+        return moments
+
+    def _entropy(self, mu: Any, nu: Any) -> Floats:
+        return _core.quantity("entropy", mu, nu)[0]
+
+    def _rvs(self, mu: Any, nu: Any, size: Any = None, random_state: Any = None) -> Floats:
+        return _core.sample(draw_seeds(size, random_state), mu, nu)
+
+    def fit(self, counts: ArrayLike, weights: ArrayLike | None = None) -> tuple[float, float]:
+        """Return the maximum-likelihood `(mu, nu)` of independent counts.
+
+        `weights` are frequencies, so a table of counts can be fitted. An estimate on a
+        boundary (`nu` = 0 or inf, `mu` = 0) comes with a `BoundaryWarning`.
+
+        Examples
+        --------
+        >>> from cmpmu import cmp_mu
+        >>> mu, nu = cmp_mu.fit([0, 1, 2, 3, 4], weights=[5, 30, 40, 20, 5])
+        >>> print(f"{mu:.2f} {nu:.2f}")
+        1.90 2.46
+        """
+        return fit_counts(counts, weights)
+
+
+cmp_mu = cmp_mu_gen(name="cmp_mu", shapes="mu, nu")

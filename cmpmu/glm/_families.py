@@ -1,0 +1,140 @@
+"""The four likelihoods, row by row, in terms of (mu, nu) and the logit of the zero part."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from .. import _core
+from .._core import Floats
+from ..dist._cmp_mu import cmp_mu
+from ..dist._zero_modified import hurdle_cmp_mu, truncated_cmp_mu, zi_cmp_mu
+
+MEAN, DISPERSION, ZERO = range(3)
+
+
+class RowTerms(NamedTuple):
+    """Log-likelihoods with derivatives, indexed by MEAN, DISPERSION and ZERO."""
+
+    value: Floats
+    first: list[Floats]
+    second: dict[tuple[int, int], Floats]  # the upper triangle; a missing entry is zero
+    expected: list[Floats] | None = None  # the information, where it is diagonal
+
+
+def _core_terms(y: Floats, mu: Floats, nu: Any, form: str) -> RowTerms:
+    value, by_mu, by_nu, mu_mu, mu_nu, nu_nu, variance, information = _core.curvatures(
+        y, mu, nu, form=form
+    )
+    second = {(MEAN, MEAN): mu_mu, (MEAN, DISPERSION): mu_nu, (DISPERSION, DISPERSION): nu_nu}
+    return RowTerms(
+        value, [by_mu, by_nu], second, [1 / variance, information] if form == "log_prob" else None
+    )
+
+
+class Plain:
+    zeros: str | None = None
+    title = "CMP-mu"
+    has_zero_part = False
+
+    def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
+        return _core_terms(y, mu, nu, "log_prob")
+
+    def distribution(self, mu: Floats, nu: Any, logit: Any) -> Any:
+        return cmp_mu(mu, nu)
+
+    def mean_factor(self, mu: Floats, nu: Any, logit: Any) -> tuple[Any, list[Any]]:
+        """Return the counts' mean over mu, and the derivatives of its log."""
+        return 1.0, [0.0, 0.0]
+
+    def mean_information(self, mu: Floats, nu: Any, logit: Any) -> Floats:
+        """Return the expected information for mu."""
+        return 1 / _core.quantity("variance", mu, nu)[0]
+
+    def saturated(self, y: Floats, nu: Any) -> Floats:
+        """Return the most that each row's log-likelihood can be, at this nu."""
+        return _core.log_pmf(y, y, nu)
+
+
+class Truncated(Plain):
+    zeros = "truncated"
+    title = "Truncated CMP-mu"
+
+    def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
+        return _core_terms(y, mu, nu, "truncated_log_prob")
+
+    def distribution(self, mu: Floats, nu: Any, logit: Any) -> Any:
+        return truncated_cmp_mu(mu, nu)
+
+    def mean_factor(self, mu: Floats, nu: Any, logit: Any) -> tuple[Any, list[Any]]:
+        log_zero, *slopes = _core.scores(0.0, mu, nu)
+        factor = -1 / np.expm1(log_zero)
+        return factor, [np.exp(log_zero) * factor * slope for slope in slopes]
+
+    def mean_information(self, mu: Floats, nu: Any, logit: Any) -> Floats:
+        precision = super().mean_information(mu, nu, logit)
+        return _core.positive_moments(mu, nu)[1] * precision * precision
+
+    def saturated(self, y: Floats, nu: Any) -> Floats:
+        # The truncated mean lies between mu and mu + 1, so the best mu is within 1 below y.
+        y = np.maximum(y, 1)
+        mu = y - 0.5
+        for step in 2.0 ** -np.arange(2, 26):
+            mu = mu + step * np.sign(_core.scores(y, mu, nu, form="truncated_log_prob")[1])
+        return np.where(y == 1, 0.0, _core.scores(y, mu, nu, form="truncated_log_prob")[0])
+
+
+class Inflated(Plain):
+    zeros = "inflated"
+    title = "Zero-inflated CMP-mu"
+    has_zero_part = True
+
+    def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
+        value, first, second, _ = super().terms(y, mu, nu, logit)
+        log_odds = np.where(y == 0, value - logit, np.inf)  # that the counting part gave this row
+        counted, extra, pi = expit(log_odds), expit(-log_odds), expit(logit)
+        doubt = counted * extra
+        second = {
+            (a, b): counted * own + doubt * first[a] * first[b] for (a, b), own in second.items()
+        }
+        second |= {(a, ZERO): -doubt * first[a] for a in (MEAN, DISPERSION)}
+        second[ZERO, ZERO] = doubt - pi * expit(-logit)
+        value = np.logaddexp(np.where(y == 0, log_expit(logit), -np.inf), log_expit(-logit) + value)
+        return RowTerms(
+            value, [counted * first[MEAN], counted * first[DISPERSION], extra - pi], second
+        )
+
+    def distribution(self, mu: Floats, nu: Any, logit: Any) -> Any:
+        return zi_cmp_mu(mu, nu, expit(logit))
+
+    def mean_factor(self, mu: Floats, nu: Any, logit: Any) -> tuple[Any, list[Any]]:
+        return expit(-logit), [0.0, 0.0, -expit(logit)]
+
+    def mean_information(self, mu: Floats, nu: Any, logit: Any) -> Floats:
+        log_zero, by_mu, _ = _core.scores(0.0, mu, nu)
+        hidden = np.exp(log_zero) * expit(logit - log_zero) * by_mu**2
+        return expit(-logit) * (super().mean_information(mu, nu, logit) - hidden)
+
+
+class Hurdle(Truncated):
+    zeros = "hurdle"
+    title = "Hurdle CMP-mu"
+    has_zero_part = True
+
+    def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
+        value, first, second, _ = _core_terms(y, mu, nu, "hurdle_log_prob")
+        sign = np.where(y == 0, 1.0, -1.0)
+        second[ZERO, ZERO] = -expit(logit) * expit(-logit)
+        return RowTerms(
+            value + log_expit(sign * logit), [*first, sign * expit(-sign * logit)], second
+        )
+
+    def distribution(self, mu: Floats, nu: Any, logit: Any) -> Any:
+        return hurdle_cmp_mu(mu, nu, expit(logit))
+
+    def mean_factor(self, mu: Floats, nu: Any, logit: Any) -> tuple[Any, list[Any]]:
+        factor, slopes = super().mean_factor(mu, nu, logit)
+        return factor * expit(-logit), [*slopes, -expit(logit)]
+
+    def mean_information(self, mu: Floats, nu: Any, logit: Any) -> Floats:
+        return expit(-logit) * super().mean_information(mu, nu, logit)

@@ -1,0 +1,133 @@
+"""Frames and columns as people have them, turned into plain ones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._checks import as_floats
+from .._core import Floats
+
+_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+def is_frame(data: Any) -> bool:
+    return isinstance(data, Mapping) or hasattr(data, "columns")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return a pandas frame for a pandas or polars frame, a dict, or one row as a Series."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping):
+        columns = {name: _from_polars(column) for name, column in data.items()}
+        return pd.DataFrame(
+            columns, index=None if any(np.ndim(c) for c in columns.values()) else [0]
+        )
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    raise TypeError(f"data must be a pandas or polars frame, or a dict, not {type(data).__name__}")
+
+
+def _from_polars(column: Any) -> Any:
+    if not hasattr(column, "null_count"):
+        return column
+    if hasattr(column.dtype, "categories") and isinstance(
+        column.dtype.categories, type(column)
+    ):  # Enum
+        return pd.Categorical(column.to_numpy(), column.dtype.categories.to_list())
+    return (
+        pd.array(column.to_list(), "Int64")
+        if column.dtype.is_integer() and column.null_count()
+        else column.to_numpy()
+    )
+
+
+def column_of(frame: pd.DataFrame, name: str, role: str = "the formula") -> pd.Series:
+    if name not in frame.columns:
+        raise ValueError(f"{role} needs the column {name!r}, which the data does not have")
+    column = frame[name]
+    if column.ndim != 1:
+        raise ValueError(f"the data has more than one column named {name!r}")
+    return column
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column holds labels that are not yet a Categorical."""
+    if column.dtype == object:
+        return types.infer_dtype(column) not in (*_NUMBER_KINDS, "boolean")
+    return isinstance(column.dtype, pd.StringDtype) or (
+        not isinstance(column.dtype, pd.CategoricalDtype) and types.is_string_dtype(column.dtype)
+    )
+
+
+def to_numbers(values: Any, name: str) -> Floats:
+    """Return floats, with NaN for missing values. Text is accepted if all of it is numbers."""
+    values = _from_polars(values)
+    if not isinstance(values, (pd.Series, pd.api.extensions.ExtensionArray)):
+        array = values if np.ma.isMaskedArray(values) else np.asarray(values)
+        if array.dtype.kind in "biufc":
+            return as_floats(array, name)
+        return to_numbers(pd.Series(array.ravel()), name).reshape(array.shape)
+    column = pd.Series(values)
+    if column.dtype.kind in "mMc":
+        raise ValueError(f"{name} must hold real numbers, not {column.dtype}: convert it")
+    if not types.is_numeric_dtype(column.dtype):
+        parsed = pd.to_numeric(column.astype(object), errors="coerce")
+        is_bad = parsed.isna().to_numpy() & column.notna().to_numpy()
+        if is_bad.any():
+            ((row, value),) = column[is_bad].head(1).items()
+            raise ValueError(f"{name} must hold numbers, but row {row!r} has {value!r}")
+        column = parsed
+    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def aligned(values: Any, name: str, index: pd.Index | None, rows: int) -> Any:
+    """Return `values` in the order of the rows; pandas labels must be the data's own."""
+    if len(values) != rows:
+        raise ValueError(f"{name} has {len(values)} rows, but the data has {rows}")
+    if (
+        index is None
+        or not isinstance(values, (pd.Series, pd.DataFrame))
+        or values.index.equals(index)
+    ):
+        return values
+    if index.is_unique and values.index.is_unique and index.isin(values.index).all():
+        return values.reindex(index)
+    raise ValueError(
+        f"the index of {name} differs from the data's: pass an array to match by position"
+    )
+
+
+def as_vector(values: Any, name: str, index: pd.Index | None, rows: int) -> Floats:
+    """Return one number for each row; a scalar stands for all of them."""
+    if np.ndim(values) == 0:
+        return np.full(rows, to_numbers(values, name))
+    vector = to_numbers(aligned(values, name, index, rows), name)
+    if vector.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"{name} must be one column, but has shape {vector.shape}")
+    return vector.reshape(rows)
+
+
+def as_matrix(
+    values: Any, name: str, index: pd.Index | None, rows: int
+) -> tuple[Floats, list[str] | None]:
+    """Return a matrix, and its column names if it has any."""
+    if isinstance(values, pd.Series):
+        values = values.to_frame("x1" if values.name is None else values.name)
+    if not is_frame(values):
+        matrix = to_numbers(aligned(values, name, None, rows), name)
+        if matrix.ndim > 2:
+            raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
+        return matrix[:, None] if matrix.ndim == 1 else matrix, None
+    frame = aligned(
+        as_frame(values), name, index if isinstance(values, pd.DataFrame) else None, rows
+    )
+    matrix = np.empty(frame.shape, order="F")
+    for j, (label, column) in enumerate(frame.items()):
+        matrix[:, j] = to_numbers(column, f"column {label!r} of {name}")
+    return matrix, [str(label) for label in frame.columns]

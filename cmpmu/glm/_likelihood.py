@@ -1,0 +1,84 @@
+"""The log-likelihood of a problem with its derivatives, summed chunk by chunk."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import Floats
+from .._core.parallel import CHUNK, for_chunks
+from ._problem import Problem
+
+
+class Point(NamedTuple):
+    params: Floats
+    value: float
+    score: Floats
+    observed: Floats  # minus the Hessian
+    expected: Floats | None  # block diagonal, since mu and nu are orthogonal
+
+
+def row_scores(problem: Problem, params: Floats) -> tuple[Floats, Floats]:
+    """Return each row's unweighted log-likelihood and score."""
+    curves = problem.curves(params)
+    with np.errstate(all="ignore"):
+        terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
+    slopes = {kind: terms.first[kind] * curves[kind].slope for kind in problem.blocks}
+    return terms.value, problem.jacobian(slopes)
+
+
+def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
+    curves, weights, at = problem.curves(params), problem.row_weights, problem.slices
+    terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
+    score, observed = np.empty(params.size), np.zeros((params.size, params.size))
+    expected = None if terms.expected is None else np.zeros_like(observed)
+    for a, block in problem.blocks.items():
+        columns, slope, first = block.matrix.T, curves[a].slope, weights * terms.first[a]
+        score[at[a]] = columns @ (first * slope)
+        for b, other in problem.blocks.items():
+            if (a, b) in terms.second:
+                second = weights * terms.second[a, b] * slope * curves[b].slope
+                if a == b:
+                    second += first * curves[a].bend
+                observed[at[a], at[b]] = -((columns * second) @ other.matrix)
+                observed[at[b], at[a]] = observed[at[a], at[b]].T
+        if expected is not None and terms.expected is not None:
+            expected[at[a], at[a]] = (
+                columns * (weights * terms.expected[a] * slope**2)
+            ) @ block.matrix
+    return Point(params, float((weights * terms.value).sum()), score, observed, expected)
+
+
+def evaluate(problem: Problem, params: Floats) -> Point:
+    """Return the unpenalised log-likelihood; NaN where `params` are out of range."""
+    rows = len(problem.y)
+    # Partial sums are added in order, so the result does not depend on the threads.
+    group = CHUNK * max(1, min(256, 2**24 // (params.size**2 + 1)))
+    total: Point | None = None
+    for first in range(0, rows, group):
+        for part in _evaluate_chunks(
+            problem if rows <= group else problem.rows(slice(first, first + group)), params
+        ):
+            total = part if total is None else _add(total, part)
+    assert total is not None
+    return total
+
+
+def _evaluate_chunks(problem: Problem, params: Floats) -> list[Point]:
+    parts: dict[int, Point] = {}
+
+    def task(rows: slice) -> None:
+        with np.errstate(all="ignore"):
+            parts[rows.start] = _evaluate_chunk(
+                problem if len(problem.y) <= CHUNK else problem.rows(rows), params
+            )
+
+    for_chunks(task, len(problem.y))
+    return [parts[start] for start in sorted(parts)]
+
+
+def _add(a: Point, b: Point) -> Point:
+    with np.errstate(all="ignore"):
+        expected = None if a.expected is None or b.expected is None else a.expected + b.expected
+        return Point(
+            a.params, a.value + b.value, a.score + b.score, a.observed + b.observed, expected
+        )

@@ -1,0 +1,173 @@
+"""Predictions for the fitted rows or for new ones."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from .._checks import require
+from .._core import Floats
+from ._families import DISPERSION, MEAN, ZERO
+from ._inputs import new_rows
+from ._problem import Problem, ones_block
+
+WHICH = ("mean", "linear", "variance", "mu", "nu", "pi", "prob")
+_MAX_DEFAULT_CELLS = 10**8
+
+
+def problem_for(
+    model: Any,
+    exog: Any = None,
+    *,
+    exog_nu: Any = None,
+    exog_zi: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+) -> tuple[Problem, pd.Index | None]:
+    """Return the model on new rows, and their labels. An incomplete row is NaN throughout."""
+    matrices = {MEAN: exog, DISPERSION: exog_nu, ZERO: exog_zi}
+    blocks, vectors, index = new_rows(
+        model._inputs, matrices, {"offset": offset, "exposure": exposure}
+    )
+    rows = len(blocks[MEAN].matrix)
+    if model._problem.has_constant_nu:
+        blocks = dict(sorted((blocks | {DISPERSION: ones_block(rows, "nu")}).items()))
+    parts = [*(block.matrix.sum(axis=1) for block in blocks.values()), *vectors.values()]
+    offset = np.where(np.isnan(sum(parts)), np.nan, vectors.get("offset", 0.0))
+    return replace(
+        model._problem,
+        y=np.zeros(rows),
+        blocks=blocks,
+        offset=offset,
+        exposure=vectors.get("exposure"),
+        weights=None,
+    ), index
+
+
+def labelled(values: Floats, index: pd.Index | None, columns: Any = None) -> Any:
+    if index is None:
+        return values
+    return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
+
+
+def _probabilities(
+    model: Any, problem: Problem, params: Floats, y_values: Any
+) -> tuple[Floats, Any]:
+    if y_values is None:
+        if (model.endog.max() + 1) * len(problem.y) > _MAX_DEFAULT_CELLS:
+            raise ValueError(
+                "pass y_values: every count up to the largest is too many for these rows"
+            )
+        y_values = np.arange(int(model.endog.max()) + 1)
+    y_values = np.atleast_1d(y_values)
+    frozen = problem.family.distribution(*problem.row_parameters(params))
+    return frozen.pmf(y_values[:, None]).T, y_values
+
+
+def predict(
+    model: Any, params: Floats, exog: Any, which: str, y_values: Any = None, **new: Any
+) -> Any:
+    if which not in WHICH or (which == "pi" and not model._family.has_zero_part):
+        raise ValueError(
+            f"which must be one of {WHICH} ('pi' if there is a zero part), not {which!r}"
+        )
+    problem, index = problem_for(model, exog, **new)
+    if which == "linear":
+        is_logged = problem.has_log_link and problem.exposure is not None
+        return labelled(
+            problem.predictor(MEAN, params) + (np.log(problem.exposure) if is_logged else 0), index
+        )  # type: ignore[arg-type]
+    mu, nu, logit = problem.row_parameters(params)
+    require_valid_means(problem, params, mu, index)
+    if which == "prob":
+        probabilities, counts = _probabilities(model, problem, params, y_values)
+        return labelled(probabilities, index, counts)
+    getters = {
+        "mean": lambda: problem.mean(params)[0],
+        "variance": lambda: problem.family.distribution(mu, nu, logit).var(),
+        "mu": lambda: mu,
+        "nu": lambda: nu,
+        "pi": lambda: expit(logit),
+    }
+    return labelled(np.where(np.isnan(mu), np.nan, getters[which]()), index)
+
+
+def require_valid_means(
+    problem: Problem, params: Floats, mu: Floats, index: pd.Index | None
+) -> None:
+    linear = problem.predictor(MEAN, params)
+    require(
+        ~np.isnan(mu) | np.isnan(linear),
+        linear,
+        "the linear predictor",
+        "one that this link turns into a mean of at least 0",
+        index,
+    )
+
+
+class Prediction:
+    """Predicted means with their uncertainty, as `get_prediction` returns them.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : ndarray
+        The mean of each row's count, and its standard error by the delta method.
+    """
+
+    def __init__(self, results: Any, problem: Problem, index: pd.Index | None) -> None:
+        self._results, self._problem, self._index = results, problem, index
+        require_valid_means(
+            problem, results.params, problem.row_parameters(results.params)[MEAN], index
+        )
+        self.predicted_mean, slopes = problem.mean(results.params)
+        self.se_mean = np.linalg.norm(
+            problem.jacobian(slopes) @ results._estimates.cov_root, axis=1
+        )
+
+    def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Floats:
+        """Return limits for the mean, or with `obs` for a new count.
+
+        Limits for a count are quantiles of the fitted distribution. They cover at least
+        1 - alpha of it, and leave out the uncertainty of the estimates.
+        """
+        problem, params = self._problem, self._results.params
+        sides = self._results._critical_value(alpha) * np.array([[-1.0], [1.0]])
+        if obs:
+            frozen = problem.family.distribution(*problem.row_parameters(params))
+            return np.column_stack([frozen.ppf(alpha / 2), frozen.isf(alpha / 2)])
+        with np.errstate(all="ignore"):  # an estimate on a boundary has endless limits
+            if problem.family.zeros is not None:
+                return (self.predicted_mean * np.exp(sides * self.se_mean / self.predicted_mean)).T
+            root = self._results._estimates.cov_root[problem.slices[MEAN]]
+            linear = problem.predictor(MEAN, params)
+            ends = linear + sides * np.linalg.norm(problem.blocks[MEAN].matrix @ root, axis=1)
+            limits = problem.mean_curve(ends).value
+            if not problem.has_log_link:
+                # Past the link's valid side, the mean has reached 0 or grown without bound.
+                is_rising = sides * problem.mean_curve(linear).slope > 0
+                is_past = (
+                    np.isnan(limits)
+                    | (problem.mean_curve(ends).slope * problem.mean_curve(linear).slope < 0)
+                ) & ~np.isnan(linear)
+                limits = np.where(is_past, np.where(is_rising, np.inf, 0.0), limits)
+        return np.sort(limits, axis=0).T
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the mean, its standard error, and both kinds of limits."""
+        columns = [
+            "mean",
+            "mean_se",
+            "mean_ci_lower",
+            "mean_ci_upper",
+            "obs_ci_lower",
+            "obs_ci_upper",
+        ]
+        values = [
+            self.predicted_mean,
+            self.se_mean,
+            self.conf_int(alpha),
+            self.conf_int(alpha, obs=True),
+        ]
+        return pd.DataFrame(np.column_stack(values), self._index, columns)

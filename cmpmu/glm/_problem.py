@@ -1,0 +1,143 @@
+"""A regression as plain arrays, and its predictors."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from statsmodels.genmod.families import links
+
+from .._core import Floats
+from ._families import DISPERSION, MEAN, ZERO, Plain
+
+_LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
+_MOST_LOG_NU = 100.0
+_LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
+
+
+def as_link(link: Any) -> links.Link:
+    if isinstance(link, str) and link in _LINKS:
+        link = _LINKS[link]
+    if isinstance(link, type) and issubclass(link, links.Link):
+        link = link()
+    if not isinstance(link, links.Link):
+        raise ValueError(f"link must be one of {list(_LINKS)} or a statsmodels link, not {link!r}")
+    return link
+
+
+class Block(NamedTuple):
+    """The columns of one linear predictor."""
+
+    matrix: Floats
+    names: list[str]
+
+
+class Curve(NamedTuple):
+    """A row parameter, with its first two derivatives in its linear predictor."""
+
+    value: Any
+    slope: Any = 1.0
+    bend: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Blocks are keyed by MEAN, DISPERSION and ZERO; the parameters follow in that order.
+
+    With no DISPERSION block, nu is `fixed_nu`. A constant nu is a block of ones, with no link.
+    """
+
+    y: Floats
+    blocks: dict[int, Block]
+    family: Plain = field(default_factory=Plain)
+    link: links.Link = field(default_factory=links.Log)
+    offset: Floats | None = None
+    exposure: Floats | None = None
+    weights: Floats | None = None
+    fixed_nu: float | None = None
+    has_constant_nu: bool = False
+    penalty: Floats | None = None  # takes sum(penalty * beta**2) / 2 off the log-likelihood
+
+    @cached_property
+    def slices(self) -> dict[int, slice]:
+        ends = accumulate((block.matrix.shape[1] for block in self.blocks.values()), initial=0)
+        return {kind: slice(*pair) for kind, pair in zip(self.blocks, pairwise(ends), strict=True)}
+
+    @property
+    def names(self) -> list[str]:
+        return [name for block in self.blocks.values() for name in block.names]
+
+    @property
+    def has_log_link(self) -> bool:
+        return type(self.link) is links.Log
+
+    @property
+    def row_weights(self) -> Floats:
+        return np.broadcast_to(1.0, self.y.shape) if self.weights is None else self.weights
+
+    def rows(self, chosen: Any) -> Self:
+        """Return the problem on a slice or a mask of the rows."""
+        blocks = {
+            kind: Block(block.matrix[chosen], block.names) for kind, block in self.blocks.items()
+        }
+        columns = {name: getattr(self, name) for name in ("y", "offset", "exposure", "weights")}
+        return replace(
+            self, blocks=blocks, **{k: v[chosen] for k, v in columns.items() if v is not None}
+        )
+
+    def with_block(self, kind: int, block: Block | None, **changes: Any) -> Self:
+        blocks = {k: b for k, b in (self.blocks | {kind: block}).items() if b is not None}
+        return replace(self, blocks=blocks, **changes)
+
+    def with_fixed_nu(self, nu: float) -> Self:
+        return self.with_block(DISPERSION, None, fixed_nu=nu, has_constant_nu=False)
+
+    def predictor(self, kind: int, params: Floats) -> Floats:
+        linear = self.blocks[kind].matrix @ params[self.slices[kind]]
+        return linear + self.offset if kind == MEAN and self.offset is not None else linear
+
+    def mean_curve(self, linear: Floats) -> Curve:
+        if self.has_log_link:
+            mu = np.exp(linear) if self.exposure is None else np.exp(linear) * self.exposure
+            mu = np.maximum(mu, _LEAST_MU)
+            return Curve(mu, mu, mu)
+        scale = 1.0 if self.exposure is None else self.exposure
+        link = self.link
+        mu, slope, bend = (
+            scale * f(linear) for f in (link.inverse, link.inverse_deriv, link.inverse_deriv2)
+        )
+        return Curve(np.where(mu < 0, np.nan, np.maximum(mu, _LEAST_MU)), slope, bend)
+
+    def curves(self, params: Floats) -> list[Curve]:
+        """Return mu, nu and the zero part's logit (None where there is none)."""
+        if DISPERSION not in self.blocks:
+            nu = Curve(self.fixed_nu)
+        elif self.has_constant_nu:
+            nu = Curve(params[self.slices[DISPERSION]].item())
+        else:
+            nu = Curve(*[np.exp(np.minimum(self.predictor(DISPERSION, params), _MOST_LOG_NU))] * 3)
+        logit = Curve(self.predictor(ZERO, params) if ZERO in self.blocks else None)
+        return [self.mean_curve(self.predictor(MEAN, params)), nu, logit]
+
+    def row_parameters(self, params: Floats) -> list[Any]:
+        return [curve.value for curve in self.curves(params)]
+
+    def mean(self, params: Floats) -> tuple[Floats, dict[int, Floats]]:
+        """Return the mean of the counts, and its derivative in each linear predictor."""
+        curves = self.curves(params)
+        factor, log_slopes = self.family.mean_factor(*(curve.value for curve in curves))
+        mean = curves[MEAN].value * factor
+        slopes = {kind: mean * log_slopes[kind] * curves[kind].slope for kind in self.blocks}
+        slopes[MEAN] = slopes[MEAN] + factor * curves[MEAN].slope
+        return mean, slopes
+
+    def jacobian(self, slopes: Any) -> Floats:
+        """Turn each row's derivatives in the linear predictors into ones in the parameters."""
+        return np.hstack(
+            [block.matrix * slopes[kind][:, None] for kind, block in self.blocks.items()]
+        )
+
+
+def ones_block(rows: int, name: str) -> Block:
+    return Block(np.ones((rows, 1)), [name])

@@ -1,0 +1,143 @@
+"""Fisher scoring, then Newton's method, with a line search and one bound: a constant nu >= 0."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import Floats
+from ._families import DISPERSION, MEAN
+from ._likelihood import Point, evaluate
+from ._problem import Problem
+from ._whitening import Whitened
+
+_FIRST_RADIUS = 3.0
+
+
+class Ascent(NamedTuple):
+    point: Point
+    step: Floats  # the next Newton step: still long in a direction that has no maximum
+    converged: bool
+    iterations: int
+
+
+def inverse_root(information: Floats) -> tuple[Floats, bool]:
+    """Return L with L @ L.T the inverse, and whether the matrix is positive definite.
+
+    If it is not, its eigenvalues count by their size, which still gives a direction of ascent.
+    """
+    scale = np.sqrt(np.maximum(abs(np.diag(information)), 1e-200))
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    floor = 1e-15 * abs(values).max(initial=1.0)
+    return vectors / np.sqrt(np.maximum(abs(values), floor)) / scale[:, None], bool(
+        (values > -floor).all()
+    )
+
+
+def _scoring_matrix(point: Point, problem: Problem) -> Floats | None:
+    """Return the expected information, with log nu's block raised to the observed curvature.
+
+    The expected one vanishes like nu**2, and alone would send nu far past its maximum.
+    """
+    if point.expected is None or DISPERSION not in problem.blocks or problem.has_constant_nu:
+        return point.expected
+    at, matrix = problem.slices[DISPERSION], point.expected.copy()
+    values, vectors = np.linalg.eigh(point.observed[at, at] - matrix[at, at])
+    matrix[at, at] += (vectors * np.maximum(values, 0)) @ vectors.T
+    return matrix
+
+
+def _newton_step(point: Point, problem: Problem, is_free: np.ndarray) -> Floats:
+    score, both = point.score[is_free], np.ix_(is_free, is_free)
+    root, is_concave = inverse_root(point.observed[both])
+    is_near = is_concave and np.sum((score @ root) ** 2) < 20
+    if not is_near and (safer := _scoring_matrix(point, problem)) is not None:
+        root = inverse_root(safer[both])[0]
+    step = np.zeros_like(point.score)
+    step[is_free] = root @ (score @ root)
+    return step
+
+
+def _is_usable(point: Point) -> bool:
+    parts = (
+        point.value,
+        point.score,
+        point.observed,
+        0 if point.expected is None else point.expected,
+    )
+    return all(np.isfinite(part).all() for part in parts)
+
+
+def evaluate_penalised(white: Whitened, params: Floats) -> Point | None:
+    """Return the objective at `params`, or None where it is not finite."""
+    point, penalty = evaluate(white.problem, params), white.penalty
+    if not _is_usable(point):
+        return None
+    if penalty is None:
+        return point
+    pull, expected = penalty @ params, None if point.expected is None else point.expected + penalty
+    return Point(
+        params,
+        point.value - params @ pull / 2,
+        point.score - pull,
+        point.observed + penalty,
+        expected,
+    )
+
+
+def predictor_changes(white: Whitened, step: Floats) -> dict[int, Floats]:
+    """Return how far a step moves each row, in the predictors that are logs or logits."""
+    problem = white.problem
+    is_scaled = {MEAN: not problem.has_log_link, DISPERSION: problem.has_constant_nu}
+    kinds = [kind for kind in problem.blocks if not is_scaled.get(kind)]
+    return {kind: problem.blocks[kind].matrix @ step[problem.slices[kind]] for kind in kinds}
+
+
+def maximise(white: Whitened, point: Point, maxiter: int) -> Ascent:
+    problem = white.problem
+    bounded = problem.slices[DISPERSION].start if problem.has_constant_nu else None
+    unit = float(problem.row_weights.mean())
+    tolerance = 1e-9 * unit * max(1, len(problem.y) / 1000)
+    radius, was_close, idle_steps = _FIRST_RADIUS, False, 0
+    for iteration in range(maxiter + 1):
+        is_free = np.ones(point.params.size, dtype=bool)
+        step = _newton_step(point, problem, is_free)
+        if (
+            bounded is not None
+            and point.params[bounded] == 0
+            and min(step[bounded], point.score[bounded]) <= 0
+        ):
+            is_free[bounded] = False
+            step = _newton_step(point, problem, is_free)
+        decrement = float(point.score @ step)  # twice the gain still to be had
+        is_close = decrement < tolerance
+        if decrement < 1e-13 * unit or (is_close and was_close) or iteration == maxiter:
+            return Ascent(point, step, is_close, iteration)
+        if idle_steps == 4:  # rounding hides the rest, as where a mean sits on a count
+            return Ascent(point, step, decrement < 1e3 * tolerance, iteration)
+
+        # A long jump could land on a plateau, such as nu near 0, whose slope is lost.
+        changes = predictor_changes(white, step).values()
+        reach = max((max(change.max(), -change.min()) for change in changes), default=0)
+        longest = min(1.0, radius / reach) if reach else 1.0
+        to_bound = np.inf
+        if bounded is not None and step[bounded] < 0:
+            to_bound = point.params[bounded] / -step[bounded]
+        rounding = 1e-11 * (abs(point.value) + unit)
+        for length in min(longest, to_bound) * 0.5 ** np.arange(40):
+            params = point.params + length * step
+            if length == to_bound:
+                params[bounded] = 0.0
+            trial = evaluate_penalised(white, params)
+            if (
+                trial is not None
+                and trial.value >= point.value + 1e-4 * length * decrement - rounding
+            ):
+                break
+        else:
+            break
+        radius = 2 * radius if length == longest < 1 else max(radius / 2, _FIRST_RADIUS)
+        idle_steps = (
+            idle_steps + 1 if trial.value - point.value < tolerance / 10 and decrement < 1e-2 else 0
+        )
+        point, was_close = trial, is_close
+    return Ascent(point, step, is_close, iteration)

@@ -1,0 +1,99 @@
+"""Orthonormal columns, so that a fit does not depend on how covariates are scaled or centred."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._core import Floats
+from .._core.parallel import CHUNK
+from ._families import DISPERSION, MEAN, ZERO
+from ._problem import Block, Problem
+
+_COLLINEAR = 1e-11  # share of a column's length that the columns before it leave unexplained
+PART_NAMES = {MEAN: "mean", DISPERSION: "dispersion", ZERO: "zero part"}
+
+
+def _triangle(matrix: Floats, weights: Floats | None, penalty: Floats | None) -> Floats:
+    """Return R of the weighted matrix's QR decomposition, without copying the matrix."""
+    width = matrix.shape[1]
+    triangle = np.zeros((width, width)) if penalty is None else np.diag(np.sqrt(penalty))
+    for start in range(0, len(matrix), CHUNK):
+        rows = matrix[start : start + CHUNK]
+        if weights is not None:
+            rows = rows * np.sqrt(weights[start : start + CHUNK, None])
+        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+    return triangle
+
+
+def _require_full_rank(triangle: Floats, names: list[str], where: str) -> None:
+    lengths = np.hypot.reduce(triangle, axis=0)
+    for j in np.flatnonzero(abs(np.diag(triangle)) <= _COLLINEAR * lengths):
+        if lengths[j] == 0:
+            raise ValueError(f"column {names[j]!r} is all zero in {where}: remove it")
+        shares = abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * lengths[:j]
+        others = [names[i] for i in np.flatnonzero(shares > 1e-7 * lengths[j])]
+        raise ValueError(
+            f"column {names[j]!r} is collinear with {others} in {where}: remove one of them"
+        )
+
+
+class Whitened(NamedTuple):
+    problem: Problem
+    to_raw: Floats  # raw parameters = to_raw @ whitened ones
+    from_raw: Floats
+    penalty: Floats | None  # a matrix, in whitened parameters
+
+
+def whiten(problem: Problem) -> Whitened:
+    """Drop rows of weight 0, and give each block orthogonal columns of mean square 1."""
+    if problem.weights is not None and not problem.weights.all():
+        problem = problem.rows(problem.weights > 0)
+    blocks, triangles, inverses = {}, [], []
+    for kind, block in problem.blocks.items():
+        weights, where = problem.weights, f"the {PART_NAMES[kind]}'s design"
+        if problem.family.zeros == "hurdle" and kind != ZERO:
+            weights, where = (
+                problem.row_weights * (problem.y > 0),
+                f"{where}, on the rows with a positive count",
+            )
+        penalty = problem.penalty if kind == MEAN else None
+        rows = len(problem.y) if weights is None else np.count_nonzero(weights)
+        if penalty is None and rows < len(block.names):
+            raise ValueError(
+                f"there are more columns ({len(block.names)}) than rows ({rows}) in {where}"
+            )
+        if kind == DISPERSION and problem.has_constant_nu:
+            triangle = np.eye(1)
+        else:
+            triangle = _triangle(block.matrix, weights, penalty)
+            _require_full_rank(triangle, block.names, where)
+            triangle /= np.sqrt(rows if weights is None else weights.sum())
+        triangles.append(triangle)
+        inverses.append(np.linalg.inv(triangle))
+        # Column-major, so that scaling the rows is a contiguous operation.
+        blocks[kind] = Block((inverses[-1].T @ block.matrix.T).T, block.names)
+    to_raw, matrix = block_diag(*inverses), None
+    if problem.penalty is not None:
+        mean_rows = to_raw[problem.slices[MEAN]]
+        matrix = mean_rows.T @ (problem.penalty[:, None] * mean_rows)
+    return Whitened(
+        replace(problem, blocks=blocks, penalty=None), to_raw, block_diag(*triangles), matrix
+    )
+
+
+def project(problem: Problem, kind: int, values: Floats) -> Floats:
+    """Return the least-squares coefficients of `values` on a whitened block."""
+    return least_squares(problem.blocks[kind].matrix, values, problem.row_weights)
+
+
+def least_squares(
+    matrix: Floats, values: Floats, weights: Floats, penalty: Floats | None = None
+) -> Floats:
+    """Solve by the normal equations, which suit well-conditioned columns."""
+    gram = np.zeros((matrix.shape[1],) * 2) if penalty is None else penalty.copy()
+    for start in range(0, len(matrix), CHUNK):
+        rows = slice(start, start + CHUNK)
+        gram += (matrix[rows].T * weights[rows]) @ matrix[rows]
+    return np.linalg.lstsq(gram, matrix.T @ (weights * values))[0]

@@ -1,0 +1,168 @@
+"""Implicit differentiation: derivatives come from cumulants, never from the solver's steps.
+
+Three layers are needed, as each alone gives silent zeros under some transform: operators for
+the compilers, Functions for forward mode and torch.func, and `_graph` to keep Dynamo from
+replacing the Functions with the operators.
+"""
+
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from . import _ops
+
+
+def _refuse(ctx: Any, *_: Any) -> NoReturn:
+    raise NotImplementedError(ctx.refusal)
+
+
+def _refuse_value(name: str) -> NoReturn:
+    raise NotImplementedError(f"{name} is not differentiable in the count: detach the target")
+
+
+def _dot(a: Tensor | None, x: Tensor, b: Tensor | None, y: Tensor) -> Tensor | None:
+    """Return a * x + b * y, where None stands for zero."""
+    if a is None:
+        return None if b is None else b * y
+    return a * x if b is None else a * x + b * y
+
+
+class _SecondOrder(torch.autograd.Function):
+    generate_vmap_rule = True
+    backward = jvp = staticmethod(_refuse)
+
+    @staticmethod
+    def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:
+        return _ops.second_order(name, logs, value, first, second)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.refusal = f"{inputs[0]} has no derivatives beyond the second"
+
+
+class _Speculative(_SecondOrder):
+    """Forward mode asks for third derivatives that a Hessian never uses: give NaN, not an error."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        _SecondOrder.setup_context(ctx, inputs, output)
+        ctx.save_for_backward(*output)
+        ctx.save_for_forward(*output)
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> Any:
+        return tuple(torch.full_like(output, torch.nan) for output in ctx.saved_tensors)
+
+
+class _Query(_SecondOrder):
+    @staticmethod
+    def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:
+        return _ops.query(name, logs, value, first, second)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.refusal = f"{inputs[0]} is not differentiable: detach it, or use torch.no_grad()"
+
+
+class _FirstOrder(torch.autograd.Function):
+    """A value and its two partials, which are outputs so that they can be differentiated."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:
+        return _ops.first_order(name, logs, value, first, second)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.name, ctx.logs = inputs[:2]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[2:], *output[1:])
+        ctx.save_for_forward(*inputs[2:], *output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Any, grad_by_first: Any, grad_by_second: Any) -> Any:
+        if ctx.needs_input_grad[2]:
+            _refuse_value(ctx.name)
+        value, first, second, by_first, by_second = ctx.saved_tensors
+        if grad_by_first is None and grad_by_second is None:
+            grads = (None, None) if grad is None else (grad * by_first, grad * by_second)
+            return None, None, None, *grads
+        aa, ab, bb = _SecondOrder.apply(ctx.name, ctx.logs, value, first, second)
+        to_first = _dot(grad_by_first, aa, grad_by_second, ab)
+        to_second = _dot(grad_by_first, ab, grad_by_second, bb)
+        if grad is not None:
+            to_first, to_second = to_first + grad * by_first, to_second + grad * by_second
+        return None, None, None, to_first, to_second
+
+    @staticmethod
+    def jvp(ctx: Any, _name: None, _logs: None, d_value: Any, d_first: Any, d_second: Any) -> Any:
+        if d_value is not None:
+            _refuse_value(ctx.name)
+        # torch turns forward mode off in here, which would make an outer jvp see zeros.
+        with forward_ad._set_fwd_grad_enabled(True):
+            saved = (
+                t if t is None else forward_ad.unpack_dual(t, level=0)[0] for t in ctx.saved_tensors
+            )
+            value, first, second, by_first, by_second = saved
+            aa, ab, bb = _Speculative.apply(ctx.name, ctx.logs, value, first, second)
+            rows = (by_first, by_second), (aa, ab), (ab, bb)
+            return tuple(_dot(d_first, x, d_second, y) for x, y in rows)
+
+
+class _Eager(torch.autograd.Function):
+    """`_FirstOrder` without the dispatcher or `setup_context`, which cost a small batch dearly."""
+
+    backward, jvp = staticmethod(_FirstOrder.backward), staticmethod(_FirstOrder.jvp)
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Any:
+        output = _ops.compute(1, *inputs)
+        _FirstOrder.setup_context(ctx, inputs, output)
+        return output
+
+
+def _is_plain(*tensors: Tensor | None) -> bool:
+    """Whether these are ordinary CPU tensors, with no transform or tracer watching."""
+    if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
+        return False
+    return all(t is None or (type(t) in (Tensor, torch.nn.Parameter) and t.is_cpu) for t in tensors)
+
+
+# Exported programs call the operators directly.
+for _operator, _function in (
+    (_ops.first_order, _FirstOrder),
+    (_ops.second_order, _SecondOrder),
+    (_ops.query, _Query),
+):
+    torch.library.register_autograd(
+        _operator, _function.backward, setup_context=_function.setup_context, lib=_ops.LIBRARY
+    )
+
+
+def apply(is_query: bool, *arguments: Any) -> Tensor:
+    return _Query.apply(*arguments) if is_query else _FirstOrder.apply(*arguments)[0]
+
+
+def _dispatch(is_query: bool, *arguments: Any) -> Tensor:
+    if torch.compiler.is_compiling():
+        from . import _graph
+
+        return _graph.apply_in_graph(is_query, *arguments)
+    if not is_query and _is_plain(*arguments[2:]):
+        return _Eager.apply(*arguments)[0]
+    return apply(is_query, *arguments)
+
+
+def differentiable(
+    name: str, first: Tensor, second: Tensor, value: Tensor | None = None, logs: bool = False
+) -> Tensor:
+    """Return a quantity of (mu, nu), or of their logs, with two orders of derivatives."""
+    return _dispatch(False, name, logs, value, first, second)
+
+
+def query(name: str, mu: Tensor, nu: Tensor, value: Tensor | None = None) -> Tensor:
+    """Return a quantity that raises when it is differentiated."""
+    return _dispatch(True, name, False, value, mu, nu)

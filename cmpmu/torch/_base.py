@@ -1,0 +1,144 @@
+"""What the distributions share: two ways to give (mu, nu), validation, and quantiles."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+from torch.distributions.utils import lazy_property
+
+from .._core import MAX_MU
+from ._autograd import differentiable, query
+from ._functions import as_parameters
+from ._ops import result_dtype
+
+
+class CountDistribution(Distribution):
+    """Subclasses give `_log_prob`, `_cdf`, `_icdf` and `_sample`."""
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {  # type: ignore[misc]
+        "mu": constraints.nonnegative,
+        "nu": constraints.nonnegative,
+        "log_mu": constraints.real,
+        "log_nu": constraints.real,
+    }
+    support = constraints.nonnegative_integer
+
+    def _set_up(self, validate_args: bool | None, **parameters: Tensor | float | None) -> None:
+        given = {name: value for name, value in parameters.items() if value is not None}
+        self._names = tuple(given)
+        if [name for name in given if name[-2:] in ("mu", "nu")] not in (
+            ["mu", "nu"],
+            ["log_mu", "log_nu"],
+        ):
+            raise ValueError(f"give either mu and nu, or log_mu and log_nu, not {list(given)}")
+        self._has_logs = "log_mu" in given
+        tensors = as_parameters(*given.values())
+        if any(tensor.shape != tensors[0].shape for tensor in tensors):
+            tensors = torch.broadcast_tensors(*tensors)
+        for name, tensor in zip(given, tensors, strict=True):
+            setattr(self, name, tensor)
+        super().__init__(tensors[0].shape, validate_args=validate_args)
+        limit = math.log(MAX_MU) if self._has_logs else MAX_MU
+        if self._validate_args and not torch._is_all_true(tensors[0] <= limit):
+            raise ValueError(f"{self._names[0]} must be at most {limit:g}")
+
+    @lazy_property
+    def mu(self) -> Tensor:
+        return self.log_mu.exp()
+
+    @lazy_property
+    def nu(self) -> Tensor:
+        return self.log_nu.exp()
+
+    @lazy_property
+    def log_mu(self) -> Tensor:
+        return self.mu.log()
+
+    @lazy_property
+    def log_nu(self) -> Tensor:
+        return self.nu.log()
+
+    @property
+    def _given(self) -> tuple[Tensor, Tensor]:
+        return (self.log_mu, self.log_nu) if self._has_logs else (self.mu, self.nu)
+
+    @property
+    def _precise(self) -> tuple[Tensor, Tensor]:
+        """(mu, nu), in float64 on a CPU: float32 would round a mean of 1e6 visibly."""
+        first, second = self._given
+        if first.is_cpu:
+            first, second = first.double(), second.double()
+        return (first.exp(), second.exp()) if self._has_logs else (first, second)
+
+    def _rounded(self, result: Tensor, *others: Tensor) -> Tensor:
+        """Return a result of `_precise` in the type of the parameters and `others`."""
+        return result.to(result_dtype(self._given[0], *others))
+
+    def _as_value(self, value: Tensor | float) -> Tensor:
+        if isinstance(value, Tensor):
+            return value
+        is_whole = isinstance(value, int)  # which float32 might round
+        return torch.as_tensor(
+            value,
+            dtype=torch.int64 if is_whole else self._given[0].dtype,
+            device=self._given[0].device,
+        )
+
+    def _base_log_prob(self, value: Tensor, name: str = "log_prob") -> Tensor:
+        return differentiable(name, *self._given, value, self._has_logs)
+
+    def _base_sample(self, shape: torch.Size, positive: bool = False) -> Tensor:
+        seeds = torch.randint(2**62, shape, device=self._given[0].device)
+        mu, nu = self._precise
+        return query("positive_sample" if positive else "sample", mu.detach(), nu.detach(), seeds)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+        new = type(self).__new__(type(self)) if _instance is None else _instance
+        new._names, new._has_logs = self._names, self._has_logs
+        for name in self._names:
+            setattr(new, name, getattr(self, name).expand(batch_shape))
+        Distribution.__init__(new, torch.Size(batch_shape), validate_args=False)
+        new._validate_args = self._validate_args
+        return new
+
+    def log_prob(self, value: Tensor | float) -> Tensor:
+        """Return the log pmf. Without validation, a value off the support gives -inf."""
+        value = self._as_value(value)
+        if self._validate_args:
+            self._validate_sample(value)
+        return self._log_prob(value)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        with torch.no_grad():
+            return self._rounded(self._sample(self._extended_shape(sample_shape)))
+
+    def cdf(self, value: Tensor | float) -> Tensor:
+        """Return P(Y <= value), for any real value. It is not differentiable."""
+        value = self._as_value(value)
+        return self._rounded(self._cdf(value), value)
+
+    def icdf(self, value: Tensor | float) -> Tensor:
+        """Return the least count whose cdf is at least `value`. It is not differentiable."""
+        q = self._as_value(value)
+        if self._validate_args and not torch._is_all_true((q >= 0) & (q <= 1)):
+            raise ValueError("value must be a probability, between 0 and 1")
+        k = self._icdf(q)
+        # Agree with `cdf` as it is rounded, so that icdf(cdf(k)) is k.
+        is_late = (self._rounded(self._cdf(k - 1), q) >= q) & (q > 0)
+        is_early = self._rounded(self._cdf(k), q) < q
+        k = torch.where(is_late, k - 1, torch.where(is_early, k + 1, k))
+        return self._rounded(torch.where((q >= 0) & (q <= 1), k, math.nan), q)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _sample(self, shape: torch.Size) -> Tensor:
+        raise NotImplementedError
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _icdf(self, q: Tensor) -> Tensor:
+        raise NotImplementedError

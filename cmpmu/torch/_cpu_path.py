@@ -1,0 +1,55 @@
+"""CPU tensors through the compiled core, which works in float64 whatever their type."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _core
+
+_QUERIES: dict[str, Callable[..., np.ndarray]] = {
+    "cdf": partial(_core.tail, upper=False),
+    "sf": partial(_core.tail, upper=True),
+    "icdf": partial(_core.quantile, upper=False),
+    "isf": partial(_core.quantile, upper=True),
+    "sample": _core.sample,
+    "positive_sample": partial(_core.sample, lowest=1),
+}
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+
+def derivatives(
+    name: str,
+    logs: bool,
+    value: Tensor | None,
+    first: Tensor,
+    second: Tensor,
+    order: int,
+    dtype: torch.dtype,
+) -> Sequence[Tensor]:
+    threads = torch.get_num_threads()
+    if value is None:
+        terms = _core.quantity(name, _array(first), _array(second), order, threads)
+        return [torch.from_numpy(term).to(dtype) for term in terms]
+    terms = (_core.scores if order == 1 else _core.curvatures)(
+        _array(value),
+        _array(first),
+        _array(second),
+        logs=logs,
+        form=name,
+        threads=threads,
+        dtype=np.float64 if dtype == torch.float64 else np.float32,
+    )
+    return [torch.from_numpy(term) for term in terms[3 * order - 3 : 3 * order]]
+
+
+def query(name: str, value: Tensor | None, mu: Tensor, nu: Tensor, dtype: torch.dtype) -> Tensor:
+    if value is None:
+        return derivatives(name, False, None, mu, nu, 0, dtype)[0]
+    result = _QUERIES[name](_array(value), _array(mu), _array(nu), threads=torch.get_num_threads())
+    return torch.from_numpy(result).to(dtype)

@@ -1,0 +1,75 @@
+"""The classical rate as a differentiable function of (mu, nu)."""
+
+import torch
+from torch import Tensor
+
+from ._autograd import differentiable
+from ._ops import result_dtype
+
+
+def as_parameters(*values: Tensor | float) -> list[Tensor]:
+    """Return floating tensors of at least float32; numbers follow the tensors' type and device."""
+    first = values[0]
+    if isinstance(first, Tensor) and first.dtype in (torch.float32, torch.float64):
+        alike = [
+            v
+            for v in values
+            if isinstance(v, Tensor) and v.dtype == first.dtype and v.device == first.device
+        ]
+        if len(alike) == len(values):
+            return alike
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    floating = [tensor for tensor in tensors if tensor.is_floating_point()]
+    dtype = (
+        result_dtype(*floating)
+        if floating
+        else torch.promote_types(torch.get_default_dtype(), torch.float32)
+    )
+    device = (
+        next((tensor.device for tensor in tensors if not tensor.is_cpu), tensors[0].device)
+        if tensors
+        else None
+    )
+    parameters = []
+    for value in values:
+        if isinstance(value, Tensor):
+            if value.is_complex():
+                raise TypeError(f"parameters must be real, not {value.dtype}")
+            parameters.append(value.to(device, dtype))
+        elif isinstance(value, (int, float)):
+            parameters.append(torch.full((), value, dtype=dtype, device=device))  # needs no copy
+        else:
+            parameters.append(torch.as_tensor(value, dtype=dtype, device=device))
+    return parameters
+
+
+def log_rate(mu: Tensor | float, nu: Tensor | float) -> Tensor:
+    """Return log lambda(mu, nu), the log of the rate at which the mean is `mu`.
+
+    Gradients are implicit: 1 / V in `mu`, and Cov(Y, log Y!) / V in `nu`, with V the variance.
+    Second derivatives exist too. Invalid parameters give NaN.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from cmpmu.torch import log_rate
+    >>> mu = torch.tensor(4.0, requires_grad=True)
+    >>> log_rate(mu, 1.0).backward()
+    >>> mu.grad
+    tensor(0.2500)
+    """
+    mu, nu = as_parameters(mu, nu)
+    return differentiable("log_rate", mu, nu)
+
+
+def rate(mu: Tensor | float, nu: Tensor | float) -> Tensor:
+    """Return lambda(mu, nu). It overflows for a large `nu`, where `log_rate` does not.
+
+    Examples
+    --------
+    >>> from cmpmu.torch import rate
+    >>> rate(3.0, 0.0)
+    tensor(0.7500)
+    """
+    mu, nu = as_parameters(mu, nu)
+    return differentiable("rate", mu, nu)

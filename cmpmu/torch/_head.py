@@ -1,0 +1,239 @@
+"""An output layer that turns features into a count distribution."""
+
+import contextlib
+import math
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._checks import BoundaryWarning, require_counts
+from .._core import MAX_MU
+from ..dist._cmp_mu import cmp_mu
+from ._base import CountDistribution
+from ._distribution import CMPMu
+from ._loss import require_fit
+from ._ops import result_dtype
+from ._zero_modified import HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu
+
+_FAMILIES = {
+    None: CMPMu,
+    "truncated": TruncatedCMPMu,
+    "inflated": ZeroInflatedCMPMu,
+    "hurdle": HurdleCMPMu,
+}
+_MAX_FEATURE = 1e18  # so that a product with the weights, or with a gradient, stays finite
+
+
+def _log_bounds(name: str, bounds: tuple[float, float], limit: float) -> tuple[float, float]:
+    low, high = bounds
+    if not 0 < low < high <= limit:
+        raise ValueError(
+            f"{name} must be (low, high) with 0 < low < high <= {limit:g}, not {bounds}"
+        )
+    return math.log(low), math.log(high)
+
+
+def _soft_clamp(x: Tensor, bounds: tuple[float, float]) -> Tensor:
+    """The identity up to a margin inside the bounds, and twice differentiable beyond.
+
+    The slope decays like 1 / x, not exponentially, so a saturated unit keeps a gradient.
+    """
+    margin = min(1.0, (bounds[1] - bounds[0]) / 4)
+    inside = x.clamp(bounds[0] + margin, bounds[1] - margin)
+    beyond = torch.asinh((x - inside) / margin)
+    return inside + margin * beyond * torch.rsqrt(1 + beyond * beyond)
+
+
+class CMPMuHead(nn.Module):
+    """A linear layer whose output is a CMP-mu distribution. It starts at Poisson.
+
+    Parameters
+    ----------
+    in_features : int
+    out_features : int, optional
+        The number of counts for each input. If None there is one, with no axis of its own.
+    dispersion : "input", "shared" or float
+        `nu` is linear in the features on the log scale, or one learned value for each output,
+        or this fixed number.
+    zeros : None, "inflated", "truncated" or "hurdle"
+        Selects `ZeroInflatedCMPMu`, `TruncatedCMPMu` or `HurdleCMPMu` instead of `CMPMu`.
+    mu_bounds, nu_bounds : (float, float)
+        Limits that the outputs approach smoothly. Within a factor e of them (less, for a
+        narrow range) the layer starts to bend; everywhere else it is exactly log-linear.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from cmpmu.torch import CMPMuHead
+    >>> head = CMPMuHead(3).initialize(torch.tensor([9, 10, 12, 9]))
+    >>> head(torch.randn(2, 3)).mean.detach().round()
+    tensor([10., 10.])
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int | None = None,
+        dispersion: str | float = "input",
+        *,
+        zeros: str | None = None,
+        mu_bounds: tuple[float, float] = (1e-12, 1e10),
+        nu_bounds: tuple[float, float] = (1e-10, 1e4),
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        if not (
+            dispersion in ("input", "shared") if isinstance(dispersion, str) else dispersion >= 0
+        ):
+            raise ValueError(
+                f"dispersion must be 'input', 'shared' or a number from 0, not {dispersion!r}"
+            )
+        if zeros not in _FAMILIES:
+            raise ValueError(f"zeros must be one of {list(_FAMILIES)}, not {zeros!r}")
+        self.in_features, self.out_features = in_features, out_features
+        self.dispersion, self.zeros = dispersion, zeros
+        self._log_mu_bounds = _log_bounds("mu_bounds", mu_bounds, MAX_MU)
+        self._log_nu_bounds = _log_bounds("nu_bounds", nu_bounds, 1e15)
+
+        width = 1 if out_features is None else out_features
+        self.mu_layer = nn.Linear(in_features, width, device=device, dtype=dtype)
+        if dispersion == "input":
+            self.nu_layer = nn.Linear(in_features, width, device=device, dtype=dtype)
+        elif dispersion == "shared":
+            self.log_nu = nn.Parameter(torch.empty(width, device=device, dtype=dtype))
+        if self._has_zero_part:
+            self.zero_layer = nn.Linear(in_features, width, device=device, dtype=dtype)
+        self.reset_parameters()
+
+    @property
+    def _has_zero_part(self) -> bool:
+        return self.zeros in ("inflated", "hurdle")
+
+    def reset_parameters(self) -> None:
+        """Return to a random mean with `nu` = 1."""
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+        self.mu_layer.reset_parameters()
+
+    def log_parameters(self, features: Tensor, offset: Tensor | None = None) -> tuple[Tensor, ...]:
+        """Return plain tensors for export: (log_mu, log_nu), then the zero logits if any."""
+        dtype = result_dtype(self.mu_layer.weight)
+        features = features.to(dtype).clamp(-_MAX_FEATURE, _MAX_FEATURE)
+        kind = features.device.type
+
+        def linear(layer: nn.Linear) -> Tensor:
+            # bfloat16 would move a mean of 1e4 by three standard deviations.
+            is_cast = kind != "meta" and torch.is_autocast_enabled(kind)
+            with torch.autocast(kind, enabled=False) if is_cast else contextlib.nullcontext():
+                output = nn.functional.linear(
+                    features, layer.weight.to(dtype), layer.bias.to(dtype)
+                )
+            return output.squeeze(-1) if self.out_features is None else output
+
+        log_mu = linear(self.mu_layer)
+        if offset is not None:
+            if offset.shape == features.shape[:-1] and self.out_features is not None:
+                offset = offset[..., None]
+            require_fit("offset", offset.shape, log_mu)
+            log_mu = log_mu + offset.to(dtype)
+        if self.dispersion == "input":
+            log_nu = _soft_clamp(linear(self.nu_layer), self._log_nu_bounds)
+        elif self.dispersion == "shared":
+            log_nu = (
+                _soft_clamp(self.log_nu.to(dtype), self._log_nu_bounds).squeeze(0).expand_as(log_mu)
+            )
+        else:
+            log_nu = torch.full_like(
+                log_mu, math.log(float(self.dispersion)) if self.dispersion else -math.inf
+            )
+        outputs = _soft_clamp(log_mu, self._log_mu_bounds), log_nu
+        return (*outputs, linear(self.zero_layer)) if self._has_zero_part else outputs
+
+    def forward(self, features: Tensor, offset: Tensor | None = None) -> CountDistribution:
+        """Return the distribution; `offset` (the log of an exposure) is added to log mu."""
+        named = dict(
+            zip(("log_mu", "log_nu", "logits"), self.log_parameters(features, offset), strict=False)
+        )
+        can_check = features.is_cpu and not torch.compiler.is_compiling()
+        return _FAMILIES[self.zeros](**named, validate_args=None if can_check else False)
+
+    @torch.no_grad()
+    def initialize(self, targets: Tensor, offset: Tensor | None = None) -> Self:
+        """Start from a fit of the targets that ignores the features. NaN targets are skipped."""
+        width = self.mu_layer.out_features
+        targets = torch.as_tensor(targets)
+        if self.out_features is not None and targets.shape[-1:] != (width,):
+            raise ValueError(
+                f"targets must end in an axis of {width}, but has shape {tuple(targets.shape)}"
+            )
+        counts = targets.cpu().double().reshape(-1, width).numpy()
+        exposures = np.ones_like(counts)
+        if offset is not None:
+            exposures = exposures * offset.cpu().double().exp().reshape(len(counts), -1).numpy()
+        starts = [
+            self._starting_biases(y, exposure)
+            for y, exposure in zip(counts.T, exposures.T, strict=True)
+        ]
+        log_mu, log_nu, logit = torch.tensor(starts, dtype=torch.float64).T
+        for parameter in self.parameters():
+            parameter.zero_()
+        self.mu_layer.bias.copy_(log_mu)
+        if isinstance(self.dispersion, str):
+            (self.nu_layer.bias if self.dispersion == "input" else self.log_nu).copy_(log_nu)
+        if self._has_zero_part:
+            self.zero_layer.bias.copy_(logit)
+        return self
+
+    def _starting_biases(self, y: np.ndarray, exposure: np.ndarray) -> tuple[float, float, float]:
+        require_counts(np.where(np.isnan(y), 0, y), "targets")
+        y, exposure = y[~np.isnan(y)], exposure[~np.isnan(y)]
+        if not y.size:
+            raise ValueError("targets has no value that is not NaN")
+        zero_share = ((y == 0).sum() + 0.5) / (y.size + 1)
+        if self.zeros is not None and y.any():
+            y, exposure = y[y > 0], exposure[y > 0]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", BoundaryWarning)
+            mu, nu = cmp_mu.fit(y)
+        # On a boundary the gradient in log nu vanishes: start where it does not.
+        nu = min(max(nu, 0.1 / (1 + mu)), 10 * (1 + mu), 1e3)
+        return (
+            math.log(max(y.sum(), 0.5) / exposure.sum()),
+            math.log(nu),
+            math.log(zero_share / (1 - zero_share)),
+        )
+
+    @classmethod
+    @torch.no_grad()
+    def from_glm(cls, results: Any) -> Self:
+        """Return a float64 head equal to a fitted regression with the log link.
+
+        Its features are the columns of `results.design_matrix(data)`.
+        """
+        mean, dispersion, zero = results._head_coefficients()
+        is_constant = np.ndim(dispersion) == 0
+        is_fixed = is_constant and (results.model.nu is not None or dispersion in (0, math.inf))
+        head = cls(
+            len(mean),
+            dispersion=float(dispersion) if is_fixed else "shared" if is_constant else "input",
+            zeros=results.model._family.zeros,
+            mu_bounds=(1e-300, MAX_MU),
+            nu_bounds=(1e-300, 1e15),
+            dtype=torch.float64,
+        )
+        head.mu_layer.bias.zero_()
+        head.mu_layer.weight.copy_(torch.tensor(mean))
+        if head.dispersion == "shared":
+            head.log_nu.fill_(math.log(dispersion))
+        elif head.dispersion == "input":
+            head.nu_layer.weight.copy_(torch.tensor(dispersion))
+        if zero is not None:
+            head.zero_layer.weight.copy_(torch.tensor(zero))
+        return head
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.out_features}, dispersion={self.dispersion!r}, zeros={self.zeros!r}"

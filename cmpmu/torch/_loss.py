@@ -1,0 +1,157 @@
+"""The negative log-likelihood as a loss."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, constraints
+
+from .._core import MAX_MU
+from ._autograd import differentiable
+from ._functions import as_parameters
+
+
+def require_fit(name: str, shape: torch.Size, target: Tensor) -> None:
+    """Refuse a shape that would broadcast the target, such as (n, 1) against (n,)."""
+    if shape != target.shape:
+        pairs = zip(reversed(shape), reversed(target.shape), strict=False)
+        if len(shape) > target.dim() or any(own != 1 and own != wanted for own, wanted in pairs):
+            raise ValueError(
+                f"{name} has shape {tuple(shape)}, which does not broadcast to the target's "
+                f"shape {tuple(target.shape)}: squeeze or unsqueeze one of them"
+            )
+
+
+def _require_options(beta: float, reduction: str) -> None:
+    if reduction not in ("none", "mean", "sum"):
+        raise ValueError(f"reduction must be 'none', 'mean' or 'sum', not {reduction!r}")
+    if not 0 <= beta < math.inf:
+        raise ValueError(f"beta must be finite and at least 0, not {beta}")
+
+
+def _explain(log_mu: Tensor, target: Tensor, weight: Tensor | None) -> None:
+    """Raise for the input that made the loss infinite or NaN, if one is at fault."""
+    checks = [
+        (
+            "target",
+            "counts (whole numbers from 0)",
+            target,
+            constraints.nonnegative_integer.check(target),
+        ),
+        ("log_mu", f"values up to log({MAX_MU:g})", log_mu, ~(log_mu > math.log(MAX_MU))),
+    ]
+    if weight is not None:
+        checks.append(
+            ("weight", "finite values from 0", weight, (weight >= 0) & (weight < math.inf))
+        )
+    for name, demand, tensor, is_valid in checks:
+        if not torch._is_all_true(is_valid):
+            raise ValueError(f"{name} must hold {demand}, but has {tensor[~is_valid][0].item()}")
+
+
+def cmp_mu_nll_loss(
+    log_mu: Tensor,
+    log_nu: Tensor | float,
+    target: Tensor,
+    weight: Tensor | None = None,
+    beta: float = 0.0,
+    reduction: str = "mean",
+    *,
+    validate_args: bool | None = None,
+) -> Tensor:
+    """Return the negative log-likelihood of the counts `target` under CMP-mu.
+
+    Parameters
+    ----------
+    log_mu, log_nu : Tensor
+        The log mean and log dispersion. Each must broadcast to the shape of `target`.
+    weight : Tensor, optional
+        Multiplies each term. A weight of 0 masks its entry, even a NaN, in the gradient too.
+    beta : float
+        Weights each term by its detached variance to this power. At 1 the mean's gradient no
+        longer depends on the dispersion, so a poor mean cannot be explained away as noise.
+    reduction : {"mean", "sum", "none"}
+        "mean" divides by the sum of `weight`, or by the number of targets.
+    validate_args : bool, optional
+        Whether a bad target or weight raises ValueError; if not, the loss is inf or NaN. The
+        default follows `torch.distributions` on a CPU, and is off on other devices, where it
+        would synchronise. Compiled code does not check.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from cmpmu.torch import cmp_mu_nll_loss
+    >>> cmp_mu_nll_loss(torch.zeros(2), torch.zeros(2), torch.tensor([0, 1]))
+    tensor(1.)
+    """
+    _require_options(beta, reduction)
+    log_mu, log_nu = as_parameters(log_mu, log_nu)
+    require_fit("log_mu", log_mu.shape, target)
+    require_fit("log_nu", log_nu.shape, target)
+    if weight is not None:
+        require_fit("weight", weight.shape, target)
+        log_mu, log_nu, target = (
+            tensor.where(weight != 0, 0) for tensor in (log_mu, log_nu, target)
+        )
+
+    terms = differentiable("log_prob", log_mu, log_nu, target, logs=True)
+    if beta:
+        variance = differentiable("variance", log_mu.detach().exp(), log_nu.detach().exp())
+        terms = terms * variance**beta
+    if weight is not None:
+        terms = terms * weight.to(terms.dtype).where(weight >= 0, math.nan)
+
+    if reduction == "none":
+        loss = -terms
+    elif reduction == "sum":
+        loss = -terms.sum()
+    elif weight is None:
+        loss = -terms.mean()
+    else:
+        total = weight.to(terms.dtype).expand(target.shape).sum()
+        loss = -terms.sum() / total.where(total != 0, 1)
+
+    if validate_args is None:
+        validate_args = Distribution._validate_args and target.is_cpu
+    if (
+        validate_args
+        and not torch.compiler.is_compiling()
+        and not torch._is_all_true(loss < math.inf)
+    ):
+        _explain(log_mu, target, weight)
+    return loss
+
+
+class CMPMuNLLLoss(nn.Module):
+    """`cmp_mu_nll_loss` as a module, called with (log_mu, log_nu, target, weight=None).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from cmpmu.torch import CMPMuNLLLoss
+    >>> CMPMuNLLLoss(reduction="sum")(torch.zeros(2), torch.zeros(2), torch.tensor([0, 1]))
+    tensor(2.)
+    """
+
+    def __init__(
+        self, beta: float = 0.0, reduction: str = "mean", *, validate_args: bool | None = None
+    ) -> None:
+        super().__init__()
+        _require_options(beta, reduction)
+        self.beta, self.reduction, self.validate_args = beta, reduction, validate_args
+
+    def forward(
+        self, log_mu: Tensor, log_nu: Tensor | float, target: Tensor, weight: Tensor | None = None
+    ) -> Tensor:
+        return cmp_mu_nll_loss(
+            log_mu,
+            log_nu,
+            target,
+            weight,
+            self.beta,
+            self.reduction,
+            validate_args=self.validate_args,
+        )
+
+    def extra_repr(self) -> str:
+        return f"beta={self.beta}, reduction={self.reduction!r}"

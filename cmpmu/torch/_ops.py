@@ -1,0 +1,99 @@
+"""The operators that torch's compilers see, with their shape and vmap rules.
+
+Each takes a quantity's name, whether the parameters are logs, the quantity's argument if it
+has one, and the two parameters. `first_order` returns the value and both partial derivatives,
+`second_order` the three second derivatives, and `query` a value that has no derivative.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _cpu_path, _tensor_path
+
+_force_tensor_path = False  # lets tests and benchmarks run the accelerator's path on a CPU
+
+LIBRARY = torch.library.Library("cmpmu", "DEF")
+
+
+def result_dtype(*tensors: Tensor | None) -> torch.dtype:
+    """Return float64 if any tensor has it, and otherwise float32."""
+    for tensor in tensors:
+        if tensor is not None and tensor.dtype == torch.float64:
+            return torch.float64
+    return torch.float32
+
+
+def _result_shape(value: Tensor | None, first: Tensor, second: Tensor) -> torch.Size:
+    shape = first.shape
+    for other in (second, value):
+        if other is not None and other.shape != shape:
+            shape = torch.broadcast_shapes(shape, other.shape)
+    return shape
+
+
+def _unexpand(tensor: Tensor) -> Tensor:
+    """Undo `expand`, so that a repeated parameter is solved once."""
+    strides = tensor.stride()
+    return tensor[tuple(slice(None if s else 1) for s in strides)] if 0 in strides else tensor
+
+
+def _path(tensor: Tensor, other: Tensor) -> ModuleType:
+    return _cpu_path if tensor.is_cpu and other.is_cpu and not _force_tensor_path else _tensor_path
+
+
+def compute(
+    order: int, name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor
+) -> Any:
+    shape, dtype = _result_shape(value, first, second), result_dtype(value, first, second)
+    path, first, second = _path(first, second), _unexpand(first), _unexpand(second)
+    if order == 0:
+        value = value if value is None else value.expand(shape)
+        return path.query(name, value, first, second, dtype).expand(shape).contiguous()
+    terms = path.derivatives(name, logs, value, first, second, order, dtype)
+    return tuple(
+        (term if term.shape == shape else term.expand(shape)).contiguous() for term in terms
+    )
+
+
+def _fake(
+    order: int, name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor
+) -> Any:
+    shape, dtype = _result_shape(value, first, second), result_dtype(value, first, second)
+    outputs = tuple(first.new_empty(shape, dtype=dtype) for _ in range(3))
+    return outputs if order else outputs[0]
+
+
+def _batched(
+    operator: Callable[..., Any], info: Any, dims: Any, name: str, logs: bool, *tensors: Any
+) -> Any:
+    """Put each mapped axis in front, and let broadcasting do the rest."""
+    pairs = list(zip(tensors, dims[2:], strict=True))
+    rank = max(t.dim() - (dim is not None) for t, dim in pairs if t is not None)
+    aligned = [
+        t if dim is None else t.movedim(dim, 0)[:, *[None] * (rank + 1 - t.dim())]
+        for t, dim in pairs
+    ]
+    outputs = operator(name, logs, *aligned)
+    return outputs, (0, 0, 0) if isinstance(outputs, tuple) else 0
+
+
+def _define(name: str, order: int) -> Any:
+    returns = "(Tensor, Tensor, Tensor)" if order else "Tensor"
+    LIBRARY.define(
+        f"{name}(str name, bool logs, Tensor? value, Tensor first, Tensor second) -> {returns}"
+    )
+    LIBRARY.impl(name, partial(compute, order), "CompositeExplicitAutograd")
+    operator = getattr(torch.ops.cmpmu, name).default
+    torch.library.register_fake(operator, partial(_fake, order), lib=LIBRARY)
+    torch.library.register_vmap(operator, partial(_batched, operator), lib=LIBRARY)
+    return operator
+
+
+query = _define("query", 0)
+first_order = _define("first_order", 1)
+second_order = _define("second_order", 2)

@@ -1,0 +1,78 @@
+"""The log pmf and its derivatives."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._core.formulas import times
+from ..._core.state import SERIES_MU, State
+from .nodes import combine, excess
+from .solver import tiny_mu
+
+
+def _terms(y: Tensor, s: State, logs: bool, order: int) -> list[Tensor]:
+    anchor, gap = s.mu.floor(), y - s.mu
+    g = excess(y - anchor, anchor)
+    value = (s.log_anchor + combine(y - anchor, g, s.nu, s.tilt)).clamp(max=0)
+    by_nu = s.slope * gap - (g - s.excess)
+    precision = torch.where(s.mu < tiny_mu(y.dtype), 1.0, s.mu / s.variance)
+    if logs:
+        by_mu, by_nu = times(torch, gap, precision), times(torch, by_nu, s.nu)
+    else:
+        by_mu = torch.where(y == 0, -precision, times(torch, gap, 1 / s.variance))
+    if order == 1:
+        return [value, by_mu, by_nu]
+    cross, by_nu_nu = times(torch, gap, s.slope_mu), gap * s.slope_nu - s.information
+    if logs:
+        by_mu_mu = by_mu - precision * (s.mu + by_mu * s.variance_mu)
+        cross, by_nu_nu = times(torch, cross * s.mu, s.nu), by_nu + times(torch, by_nu_nu, s.nu**2)
+    else:
+        by_mu_mu = -(1 + by_mu * s.variance_mu) / s.variance
+        by_mu_mu = torch.where((y == 0) & _needs_series(s.mu), 2 ** (1 - s.nu) - 1, by_mu_mu)
+    return [value, by_mu, by_nu, by_mu_mu, cross, by_nu_nu]
+
+
+def _needs_series(mu: Tensor) -> Tensor:
+    return mu < (SERIES_MU if mu.dtype == torch.float64 else 1e-3)
+
+
+def _condition_on_positive(
+    terms: list[Tensor], y: Tensor, s: State, logs: bool, order: int
+) -> list[Tensor]:
+    log_zero, by_mu, by_nu, *second = _terms(torch.zeros_like(s.mu), s, logs, order)
+    positive = -torch.expm1(log_zero)
+    changes = [by_mu, by_nu]
+    if second:
+        products = by_mu * by_mu, by_mu * by_nu, by_nu * by_nu
+        changes += [own + product / positive for own, product in zip(second, products, strict=True)]
+    odds = log_zero.exp() / positive
+    changes = [-positive.log(), *(torch.where(odds == 0, 0.0, odds * change) for change in changes)]
+    at_tiny = [-s.tilt, -1.0 if logs else -1 / s.mu, 0.0, 0.0 if logs else s.mu**-2, 0.0, 0.0]
+    is_tiny = s.mu < tiny_mu(y.dtype)
+    value, by_mu, *rest = (
+        term + torch.where(is_tiny, tiny, change)
+        for term, tiny, change in zip(terms, at_tiny, changes, strict=False)
+    )
+    value = torch.where(terms[0] == -math.inf, -math.inf, value.clamp(max=0))
+    limit = -(2**-s.nu) * (s.mu if logs else 1)
+    return [
+        torch.where(is_tiny & (y == 1), 0.0, value),
+        torch.where((y == 1) & _needs_series(s.mu), limit, by_mu),
+        *rest,
+    ]
+
+
+def log_prob_terms(y: Tensor, s: State, logs: bool, form: str, order: int) -> list[Tensor]:
+    """Return log p(y) and its two first derivatives, or else its three second ones."""
+    terms, positive = _terms(y, s, logs, order), form != "log_prob"
+    if positive:
+        terms = _condition_on_positive(terms, y, s, logs, order)
+    is_unknown = y.isnan() | s.tilt.isnan()
+    is_defined = (y >= int(positive)) & (y < math.inf) & (y == y.floor()) & ~is_unknown
+    kept = [torch.where(is_defined, term, math.nan) for term in terms[-3:]]
+    if order == 1:
+        kept[0] = torch.where(is_defined | is_unknown, kept[0], -math.inf)
+    if form == "hurdle_log_prob":
+        kept = [torch.where((y == 0) & ~is_unknown, 0.0, term) for term in kept]
+    return kept

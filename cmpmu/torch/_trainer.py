@@ -1,0 +1,226 @@
+"""A small maximum-likelihood trainer."""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from ._batches import Batches, Team
+from ._loss import require_fit
+
+_LBFGS_STEPS_PER_EPOCH = 25
+
+
+@dataclass
+class History:
+    """What `fit` returns: the negative log-likelihood for each target, epoch by epoch.
+
+    `best_epoch` indexes the epoch whose weights the model holds.
+
+    Examples
+    --------
+    >>> from cmpmu.torch import History
+    >>> History(train_loss=[2.0, 1.5], best_epoch=1).train_loss[-1]
+    1.5
+    """
+
+    train_loss: list[float] = field(default_factory=list)
+    validation_loss: list[float] = field(default_factory=list)
+    best_epoch: int = 0
+
+
+def _summed_loss(
+    model: nn.Module, inputs: list[Tensor], target: Tensor, beta: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """Return the objective, and the plain negative log-likelihood detached."""
+    distribution = model(*inputs)
+    if not isinstance(distribution, torch.distributions.Distribution):
+        raise TypeError(f"model must return a distribution, not {type(distribution).__name__}")
+    require_fit(
+        "the model's distribution", distribution.batch_shape + distribution.event_shape, target
+    )
+    terms = distribution.log_prob(target)
+    loss = -terms.sum()
+    if beta:
+        if distribution.event_shape:
+            raise ValueError("beta needs a distribution of single counts, with no event shape")
+        return -(terms * distribution.variance.detach() ** beta).sum(), loss.detach()
+    return loss, loss.detach()
+
+
+def _mean_loss(
+    model: nn.Module,
+    batches: Batches,
+    beta: float = 0.0,
+    learn: Callable[[Tensor, int], None] | None = None,
+) -> tuple[float, int]:
+    """Pass over the data once, handing each objective to `learn`. Also count the targets."""
+    total, seen = torch.zeros((), device=batches.team.device), 0
+    for inputs, target, count in batches:
+        objective, loss = _summed_loss(model, inputs, target, beta)
+        if learn is not None:
+            learn(objective * batches.team.size, count)  # processes average their gradients
+        total, seen = total + loss, seen + count
+    return batches.team.add_up(total).item() / seen, seen
+
+
+def _adam_epochs(
+    model: nn.Module, batches: Batches, lr: float, weight_decay: float, beta: float
+) -> Callable[[], float]:
+    groups = [
+        {"params": [p for p in model.parameters() if p.dim() > 1], "weight_decay": weight_decay},
+        {"params": [p for p in model.parameters() if p.dim() <= 1], "weight_decay": 0.0},
+    ]
+    optimizer = torch.optim.AdamW(groups, lr=lr)
+
+    def learn(objective: Tensor, count: int) -> None:
+        optimizer.zero_grad()
+        (objective / count).backward()
+        optimizer.step()
+
+    return lambda: _mean_loss(model, batches, beta, learn)[0]
+
+
+def _lbfgs_epochs(model: nn.Module, batches: Batches, lr: float) -> Callable[[], float]:
+    optimizer = torch.optim.LBFGS(
+        model.parameters(),
+        lr=lr,
+        max_iter=_LBFGS_STEPS_PER_EPOCH,
+        max_eval=4 * _LBFGS_STEPS_PER_EPOCH,
+        tolerance_grad=1e-10,
+        tolerance_change=1e-15,
+        line_search_fn="strong_wolfe",
+    )
+
+    def closure() -> float:
+        optimizer.zero_grad()
+        loss, seen = _mean_loss(model, batches, learn=lambda objective, _: objective.backward())
+        for parameter in model.parameters():
+            if parameter.grad is not None:
+                parameter.grad /= seen
+        return loss
+
+    def run_epoch() -> float:
+        optimizer.step(closure)
+        with torch.no_grad():
+            return _mean_loss(model, batches)[0]
+
+    return run_epoch
+
+
+def fit(
+    model: nn.Module,
+    X: Any,
+    y: Any = None,
+    *,
+    validation: Any = None,
+    optimizer: str = "adam",
+    lr: float | None = None,
+    epochs: int = 100,
+    batch_size: int | None = 256,
+    weight_decay: float = 0.0,
+    beta: float = 0.0,
+    patience: int | None = 10,
+    progress: bool = True,
+) -> History:
+    """Train a module that returns a distribution, in place, by maximum likelihood.
+
+    Parameters
+    ----------
+    model : Module
+        If it is a `DistributedDataParallel`, every process passes the same tensors and takes
+        its share of each batch; or each passes a DataLoader with a `DistributedSampler`.
+    X, y : Tensor, or DataLoader and None
+        `X` may be a tuple of the model's arguments, such as (features, offset). A DataLoader
+        yields the arguments followed by the target.
+    validation : (X, y) or DataLoader, optional
+        Training stops after `patience` epochs without a better validation loss (never, if
+        `patience` is None), and the best weights are restored.
+    optimizer : {"adam", "lbfgs"}
+        L-BFGS uses all the data in each step, takes up to 25 steps an epoch, and stops once
+        the loss no longer falls. It suits small models such as a bare head, best in float64.
+    lr : float, optional
+        By default 0.01 for Adam, and 1 for L-BFGS.
+    batch_size : int or None
+        For Adam on tensors; None means all rows. Shuffling follows `torch.manual_seed`.
+    weight_decay, beta : float
+        For Adam: decoupled decay of the weight matrices, and `beta` as in `cmp_mu_nll_loss`.
+    progress : bool
+        Whether to show a progress bar.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from cmpmu.torch import CMPMuHead, fit
+    >>> x, y = torch.tensor([[0.0], [0], [0], [1], [1], [1]]), torch.tensor([1, 2, 3, 4, 6, 8])
+    >>> head = CMPMuHead(1, dispersion="shared")
+    >>> history = fit(head, x, y, optimizer="lbfgs", progress=False)
+    >>> head(x[2:4]).mean.detach().round(decimals=2)
+    tensor([2., 6.])
+    """
+    if optimizer not in ("adam", "lbfgs"):
+        raise ValueError(f"optimizer must be 'adam' or 'lbfgs', not {optimizer!r}")
+    for name, count in {"epochs": epochs, "batch_size": batch_size, "patience": patience}.items():
+        if count is not None and count < 1:
+            raise ValueError(f"{name} must be at least 1, not {count}")
+    is_adam = optimizer == "adam"
+    if not is_adam and (weight_decay or beta):
+        raise ValueError("weight_decay and beta need optimizer='adam'")
+    team = Team(model)
+    batches = Batches("X and y", X, y, batch_size if is_adam else None, True, team)
+    held_out = None
+    if validation is not None:
+        inputs, target = validation if isinstance(validation, (tuple, list)) else (validation, None)
+        held_out = Batches(
+            "validation", inputs, target, batch_size and max(batch_size, 4096), False, team
+        )
+    if is_adam:
+        run_epoch = _adam_epochs(model, batches, 0.01 if lr is None else lr, weight_decay, beta)
+    else:
+        run_epoch = _lbfgs_epochs(model, batches, 1.0 if lr is None else lr)
+
+    history, best_state = History(), None
+    modes = {module: module.training for module in model.modules()}
+    bar = tqdm(range(epochs), unit="epoch", disable=not progress or team.rank > 0)
+    try:
+        for epoch in bar:
+            model.train()
+            history.train_loss.append(run_epoch())
+            if held_out is not None:
+                model.eval()
+                with torch.no_grad():
+                    history.validation_loss.append(_mean_loss(model, held_out)[0])
+            watched = history.validation_loss or history.train_loss
+            if not math.isfinite(history.train_loss[-1] + watched[-1]):
+                raise FloatingPointError(
+                    f"the loss is not finite in epoch {epoch}: check the data for NaN or impossible targets, or lower lr"
+                )
+            bar.set_postfix(loss=f"{watched[-1]:.5g}", refresh=False)
+
+            if held_out is None:
+                history.best_epoch = epoch
+            elif epoch == 0 or watched[-1] < watched[history.best_epoch]:
+                history.best_epoch, best_state = epoch, copy.deepcopy(model.state_dict())
+            has_settled = (
+                not is_adam and epoch > 0 and history.train_loss[-1] >= history.train_loss[-2]
+            )
+            if has_settled or epoch - history.best_epoch == patience:
+                break
+        else:
+            if not is_adam and held_out is None:
+                warnings.warn(
+                    f"L-BFGS has not settled in {epochs} epochs", RuntimeWarning, stacklevel=2
+                )
+    finally:
+        bar.close()
+        for module, mode in modes.items():
+            module.training = mode
+        if best_state is not None:
+            model.load_state_dict(best_state)
+    return history

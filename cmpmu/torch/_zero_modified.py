@@ -1,0 +1,215 @@
+"""The zero-truncated, zero-inflated and hurdle distributions."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.distributions.utils import lazy_property
+from torch.nn.functional import logsigmoid
+
+from ._autograd import differentiable, query
+from ._base import CountDistribution
+from ._distribution import CMPMu
+
+
+def _positive_mass(mu: Tensor, nu: Tensor) -> Tensor:
+    return -torch.expm1(differentiable("log_prob", mu, nu, mu.new_zeros(())))
+
+
+def _off_zero(mu: Tensor) -> Tensor:
+    """Keep ratios to P(Y > 0) defined; at such a mean the truncated counts are all 1."""
+    return mu.clamp(min=torch.finfo(mu.dtype).tiny ** 0.25)
+
+
+def _positive_moments(mu: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+    mu = _off_zero(mu)
+    log_zero = differentiable("log_prob", mu, nu, mu.new_zeros(()))
+    mass = -torch.expm1(log_zero)
+    mean = mu / mass
+    return mean, (differentiable("variance", mu, nu) / mass - mean**2 * log_zero.exp()).clamp(min=0)
+
+
+def _positive_cdf(mu: Tensor, nu: Tensor, value: Tensor) -> Tensor:
+    mu, value = _off_zero(mu), value.clamp(min=0)
+    mass, zero = _positive_mass(mu, nu), query("cdf", mu, nu, mu.new_zeros(()))
+    from_below = (query("cdf", mu, nu, value) - zero) / mass
+    from_above = 1 - query("sf", mu, nu, value) / mass
+    return torch.where((from_below < 0.5) & (zero < 0.5) | (value < 1), from_below, from_above)
+
+
+def _positive_icdf(mu: Tensor, nu: Tensor, q: Tensor) -> Tensor:
+    mu = _off_zero(mu)
+    mass, zero = _positive_mass(mu, nu), query("cdf", mu, nu, mu.new_zeros(()))
+    lower, upper = zero + q * mass, (1 - q.to(mass.dtype)) * mass
+    return torch.where(
+        lower < upper, query("icdf", mu, nu, lower), query("isf", mu, nu, upper)
+    ).clamp(min=1)
+
+
+class TruncatedCMPMu(CountDistribution):
+    """`CMPMu` given that the count is at least 1. `mu` is the mean before truncation.
+
+    Examples
+    --------
+    >>> from cmpmu.torch import TruncatedCMPMu
+    >>> TruncatedCMPMu(1.0, 0.0).mean
+    tensor(2.)
+    """
+
+    support = constraints.positive_integer
+    __init__ = CMPMu.__init__
+
+    @property
+    def mean(self) -> Tensor:
+        return self._rounded(_positive_moments(*self._precise)[0])
+
+    @property
+    def variance(self) -> Tensor:
+        return self._rounded(_positive_moments(*self._precise)[1])
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        return self._base_log_prob(value, "truncated_log_prob")
+
+    def _sample(self, shape: torch.Size) -> Tensor:
+        return self._base_sample(shape, positive=True)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        return _positive_cdf(*self._precise, value)
+
+    def _icdf(self, q: Tensor) -> Tensor:
+        return _positive_icdf(*self._precise, q)
+
+
+class _ZeroMixture(CountDistribution):
+    """A zero with probability `probs`, and otherwise a draw from the counting part."""
+
+    arg_constraints = CountDistribution.arg_constraints | {  # type: ignore[misc]
+        "probs": constraints.unit_interval,
+        "logits": constraints.real,
+    }
+    _is_truncated: bool
+
+    def __init__(
+        self,
+        mu: Tensor | float | None = None,
+        nu: Tensor | float | None = None,
+        probs: Tensor | float | None = None,
+        *,
+        log_mu: Tensor | float | None = None,
+        log_nu: Tensor | float | None = None,
+        logits: Tensor | float | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if (probs is None) == (logits is None):
+            raise ValueError("give either probs or logits for the zero part, and not both")
+        self._set_up(
+            validate_args, mu=mu, nu=nu, log_mu=log_mu, log_nu=log_nu, probs=probs, logits=logits
+        )
+
+    @lazy_property
+    def probs(self) -> Tensor:
+        return torch.sigmoid(self.logits)
+
+    @lazy_property
+    def logits(self) -> Tensor:
+        return torch.logit(self.probs)
+
+    @property
+    def _shares(self) -> tuple[Tensor, Tensor]:
+        """The probabilities of the zero part and of the counting part."""
+        given = getattr(self, self._names[2])
+        given = given.double() if given.is_cpu else given
+        return (
+            (given.sigmoid(), (-given).sigmoid()) if "logits" in self._names else (given, 1 - given)
+        )
+
+    @property
+    def _counting_moments(self) -> tuple[Tensor, Tensor]:
+        mu, nu = self._precise
+        return (
+            _positive_moments(mu, nu)
+            if self._is_truncated
+            else (mu, differentiable("variance", mu, nu))
+        )
+
+    @property
+    def mean(self) -> Tensor:
+        return self._rounded(self._shares[1] * self._counting_moments[0])
+
+    @property
+    def variance(self) -> Tensor:
+        (zero, kept), (mean, variance) = self._shares, self._counting_moments
+        return self._rounded(kept * (variance + zero * mean**2))
+
+    def _sample(self, shape: torch.Size) -> Tensor:
+        counts = self._base_sample(shape, self._is_truncated)
+        return counts * torch.bernoulli(self._shares[1].detach().expand(shape))
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        mu, nu = self._precise
+        counted = (
+            _positive_cdf(mu, nu, value) if self._is_truncated else query("cdf", mu, nu, value)
+        )
+        zero, kept = self._shares
+        return torch.where(counted == 1, counted, zero * (value >= 0) + kept * counted)
+
+    def _icdf(self, q: Tensor) -> Tensor:
+        (mu, nu), (zero, kept) = self._precise, self._shares
+        inner = torch.where(q == 1, 1.0, ((q - zero) / kept).clamp(0, 1))
+        counted = (
+            _positive_icdf(mu, nu, inner) if self._is_truncated else query("icdf", mu, nu, inner)
+        )
+        return torch.where((q <= zero) & (zero > 0), 0.0, counted)
+
+
+class ZeroInflatedCMPMu(_ZeroMixture):
+    """An extra zero with probability `probs` (or `logits`), and otherwise a `CMPMu` count.
+
+    `mu` is the mean of the `CMPMu` part, and `mean` that of the counts.
+
+    Examples
+    --------
+    >>> from cmpmu.torch import ZeroInflatedCMPMu
+    >>> ZeroInflatedCMPMu(3.0, 2.1, probs=0.25).log_prob(0).exp()
+    tensor(0.2558)
+    """
+
+    _is_truncated = False
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        base, is_zero = self._base_log_prob(value), value == 0
+        lowest = torch.finfo(base.dtype).min
+        if "logits" in self._names:
+            extra = logsigmoid(self.logits).where(is_zero, -math.inf)
+            counted = logsigmoid(-self.logits) + base
+            # torch.logaddexp has NaN for its second derivative once one term dominates.
+            shift = torch.maximum(extra.detach(), counted.detach()).clamp(min=lowest)
+            return shift + torch.log((extra - shift).exp() + (counted - shift).exp())
+        # Linear in probs, so that its derivative is right at 0 and at 1.
+        extra = self.probs * is_zero
+        shift = torch.maximum(extra.log(), base).detach().clamp(min=lowest)
+        scale = (-shift).clamp(max=math.log(torch.finfo(base.dtype).max) - 1).exp()
+        return shift + torch.log(extra * scale + (1 - self.probs) * (base - shift).exp())
+
+
+class HurdleCMPMu(_ZeroMixture):
+    """Zero with probability `probs` (or `logits`), and otherwise a `TruncatedCMPMu` count.
+
+    `mu` is the mean of the `CMPMu` before truncation, and `mean` that of the counts.
+
+    Examples
+    --------
+    >>> from cmpmu.torch import HurdleCMPMu
+    >>> HurdleCMPMu(3.0, 2.1, probs=0.25).log_prob(0).exp()
+    tensor(0.2500)
+    """
+
+    _is_truncated = True
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        is_zero = value == 0
+        counted = self._base_log_prob(value, "hurdle_log_prob")
+        if "logits" in self._names:
+            return counted + logsigmoid(self.logits * (2 * is_zero.to(counted.dtype) - 1))
+        return counted + torch.where(is_zero, self.probs, 1 - self.probs).log()

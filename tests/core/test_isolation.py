@@ -1,0 +1,111 @@
+"""A value depends on its own arguments alone, wherever and whenever it is computed."""
+
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from cmpmu import _core
+from tests.support import ROOT, domain_sample, run_python
+
+MU, NU = domain_sample(0, 30_000)
+Y = np.floor(MU * 1.1)
+
+
+def test_batch_and_threads_change_no_bit():
+    whole = np.array(_core.curvatures(Y, MU, NU, threads=1))
+    assert_array_equal(_core.curvatures(Y, MU, NU, threads=3), whole)
+    assert_array_equal(np.array(_core.curvatures(Y[::-1], MU[::-1], NU[::-1]))[:, ::-1], whole)
+    for i in range(0, MU.size, 101):
+        assert_array_equal(_core.curvatures(Y[i], MU[i], NU[i]), whole[:, i])
+
+
+def test_bad_elements_give_nan_and_change_no_other():
+    mu, nu = MU[:60].copy(), NU[:60].copy()
+    mu[:8:2], nu[8:12:2] = [np.nan, -1, np.inf, 1.1e15], [np.nan, -1e-300]
+    is_bad = (mu != MU[:60]) | (nu != NU[:60])
+    expected = np.where(is_bad, np.nan, _core.log_pmf(Y[:60], MU[:60], NU[:60]))
+    assert_array_equal(_core.log_pmf(Y[:60], mu, nu), expected)
+
+
+def test_shared_parameters_equal_repeated_ones():
+    y, mu, nu = np.arange(9000.0)[:, None, None], MU[:3, None], NU[:2]
+    assert_array_equal(_core.log_pmf(y, mu, nu), _core.log_pmf(*np.broadcast_arrays(y, mu, nu)))
+
+
+def test_callers_in_many_threads():
+    with ThreadPoolExecutor(6) as pool:
+        results = list(pool.map(lambda _: _core.log_pmf(Y, MU, NU), range(12)))
+    assert_array_equal(results, [_core.log_pmf(Y, MU, NU, threads=1)] * 12)
+
+
+COLD_START = """
+import hashlib, multiprocessing, sys, threading
+import numpy as np
+from cmpmu import _core
+rng = np.random.default_rng(0)
+mu, nu = np.exp(rng.uniform(-2, 4, (2, 40_000)))
+def digest(_=None):
+    return hashlib.sha256(_core.log_pmf(3, mu, nu)).hexdigest()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_history_and_fork_change_no_bit():
+    """The table is built in another order, by racing threads, with a fork in their midst."""
+    racing = """
+threads = [threading.Thread(target=_core.log_pmf, args=(1, mu[i::4] * 3, nu[i::4])) for i in range(4)]
+for thread in threads: thread.start()
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(*{*pool.map(digest, range(2)), digest()})
+"""
+    assert run_python("-c", COLD_START + racing) == run_python("-c", COLD_START + "print(digest())")
+
+
+QUERY = "import cmpmu; print(cmpmu.__file__, cmpmu.cmp_mu.logpmf(0, 2.0, 1.0).round(9))"
+
+
+@pytest.fixture
+def install(tmp_path):
+    shutil.copytree(
+        ROOT / "cmpmu", tmp_path / "cmpmu", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    return tmp_path
+
+
+def test_works_with_no_writable_cache(install):
+    # A file in the folder's place blocks even root.
+    (blocker := install / "cmpmu/_core/__pycache__").touch()
+    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
+    assert run_python("-c", QUERY, cwd=install, **blocked).split() == [
+        str(install / "cmpmu/__init__.py"),
+        "-2.0",
+    ]
+    assert not list(install.rglob("*.nbi"))
+
+
+def test_cache_follows_a_change_in_a_callee(install):
+    query = """
+import numpy as np
+from cmpmu._core.likelihood import _log_pmf
+out = np.empty((1, 1))
+_log_pmf(np.zeros(1), np.array([[0.5, 1, 0, -2]]), np.zeros(1, int), out)
+print(out.item())
+"""
+    assert run_python("-c", query, cwd=install) == "-2.0\n"
+    callee = install / "cmpmu/_core/weights.py"
+    callee.write_text(callee.read_text().replace("min(row[LOG_ANCHOR]", "min(2 * row[LOG_ANCHOR]"))
+    assert run_python("-c", query, cwd=install) == "-4.0\n"
+
+
+def test_imports_stay_apart():
+    code = """
+import sys, cmpmu
+assert not {"torch", "statsmodels", "sklearn", "pandas"} & set(sys.modules)
+cmpmu.GLM([1, 2, 5, 3], [[1]] * 4).fit().summary()
+print({"torch", "sklearn", "matplotlib"} & set(sys.modules))
+"""
+    assert run_python("-c", code) == "set()\n"

@@ -1,0 +1,20 @@
+import numpy as np
+import pandas as pd
+
+from cmpmu import cmp_mu
+
+
+def simulated(rows=300, nu=1.8, zeros=0.0, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "x": rng.normal(size=rows),
+            "z": rng.normal(size=rows),
+            "g": rng.choice(["a", "b", "c"], rows),
+            "flag": rng.random(rows) < 0.4,
+            "hours": rng.uniform(0.5, 2, rows),
+            "w": rng.integers(0, 4, rows),
+        }
+    )
+    mu = data.hours * np.exp(1 + 0.4 * data.x + 0.3 * (data.g == "b"))
+    return data.assign(y=cmp_mu.rvs(mu, nu, random_state=rng) * (rng.random(rows) >= zeros))

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.exceptions import DataConversionWarning
+from sklearn.linear_model import PoissonRegressor
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import estimator_checks_generator
+
+from cmpmu import GLM, CMPMuRegressor
+from tests.glm.data import simulated
+
+DATA = simulated()
+X = DATA[["x", "z", "hours"]]
+
+
+@pytest.mark.filterwarnings("ignore::cmpmu.BoundaryWarning", "ignore:y is not a whole number")
+@pytest.mark.parametrize(
+    ("estimator", "check"),
+    list(estimator_checks_generator(CMPMuRegressor())),
+    ids=lambda item: getattr(getattr(item, "func", None), "__name__", ""),
+)
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_without_a_penalty_it_is_the_glm():
+    glm = GLM.from_formula("y ~ x + z + hours", DATA, freq_weights="w").fit()
+    model = CMPMuRegressor(alpha=0).fit(X, DATA.y, DATA.w)
+    assert_allclose([model.intercept_, *model.coef_, model.nu_], glm.params, rtol=1e-7)
+    assert_allclose(model.log_likelihood_scorer(model, X, DATA.y, DATA.w) * DATA.w.sum(), glm.llf)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_at_nu_one_it_is_the_penalised_poisson_regressor(fit_intercept):
+    y = DATA.y + 0.3
+    peer = PoissonRegressor(
+        alpha=0.7, fit_intercept=fit_intercept, solver="newton-cholesky", tol=1e-12
+    ).fit(X, y, DATA.w)
+    with pytest.warns(DataConversionWarning, match="not a whole number in 300 rows"):
+        ours = CMPMuRegressor(0.7, fit_intercept=fit_intercept, nu=1).fit(X, y, DATA.w)
+    assert_allclose(ours.coef_, peer.coef_, rtol=1e-7)
+    assert_allclose(ours.score(X, y), peer.score(X, y))
+
+
+def test_grid_search_over_a_pipeline():
+    pipeline = make_pipeline(StandardScaler(), CMPMuRegressor())
+    search = GridSearchCV(
+        pipeline,
+        {"cmpmuregressor__alpha": [0.01, 100]},
+        scoring=CMPMuRegressor.log_likelihood_scorer,
+    )
+    assert search.fit(X, DATA.y).best_params_ == {"cmpmuregressor__alpha": 0.01}
+    assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+
+
+def test_refuses_bad_input():
+    with pytest.raises(ValueError, match="y must be between 0"):
+        CMPMuRegressor().fit(X, DATA.y - 1)
+    with pytest.raises(ValueError, match="alpha"):
+        CMPMuRegressor(alpha=-1).fit(X, DATA.y)

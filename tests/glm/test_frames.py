@@ -1,0 +1,172 @@
+"""Frames as people have them give the clean frame's result."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from cmpmu import GLM
+from tests.glm.data import simulated
+
+DATA = simulated()
+OPTIONS = {"formula": "y ~ x + g + flag + C(w)", "formula_nu": "~ scale(z)", "exposure": "hours"}
+CLEAN = GLM.from_formula(data=DATA, **OPTIONS).fit()
+
+VARIANTS = {
+    "nullable": lambda d: d.convert_dtypes(),
+    "object": lambda d: d.astype(object),
+    "string": lambda d: d.astype({"g": "string"}),
+    "unused levels": lambda d: d.assign(g=pd.Categorical(d.g, ["_", "a", "b", "unused", "c"])),
+    "small types": lambda d: d.astype({"y": "uint8", "w": "int8"}),
+    "float counts": lambda d: d.astype({"y": float}),
+    "counts as text": lambda d: d.astype({"y": str}),
+    "reversed labels": lambda d: d.set_axis(d.index[::-1]),
+    "duplicate labels": lambda d: d.set_axis([0] * len(d)),
+    "two-level labels": lambda d: d.set_index(["g", "w"], drop=False),
+    "dict": lambda d: d.to_dict("list"),
+    "polars": lambda d: pl.DataFrame(d.astype(object).where(d.notna(), None).to_dict("list")),
+    "polars enum": lambda d: VARIANTS["polars"](d).cast({"g": pl.Enum(["a", "b", "c", "d"])}),
+    "polars categorical": lambda d: VARIANTS["polars"](d).cast({"g": pl.Categorical}),
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_variants(variant):
+    data = VARIANTS[variant](DATA)
+    fit = GLM.from_formula(data=data, **OPTIONS).fit()
+    pd.testing.assert_series_equal(fit.params, CLEAN.params)
+    assert_allclose(fit.fittedvalues, CLEAN.fittedvalues)
+    assert_allclose(CLEAN.predict(data), CLEAN.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "variant", [name for name in VARIANTS if name not in ("small types", "counts as text")]
+)
+def test_missing_values_leave_all_inputs_together(variant):
+    holed = DATA.convert_dtypes()
+    for row, column in enumerate(["y", "x", "g", "flag", "w", "z", "hours"]):
+        holed.loc[row, column] = None
+    data, before = VARIANTS[variant](holed), holed.copy()
+    with pytest.warns(UserWarning, match="dropped 7 of 300 rows"):
+        fit = GLM.from_formula(data=data, **OPTIONS).fit()
+    expected = GLM.from_formula(data=DATA[7:], **OPTIONS).fit()
+    assert_allclose(fit.params, expected.params)
+    assert (fit.n_dropped, fit.nobs) == (7, 293)
+    for which in ("mean", "nu", "variance", "linear"):
+        predicted = fit.predict(data, which)
+        assert np.flatnonzero(predicted.isna()).tolist() == [1, 2, 3, 4, 5, 6]
+        assert_allclose(predicted[7:], expected.predict(which=which))
+    pd.testing.assert_frame_equal(holed, before)
+
+
+def test_missing_values_in_arrays():
+    exog = np.column_stack([np.ones(300), DATA.x])
+    exog[0, 1], y, weights = (
+        np.nan,
+        np.ma.masked_array(DATA.y, DATA.index == 1),
+        [1, 1, None] + [1] * 297,
+    )
+    with pytest.warns(UserWarning, match="dropped 3 of 300"):
+        fit = GLM(y, exog, freq_weights=weights).fit()
+    assert_allclose(fit.params, GLM(y[3:], exog[3:]).fit().params)
+
+
+def test_shuffled_rows_and_series_in_another_order():
+    shuffled = DATA.sample(frac=1, random_state=0)
+    fit = GLM.from_formula(data=shuffled, **OPTIONS | {"exposure": DATA.hours}).fit()
+    pd.testing.assert_series_equal(
+        fit.fittedvalues.sort_index(), CLEAN.fittedvalues, check_index_type=False
+    )
+    with pytest.raises(ValueError, match="index of exposure differs"):
+        GLM.from_formula("y ~ x", DATA, exposure=DATA.hours.rename(index=str))
+
+
+def test_awkward_names():
+    data = DATA.rename(
+        columns={"y": "no. of bids", "x": "größe", "z": "a^b (%)", "g": "class", "hours": "C"}
+    )
+    formula = "`no. of bids` ~ größe + I(`a^b (%)` * 2) + C(Q('class')) + np.log(C)"
+    fit = GLM.from_formula(formula, data).fit()
+    assert_allclose(fit.llf, GLM.from_formula("y ~ x + z + g + np.log(hours)", DATA).fit().llf)
+    assert_allclose(fit.predict(data[:3]), fit.fittedvalues[:3])
+
+
+def test_names_from_the_caller_and_the_dot():
+    def double(values):
+        return 2 * values
+
+    outside, power = DATA.z.to_numpy(), 1
+    fit = GLM.from_formula("y ~ double(x) + I(outside**power)", DATA).fit()
+    assert_allclose(fit.llf, GLM.from_formula("y ~ .", DATA[["y", "x", "z"]]).fit().llf)
+    assert_allclose(fit.predict({"x": DATA.x, "outside": outside**power}), fit.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x + x^2", r"write I\(x\*\*2\)"),
+        ("y ~ x**2", r"write I\(x\*\*2\)"),
+        ("y ~ I(w^2)", r"write I\(w ?\*\* ?2\)"),
+        ("y ~ x + offset(log(hours))", "exposure='column'"),
+        ("y ~ as.factor(w)", r"write C\(column\)"),
+        ("y ~ x + (1|g)", "random effects"),
+        ("y ~ x + nothing", "'nothing', which is neither"),
+        ("y ~ s(x)", r"'s\(\)', which is neither"),
+        ("y ~ my x", "backticks"),
+        ("~ x", "must look like"),
+        ("y + w ~ x", "one column"),
+        ("g ~ x", "column 'g' must hold numbers"),
+        ("y ~ text", r"'text' holds numbers stored as text \(and 'n/a'\).*C\(text\)"),
+        ("y ~ np.log(w)", "must be finite"),
+        ("y ~ day", "'day' must hold real numbers"),
+        ("y ~ nu", "two parameters would be named 'nu'"),
+    ],
+)
+def test_formulas_that_would_mislead(formula, message):
+    text = DATA.x.round(2).astype(str).mask(DATA.index == 3, "n/a")
+    data = DATA.assign(text=text, day=pd.date_range("2020", periods=300), nu=DATA.z)
+    with pytest.raises(ValueError, match=message):
+        GLM.from_formula(formula, data)
+
+
+def test_powers_of_sums_and_levels_as_text_work():
+    assert len(GLM.from_formula("y ~ (x + z)^2", DATA).exog_names) == 5
+    assert_allclose(GLM.from_formula(data=DATA.astype({"w": str}), **OPTIONS).fit().llf, CLEAN.llf)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"g": "d"}, r"'g' has levels .* \['d'\]"),
+        ({"g": 1}, r"\[1\]"),
+        ({"w": 77}, "77"),
+        ({"w": 1.5}, "1.5"),
+        ({"x": "wide"}, "'x' must hold numbers"),
+        ({"hours": -1}, "above 0"),
+    ],
+)
+def test_prediction_refuses_what_the_fit_cannot_know(change, message):
+    with pytest.raises(ValueError, match=message):
+        CLEAN.predict(DATA[:2].assign(**change))
+
+
+def test_prediction_for_one_row_or_none():
+    for row in (DATA[4:5], DATA.iloc[4], DATA.iloc[4].to_dict()):
+        assert_allclose(CLEAN.predict(row), [CLEAN.fittedvalues[4]])
+    assert CLEAN.predict(DATA[:0]).empty
+    assert_array_equal(CLEAN.predict(DATA[:2].assign(x=np.nan)), [np.nan] * 2)
+    with pytest.raises(ValueError, match="needs the column 'z'"):
+        CLEAN.predict(DATA.drop(columns="z"))
+
+
+def test_names_stay_text_in_html():
+    data = DATA.assign(g=DATA.g.replace({"c": "z<img src=x>&"}))
+    data.loc[DATA.g == "c", "y"] = 0
+    with pytest.warns(UserWarning, match="only zeros"):
+        summary = GLM.from_formula("`<b>` ~ g", data.rename(columns={"y": "<b>"})).fit().summary()
+    page = summary._repr_html_()
+    assert "<img" not in page
+    assert "<b>" not in page
+    assert "z&lt;img src=x&gt;&amp;" in page
+    assert "z<img src=x>&]" in str(summary)

@@ -1,0 +1,73 @@
+"""Reference values, data and helpers that the tests share."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+DATA_DIR = Path(os.environ.get("CMPMU_DATA_DIR", ROOT.parent / "shared" / "data"))
+# Brute-force sums in 80-bit floats; see reference/README.md.
+REFERENCE = pd.read_csv(ROOT / "tests/reference/distribution.csv")
+GLM_FITS = json.loads((ROOT / "tests/reference/glm_fits.json").read_text())
+ZERO_FITS = json.loads((ROOT / "tests/reference/zero_fits.json").read_text())
+
+
+def dataset(name):
+    if not (DATA_DIR / name).exists():
+        pytest.skip(f"{name} is not distributed with the project: set CMPMU_DATA_DIR")
+    return pd.read_csv(DATA_DIR / name)
+
+
+def log_uniform(rng, low, high, size=None):
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def domain_sample(seed, size):
+    """Pairs from the whole domain, with its edges and whole means."""
+    rng = np.random.default_rng(seed)
+    mu, nu = log_uniform(rng, 1e-12, 1e9, size), log_uniform(rng, 1e-10, 1e4, size)
+    mu[::2] = log_uniform(rng, 0.1, 1e3, mu[::2].size)
+    mu[::7] = np.ceil(mu[::7])
+    nu[::11] = 0
+    return mu, nu
+
+
+def assert_close(actual, expected, tolerance):
+    """Check that the error is at most tolerance * max(1, |expected|)."""
+    expected = np.asarray(expected, dtype=float)
+    scale = np.where(np.isfinite(expected), np.maximum(1, abs(expected)), 1)
+    actual = np.asarray(actual, dtype=float)
+    np.testing.assert_allclose(actual / scale, expected / scale, rtol=0, atol=tolerance)
+
+
+def assert_draws_follow(draws, distribution):
+    """A chi-square test on up to 40 bins of about equal probability."""
+    from scipy.stats import chisquare
+
+    edges = np.unique(distribution.ppf([1e-3, *np.linspace(0.025, 0.975, 39), 0.999]))
+    edges = edges[distribution.sf(edges) * len(draws) > 5]
+    expected = np.diff([0, *distribution.cdf(edges), 1]) * len(draws)
+    observed = np.bincount(np.searchsorted(edges, draws), minlength=len(expected))
+    assert len(expected) > 1
+    assert chisquare(observed, expected).pvalue > 1e-4
+
+
+def run_python(*arguments, cwd=ROOT, **environment):
+    """Run a fresh interpreter and return what it prints."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | {"MPLBACKEND": "Agg"} | environment,
+        capture_output=True,
+        text=True,
+        timeout=280,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
