@@ -84,28 +84,31 @@ def evaluate(
     pairs = _common_shape(first.shape, second.shape)
     shape = _common_shape(pairs, values.shape)
     values = _flatten(values, shape)
-    results = [np.empty(values.size, dtype) for _ in range(outputs)]
-    is_shared = math.prod(pairs) < values.size
+    is_shared = pairs != shape and math.prod(pairs) < values.size
     if is_shared:
         shared_rows = _solve_all(first, second, width, logs, threads).reshape(-1, width)
         row_of_value = _flatten(np.arange(len(shared_rows)).reshape(pairs), shape)
     else:
         first, second = _flatten(first, shape), _flatten(second, shape)
 
-    def task(part: slice) -> None:
+    def compute(part: slice) -> np.ndarray:
         chunk = _load(values, part, value_dtype)
         if is_shared:
             rows, index = shared_rows, _load(row_of_value, part, np.int64)
         else:
-            rows, index = (
-                solve_chunk(_load(first, part), _load(second, part), logs, width),
-                _OWN_ROWS,
-            )
-        out = np.empty((outputs, chunk.size))
+            rows = solve_chunk(_load(first, part), _load(second, part), logs, width)
+            index = _OWN_ROWS
+        out = np.empty((outputs, chunk.size), dtype)
         kernel(chunk, rows, index, out, *options)
-        with np.errstate(over="ignore"):  # float32 saturates to infinity, as it should
-            for result, computed in zip(results, out, strict=True):
-                result[part] = computed
+        return out
+
+    if values.size <= CHUNK:
+        return [out.reshape(shape) for out in compute(slice(None))]
+    results = [np.empty(values.size, dtype) for _ in range(outputs)]
+
+    def task(part: slice) -> None:
+        for result, out in zip(results, compute(part), strict=True):
+            result[part] = out
 
     for_chunks(task, values.size, threads)
     return [result.reshape(shape) for result in results]

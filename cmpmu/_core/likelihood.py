@@ -70,9 +70,9 @@ def _derivatives(values: Floats, rows: Floats, index: Integers, out: Floats, log
             if not (math.isnan(y) or math.isnan(row[col.TILT])):
                 out[0, i] = -math.inf
             continue
-        out[0, i], out[1, i], out[2, i] = _first_order(y, row, logs)
+        out[0, i], out[1, i], out[2, i] = _, by_mu, by_nu = _first_order(y, row, logs)
         if out.shape[0] > 3:
-            out[3, i], out[4, i], out[5, i] = _second_order(y, out[1, i], out[2, i], row, logs)
+            out[3, i], out[4, i], out[5, i] = _second_order(y, by_mu, by_nu, row, logs)
             out[6, i], out[7, i] = row[col.VARIANCE], row[col.INFORMATION]
 
 
@@ -116,9 +116,12 @@ def _condition_on_positive(
 
 
 def _kernel_for(form: str) -> Callable[..., None]:
-    def conditioned(*arguments: Any) -> None:
-        _derivatives(*arguments)
-        _condition_on_positive(*arguments, form == "hurdle_log_prob")
+    def conditioned(values: Floats, rows: Floats, index: Integers, out: Floats, logs: bool) -> None:
+        exact = out if out.dtype == np.float64 else np.empty(out.shape)  # the two parts cancel
+        _derivatives(values, rows, index, exact, logs)
+        _condition_on_positive(values, rows, index, exact, logs, form == "hurdle_log_prob")
+        with np.errstate(over="ignore"):
+            out[...] = exact
 
     return _derivatives if form == "log_prob" else conditioned
 

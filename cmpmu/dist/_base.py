@@ -13,6 +13,7 @@ from ._expectation import expectation
 
 
 def is_valid(mu: Any, nu: Any) -> Any:
+    mu, nu = np.asarray(mu)[()], np.asarray(nu)[()]
     return (mu >= 0) & (mu <= MAX_MU) & (nu >= 0)
 
 
@@ -25,9 +26,9 @@ def draw_seeds(size: Any, random_state: Any) -> np.ndarray:
 
 def base_support(mu: Any, nu: Any) -> tuple[Any, Any]:
     """Return the ends of the support, which is finite for mu = 0 and for nu = inf."""
-    mu, nu = np.asarray(mu), np.asarray(nu)
+    mu, nu = np.asarray(mu)[()], np.asarray(nu)[()]  # scalars compare faster than 0-d arrays
     is_finite = (mu == 0) | (nu == np.inf)
-    if not is_finite.any():
+    if not np.count_nonzero(is_finite):
         return 0, np.inf
     is_finite &= is_valid(mu, nu)
     return np.where(is_finite, np.floor(mu), 0)[()], np.where(is_finite, np.ceil(mu), np.inf)[()]

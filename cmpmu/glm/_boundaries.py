@@ -11,6 +11,7 @@ from ._solver import Ascent, predictor_changes
 from ._whitening import Whitened
 
 _STILL_MOVING = 1e-3  # at a true maximum the last step is far shorter, on a log scale
+_SHARP = 25.0  # nu / (mu + 1) at which two counts hold all the mass
 _FLAT = 1e-7  # an information that leaves a log-scale predictor uncertain by thousands
 
 NO_INFLATION_MESSAGE = (
@@ -93,22 +94,41 @@ def _vanishing_means(white: Whitened, mu: Floats) -> Iterator[Boundary]:
         )
 
 
+def _constant_nu(white: Whitened, ascent: Ascent, nu: float) -> Iterator[Boundary]:
+    problem = white.problem
+    place, scale = problem.slices[DISPERSION].start, max(nu, 1)
+    is_moving = abs(ascent.step[place]) > _STILL_MOVING * scale
+    is_flat = (
+        abs(ascent.point.observed[place, place]) * scale**2 < _FLAT * problem.row_weights.mean()
+    )
+    if nu == 0:
+        yield Boundary(["nu"], _NU_ZERO_MESSAGE)
+    elif is_moving or is_flat:
+        yield Boundary(["nu"], _NU_INFINITE_MESSAGE)
+    elif problem.y.max() == 1:
+        yield Boundary([], _BINARY_MESSAGE)
+
+
+def _corner(white: Whitened, is_sharp: np.ndarray) -> Boundary:
+    problem = white.problem
+    at, block = problem.slices[DISPERSION], problem.blocks[DISPERSION]
+    names = _movers(white, at, block.matrix[is_sharp].mean(axis=0), 1e-4)
+    return Boundary(
+        names,
+        f"nu runs to infinity in {is_sharp.sum()} rows, whose counts are within 1 of their means, so "
+        f"there is no finite estimate of {names}. The likelihood has a corner there: the fit stopped short of it, and standard errors do not hold",
+    )
+
+
 def find_boundaries(white: Whitened, ascent: Ascent) -> list[Boundary]:
     problem = white.problem
     mu, nu, _ = problem.row_parameters(ascent.point.params)
-    found = [*(_runaways(white, ascent) if ascent.converged else []), *_vanishing_means(white, mu)]
-    if problem.has_constant_nu:
-        place, scale = problem.slices[DISPERSION].start, max(nu, 1)
-        is_moving = ascent.converged and abs(ascent.step[place]) > _STILL_MOVING * scale
-        is_flat = (
-            abs(ascent.point.observed[place, place]) * scale**2 < _FLAT * problem.row_weights.mean()
-        )
-        if nu == 0:
-            found.append(Boundary(["nu"], _NU_ZERO_MESSAGE))
-        elif is_moving or is_flat:
-            found.append(Boundary(["nu"], _NU_INFINITE_MESSAGE))
-        elif problem.y.max() == 1:
-            found.append(Boundary([], _BINARY_MESSAGE))
+    found = list(_vanishing_means(white, mu))
+    if ascent.converged:
+        found += _runaways(white, ascent)
+        found += _constant_nu(white, ascent, nu) if problem.has_constant_nu else []
+    elif DISPERSION in problem.blocks and (nu > _SHARP * (mu + 1)).any():
+        found.append(_corner(white, nu > _SHARP * (mu + 1)))
     return found
 
 

@@ -11,7 +11,7 @@ from ._likelihood import Point
 from ._problem import Problem
 from ._solver import Ascent, evaluate_penalised, maximise
 from ._starts import first_point
-from ._whitening import Whitened, project, whiten
+from ._whitening import Whitened, constant, whiten
 
 _NO_INFLATION = -40.0
 
@@ -42,10 +42,10 @@ def _fit_inflated(white: Whitened, ascent: Ascent, maxiter: int) -> tuple[Ascent
         None,
     )
     plain = maximise(plain_white, first_point(plain_white), maxiter)
-    constant = project(problem, ZERO, np.ones_like(problem.y))
+    ones = constant(problem, ZERO)
 
     def from_plain(logit: float) -> Point | None:
-        return evaluate_penalised(white, np.concatenate([plain.point.params, logit * constant]))
+        return evaluate_penalised(white, np.concatenate([plain.point.params, logit * ones]))
 
     start = from_plain(-2.0)
     if start is not None:
@@ -55,7 +55,7 @@ def _fit_inflated(white: Whitened, ascent: Ascent, maxiter: int) -> tuple[Ascent
     without = from_plain(_NO_INFLATION)
     if without is None or without.value < ascent.point.value - 1e-7 * problem.row_weights.mean():
         return ascent, None
-    step = np.concatenate([plain.step, np.zeros_like(constant)])
+    step = np.concatenate([plain.step, np.zeros_like(ones)])
     return Ascent(without, step, plain.converged, plain.iterations), plain
 
 
@@ -74,7 +74,7 @@ def fit_problem(problem: Problem, start: Floats | None = None, maxiter: int = 20
         ascent, plain = _fit_inflated(white, ascent, maxiter)
     fit = Fit(white, ascent.point, ascent.converged, ascent.iterations)
     fit.boundaries = find_boundaries(white, ascent)
-    if not ascent.converged:
+    if not ascent.converged and not fit.boundaries:
         fit.failure = explain_failure(white, ascent)
     if plain is not None:
         fit.plain = plain.point

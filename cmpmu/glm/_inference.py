@@ -28,8 +28,9 @@ class LRTest(NamedTuple):
 
 def _best_llf(problem: Problem) -> float:
     fit = fit_problem(problem)
-    if fit.failure:
-        warnings.warn(f"in the restricted model, {fit.failure}", ConvergenceWarning, stacklevel=4)
+    if not fit.converged:
+        cause = fit.failure or fit.boundaries[-1].message
+        warnings.warn(f"in the restricted model, {cause}", ConvergenceWarning, stacklevel=4)
     return fit.point.value
 
 

@@ -1,12 +1,19 @@
 """The log-likelihood of a problem with its derivatives, summed chunk by chunk."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from .._core import Floats
 from .._core.parallel import CHUNK, for_chunks
 from ._problem import Problem
+
+_limiting_blas = threading.Lock()
 
 
 class Point(NamedTuple):
@@ -26,6 +33,7 @@ def row_scores(problem: Problem, params: Floats) -> tuple[Floats, Floats]:
     return terms.value, problem.jacobian(slopes)
 
 
+@np.errstate(all="ignore")  # a trial step may leave the range
 def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
     curves, weights, at = problem.curves(params), problem.row_weights, problem.slices
     terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
@@ -48,32 +56,46 @@ def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
     return Point(params, float((weights * terms.value).sum()), score, observed, expected)
 
 
-def evaluate(problem: Problem, params: Floats) -> Point:
-    """Return the unpenalised log-likelihood; NaN where `params` are out of range."""
-    rows = len(problem.y)
-    # Partial sums are added in order, so the result does not depend on the threads.
-    group = CHUNK * max(1, min(256, 2**24 // (params.size**2 + 1)))
-    total: Point | None = None
-    for first in range(0, rows, group):
-        for part in _evaluate_chunks(
-            problem if rows <= group else problem.rows(slice(first, first + group)), params
-        ):
-            total = part if total is None else _add(total, part)
-    assert total is not None
-    return total
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _serial_blas() -> Iterator[None]:
+    """Chunks already run side by side; BLAS threads on top would nearly double the time."""
+    if not _limiting_blas.acquire(blocking=False):  # the fit that holds it restores the setting
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting_blas.release()
 
 
 def _evaluate_chunks(problem: Problem, params: Floats) -> list[Point]:
     parts: dict[int, Point] = {}
 
     def task(rows: slice) -> None:
-        with np.errstate(all="ignore"):
-            parts[rows.start] = _evaluate_chunk(
-                problem if len(problem.y) <= CHUNK else problem.rows(rows), params
-            )
+        parts[rows.start] = _evaluate_chunk(problem.rows(rows), params)
 
     for_chunks(task, len(problem.y))
     return [parts[start] for start in sorted(parts)]
+
+
+def evaluate(problem: Problem, params: Floats) -> Point:
+    """Return the unpenalised log-likelihood; NaN where `params` are out of range."""
+    if len(problem.y) <= CHUNK:
+        return _evaluate_chunk(problem, params)
+    # Partial sums are added in order, so the result does not depend on the threads. A group's
+    # matrices are all that is held at once.
+    group = CHUNK * max(2, 2**24 // (params.size**2 + 1))
+    with _serial_blas():
+        return reduce(
+            _add,
+            (part for rows in problem.chunks(group) for part in _evaluate_chunks(rows, params)),
+        )
 
 
 def _add(a: Point, b: Point) -> Point:

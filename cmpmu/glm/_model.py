@@ -22,7 +22,7 @@ from ._likelihood import Point, evaluate, row_scores
 from ._prediction import predict
 from ._problem import Block, Problem, as_link, ones_block
 from ._results import Estimates, GLMResults, GLMResultsWrapper, require_format
-from ._whitening import project
+from ._whitening import constant
 
 
 class GLM(LikelihoodModel):
@@ -266,8 +266,7 @@ class GLM(LikelihoodModel):
 
 def _spans_a_constant(fit: Fit) -> bool:
     problem = fit.white.problem
-    ones = np.broadcast_to(1.0, problem.y.shape)
-    return bool(abs(problem.blocks[MEAN].matrix @ project(problem, MEAN, ones) - 1).max() < 1e-6)
+    return bool(abs(problem.blocks[MEAN].matrix @ constant(problem, MEAN) - 1).max() < 1e-6)
 
 
 class TruncatedGLM(GLM):

@@ -1,5 +1,6 @@
 """A regression as plain arrays, and its predictors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -9,6 +10,7 @@ import numpy as np
 from statsmodels.genmod.families import links
 
 from .._core import Floats
+from .._core.parallel import CHUNK
 from ._families import DISPERSION, MEAN, ZERO, Plain
 
 _LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
@@ -85,6 +87,11 @@ class Problem:
         return replace(
             self, blocks=blocks, **{k: v[chosen] for k, v in columns.items() if v is not None}
         )
+
+    def chunks(self, size: int = CHUNK) -> Iterator[Self]:
+        """Yield the problem a few rows at a time, so that temporaries stay small."""
+        for start in range(0, len(self.y), size):
+            yield self if len(self.y) <= size else self.rows(slice(start, start + size))
 
     def with_block(self, kind: int, block: Block | None, **changes: Any) -> Self:
         blocks = {k: b for k, b in (self.blocks | {kind: block}).items() if b is not None}

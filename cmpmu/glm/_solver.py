@@ -11,6 +11,7 @@ from ._problem import Problem
 from ._whitening import Whitened
 
 _FIRST_RADIUS = 3.0
+_MAX_IDLE_STEPS = 20  # as nu runs to infinity, a mean that sits on a count becomes a corner
 
 
 class Ascent(NamedTuple):
@@ -110,9 +111,13 @@ def maximise(white: Whitened, point: Point, maxiter: int) -> Ascent:
             step = _newton_step(point, problem, is_free)
         decrement = float(point.score @ step)  # twice the gain still to be had
         is_close = decrement < tolerance
-        if decrement < 1e-13 * unit or (is_close and was_close) or iteration == maxiter:
+        if (
+            decrement < 1e-19 * unit * len(problem.y)
+            or (is_close and was_close)
+            or iteration == maxiter
+        ):
             return Ascent(point, step, is_close, iteration)
-        if idle_steps == 4:  # rounding hides the rest, as where a mean sits on a count
+        if idle_steps == _MAX_IDLE_STEPS:
             return Ascent(point, step, decrement < 1e3 * tolerance, iteration)
 
         # A long jump could land on a plateau, such as nu near 0, whose slope is lost.
@@ -136,8 +141,7 @@ def maximise(white: Whitened, point: Point, maxiter: int) -> Ascent:
         else:
             break
         radius = 2 * radius if length == longest < 1 else max(radius / 2, _FIRST_RADIUS)
-        idle_steps = (
-            idle_steps + 1 if trial.value - point.value < tolerance / 10 and decrement < 1e-2 else 0
-        )
+        has_no_gain = decrement < 1e-2 and trial.value - point.value < tolerance / 10
+        idle_steps += has_no_gain or length < 1e-3 * min(longest, to_bound)
         point, was_close = trial, is_close
     return Ascent(point, step, is_close, iteration)

@@ -1,60 +1,93 @@
 """Starting values, in whitened parameters."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import logit
 
 from .._core import Floats
 from ._families import DISPERSION, MEAN, ZERO
 from ._likelihood import Point
+from ._problem import Problem
 from ._solver import evaluate_penalised
-from ._whitening import Whitened, least_squares, project
+from ._whitening import Whitened, constant
 
 
-def _mean_coefficients(white: Whitened, guess: Floats, y: Floats, weights: Floats) -> Floats:
-    """Take one step of a Poisson regression from the means `guess`."""
-    problem = white.problem
-    exposure = 1.0 if problem.exposure is None else problem.exposure
-    linear = problem.link(guess / exposure)
-    slope = problem.mean_curve(linear).slope
-    working = linear + (y - guess) / slope - (0.0 if problem.offset is None else problem.offset)
-    at = problem.slices[MEAN]
-    penalty = None if white.penalty is None else white.penalty[at, at]
-    working_weights = weights * slope**2 / guess
-    if not (np.isfinite(working).all() and np.isfinite(working_weights).all()):
-        return np.zeros(at.stop)
-    return least_squares(problem.blocks[MEAN].matrix, working, working_weights, penalty)
+def _weights(rows: Problem) -> Floats:
+    """Beside a zero part, it is the positive counts that describe mu and nu."""
+    return (
+        rows.row_weights * np.where(rows.y > 0, 1, 1e-6)
+        if ZERO in rows.blocks
+        else rows.row_weights
+    )
 
 
+def _exposure(rows: Problem) -> Floats:
+    return np.ones_like(rows.y) if rows.exposure is None else rows.exposure
+
+
+def _average(problem: Problem, values: Callable[[Problem], Floats]) -> float:
+    sums = np.sum(
+        [
+            ((_weights(rows) * values(rows)).sum(), _weights(rows).sum())
+            for rows in problem.chunks()
+        ],
+        axis=0,
+    )
+    return float(sums[0] / sums[1])
+
+
+def _poisson_step(
+    white: Whitened, guess: Callable[[Problem], Floats], follows_counts: bool = True
+) -> Floats:
+    """Regress from the means `guess` towards the counts, or else onto those means themselves."""
+    at = white.problem.slices[MEAN]
+    gram = np.zeros((at.stop, at.stop)) if white.penalty is None else white.penalty[at, at].copy()
+    sums = np.zeros(at.stop)
+    for rows in white.problem.chunks():
+        mu, matrix = guess(rows), rows.blocks[MEAN].matrix
+        linear = rows.link(mu / _exposure(rows))
+        slope = rows.mean_curve(linear).slope
+        working = (
+            linear
+            + follows_counts * (rows.y - mu) / slope
+            - (0.0 if rows.offset is None else rows.offset)
+        )
+        weighted = matrix.T * (_weights(rows) * slope**2 / mu)
+        gram += weighted @ matrix
+        sums += weighted @ working
+    return np.linalg.lstsq(gram, sums)[0] if np.isfinite(gram.sum() + sums.sum()) else sums * np.nan
+
+
+@np.errstate(all="ignore")  # a candidate may be out of the link's range
 def first_point(white: Whitened) -> Point:
-    """Return a point with a finite likelihood: from the data, or failing that from their mean."""
-    problem = white.problem
-    y, weights, at = problem.y, problem.row_weights, problem.slices
+    """Return a point with a finite likelihood: from the counts, or failing that from their mean."""
+    problem, at = white.problem, white.problem.slices
     params = np.zeros(len(problem.names))
     if ZERO in at:
-        share = np.clip(np.average(y == 0, weights=weights), 0.01, 0.99)
-        params[at[ZERO]] = project(problem, ZERO, np.full_like(y, logit(share)))
-        weights = weights * np.where(y > 0, 1, 1e-6)  # the positive counts describe the other part
-    exposure = np.broadcast_to(1.0 if problem.exposure is None else problem.exposure, y.shape)
-    level = exposure * (np.average(y, weights=weights) / np.average(exposure, weights=weights))
+        share = np.clip(np.average(problem.y == 0, weights=problem.weights), 0.01, 0.99)
+        params[at[ZERO]] = logit(share) * constant(problem, ZERO)
+    mean = _average(problem, lambda rows: rows.y)
+    rate = mean / _average(problem, _exposure)
+
+    def fitted(rows: Problem) -> Floats:
+        return rows.mean_curve(rows.predictor(MEAN, params)).value
 
     for is_flat in (False, True):
-        with np.errstate(all="ignore"):
-            guess, target = (level, level) if is_flat else (0.9 * y + 0.1 * np.minimum(level, 5), y)
-            params[at[MEAN]] = _mean_coefficients(white, guess, target, weights)
-            mu = problem.mean_curve(problem.predictor(MEAN, params)).value
-            if not is_flat and np.isfinite(mu).all():
-                params[at[MEAN]] = _mean_coefficients(white, mu, y, weights)
-                mu = problem.mean_curve(problem.predictor(MEAN, params)).value
-            pearson = np.average((y - mu) ** 2 / mu, weights=weights)
-        typical = float(level.mean())
-        nu = float(
-            np.clip(1 / max(np.nan_to_num(pearson, nan=1), 1e-30), 0.1 / (1 + typical), 2 + typical)
-        )
+        if is_flat:
+            params[at[MEAN]] = _poisson_step(
+                white, lambda rows: rate * _exposure(rows), follows_counts=False
+            )
+        else:
+            params[at[MEAN]] = _poisson_step(
+                white, lambda rows: 0.9 * rows.y + 0.1 * np.minimum(rate * _exposure(rows), 5)
+            )
+            params[at[MEAN]] = _poisson_step(white, fitted)
         if DISPERSION in at:
+            pearson = _average(problem, lambda rows: (rows.y - fitted(rows)) ** 2 / fitted(rows))
+            nu = 1 / np.clip(pearson, 1 / (2 + mean), 10 * (1 + mean))
             params[at[DISPERSION]] = (
-                nu
-                if problem.has_constant_nu
-                else project(problem, DISPERSION, np.full_like(y, np.log(nu)))
+                nu if problem.has_constant_nu else np.log(nu) * constant(problem, DISPERSION)
             )
         point = evaluate_penalised(white, params)
         if point is not None:

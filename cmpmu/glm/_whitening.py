@@ -64,7 +64,8 @@ def whiten(problem: Problem) -> Whitened:
             raise ValueError(
                 f"there are more columns ({len(block.names)}) than rows ({rows}) in {where}"
             )
-        if kind == DISPERSION and problem.has_constant_nu:
+        is_as_given = kind == DISPERSION and problem.has_constant_nu
+        if is_as_given:
             triangle = np.eye(1)
         else:
             triangle = _triangle(block.matrix, weights, penalty)
@@ -73,7 +74,9 @@ def whiten(problem: Problem) -> Whitened:
         triangles.append(triangle)
         inverses.append(np.linalg.inv(triangle))
         # Column-major, so that scaling the rows is a contiguous operation.
-        blocks[kind] = Block((inverses[-1].T @ block.matrix.T).T, block.names)
+        blocks[kind] = (
+            block if is_as_given else Block((inverses[-1].T @ block.matrix.T).T, block.names)
+        )
     to_raw, matrix = block_diag(*inverses), None
     if problem.penalty is not None:
         mean_rows = to_raw[problem.slices[MEAN]]
@@ -83,17 +86,10 @@ def whiten(problem: Problem) -> Whitened:
     )
 
 
-def project(problem: Problem, kind: int, values: Floats) -> Floats:
-    """Return the least-squares coefficients of `values` on a whitened block."""
-    return least_squares(problem.blocks[kind].matrix, values, problem.row_weights)
-
-
-def least_squares(
-    matrix: Floats, values: Floats, weights: Floats, penalty: Floats | None = None
-) -> Floats:
-    """Solve by the normal equations, which suit well-conditioned columns."""
-    gram = np.zeros((matrix.shape[1],) * 2) if penalty is None else penalty.copy()
-    for start in range(0, len(matrix), CHUNK):
-        rows = slice(start, start + CHUNK)
-        gram += (matrix[rows].T * weights[rows]) @ matrix[rows]
-    return np.linalg.lstsq(gram, matrix.T @ (weights * values))[0]
+def constant(problem: Problem, kind: int) -> Floats:
+    """Return the coefficients with which a whitened block comes closest to 1 in every row."""
+    gram, sums = 0.0, 0.0
+    for rows in problem.chunks():
+        weighted = rows.blocks[kind].matrix.T * rows.row_weights
+        gram, sums = gram + weighted @ rows.blocks[kind].matrix, sums + weighted.sum(axis=1)
+    return np.linalg.lstsq(gram, sums)[0]

@@ -6,7 +6,7 @@ from sklearn.linear_model import PoissonRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import estimator_checks_generator
+from sklearn.utils.estimator_checks import check_estimator
 
 from cmpmu import GLM, CMPMuRegressor
 from tests.glm.data import simulated
@@ -15,14 +15,19 @@ DATA = simulated()
 X = DATA[["x", "z", "hours"]]
 
 
+EXPECTED_FAILURES = {
+    "check_sample_weight_equivalence_on_dense_data": (
+        "its 30 features fit its 15 rows exactly, so nu runs to infinity and there is no maximum "
+        "for two fits to agree on; with nu fixed, the check passes"
+    )
+}
+
+
 @pytest.mark.filterwarnings("ignore::cmpmu.BoundaryWarning", "ignore:y is not a whole number")
-@pytest.mark.parametrize(
-    ("estimator", "check"),
-    list(estimator_checks_generator(CMPMuRegressor())),
-    ids=lambda item: getattr(getattr(item, "func", None), "__name__", ""),
-)
-def test_scikit_learns_own_checks(estimator, check):
-    check(estimator)
+@pytest.mark.parametrize(("nu", "excused"), [(None, EXPECTED_FAILURES), (2.0, None)])
+def test_scikit_learns_own_checks(nu, excused):
+    results = check_estimator(CMPMuRegressor(nu=nu), expected_failed_checks=excused, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 50
 
 
 def test_without_a_penalty_it_is_the_glm():

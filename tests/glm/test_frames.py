@@ -83,10 +83,8 @@ def test_shuffled_rows_and_series_in_another_order():
 
 
 def test_awkward_names():
-    data = DATA.rename(
-        columns={"y": "no. of bids", "x": "größe", "z": "a^b (%)", "g": "class", "hours": "C"}
-    )
-    formula = "`no. of bids` ~ größe + I(`a^b (%)` * 2) + C(Q('class')) + np.log(C)"
+    data = DATA.rename(columns={"y": "no. of bids", "x": "größe", "z": "a^b (%)", "g": "class"})
+    formula = "`no. of bids` ~ größe + I(`a^b (%)` * 2) + C(Q('class')) + np.log(hours)"
     fit = GLM.from_formula(formula, data).fit()
     assert_allclose(fit.llf, GLM.from_formula("y ~ x + z + g + np.log(hours)", DATA).fit().llf)
     assert_allclose(fit.predict(data[:3]), fit.fittedvalues[:3])

@@ -171,7 +171,7 @@ def test_small_random_problems_converge_or_warn(kind):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fit = kind(y, exog, exog[:, :2] if rng.random() < 0.3 else None).fit()
-        assert {w.category for w in caught} <= {BoundaryWarning, ConvergenceWarning}
+        assert {w.category for w in caught} <= {BoundaryWarning}
         assert np.isfinite([*fit.params, *fit.bse]).all()
         assert fit.converged or caught
         if kind is GLM:

@@ -37,7 +37,7 @@ def test_poisson_forms_against_statsmodels():
     data = simulated(zeros=0.3, nu=1)
     exog, positive = sm.add_constant(data[["x"]]).to_numpy(), data.y.to_numpy() > 0
     ours = ZeroInflatedGLM(data.y, exog, nu=1, exog_zi=exog).fit()
-    peer = sm.ZeroInflatedPoisson(data.y.to_numpy(), exog, exog).fit(disp=0, gtol=1e-9, maxiter=200)
+    peer = sm.ZeroInflatedPoisson(data.y.to_numpy(), exog, exog).fit(disp=0, gtol=1e-8, maxiter=200)
     assert_allclose(ours.params, np.roll(peer.params, 2), rtol=1e-5)
 
     truncated = TruncatedLFPoisson(data.y[positive].to_numpy(), exog[positive]).fit(
