@@ -107,7 +107,8 @@ def main() -> None:
         for name in ("loss", "negative binomial")
     ]
     print(
-        f"\nPeak memory added at 1e7 float32 elements: {peaks[0]} MB, negative binomial {peaks[1]} MB"
+        f"\nPeak memory added at 1e7 float32 elements: {peaks[0]} MB, negative binomial "
+        f"{peaks[1]} MB"
     )
     print(f"\nTime as a ratio to NegativeBinomial, {torch.get_num_threads()} threads")
     print_table(

@@ -27,7 +27,7 @@ def as_floats(values: Any, name: str) -> Floats:
         if np.iscomplexobj(values):
             raise TypeError("complex numbers have no order")
         if np.ma.isMaskedArray(values):
-            return np.asarray(values.astype(np.float64).filled(np.nan))
+            return np.ma.filled(values.astype(np.float64), np.nan)
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers: {error}") from None

@@ -7,12 +7,18 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba import extending
 from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so reference counting (_nrt) would only add atomic operations.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
 
@@ -42,6 +48,11 @@ def inlined(function: Function) -> Function:
 def reduction(function: Function) -> Function:
     """Compile a helper whose sums may be reordered, so that they vectorise."""
     return _jit(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
+
+
+def intrinsic(function: Callable[..., Any]) -> Callable[..., float]:
+    """Define an operation by its LLVM code. Callers leave out its first argument."""
+    return cast(Callable[..., float], extending.intrinsic(function))
 
 
 def kernel(function: Function) -> Function:

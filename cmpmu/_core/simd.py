@@ -6,9 +6,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from .jit import inlined
+from .jit import inlined, intrinsic
 
 PATCH_ORDER = 8
 

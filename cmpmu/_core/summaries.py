@@ -18,7 +18,7 @@ from .weights import tilt_at
 @helper
 def _summarise(
     anchor: float, nu: float, tilt: float, lowest: float, nodes: Floats
-) -> tuple[float, ...]:
+) -> tuple[float, float, float, float, float]:
     """Return the mean, central moments 2 to 4, and entropy, of the counts from `lowest` up."""
     nu, tilt = min(nu, HUGE_NU), max(tilt, -1e4)  # finite, and the same weights
     count = place_window(anchor, nu, tilt, lowest, nodes)

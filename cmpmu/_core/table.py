@@ -29,7 +29,9 @@ for _degree in range(PATCH_ORDER):
 # Interpolation errs most at the ends and between the points: check the corners and edges.
 _CHECKS = np.array([(u, v) for u in (-0.9999, 0, 0.9999) for v in (-0.9999, 0, 0.9999)])
 _SAMPLES = np.concatenate([[(u, v) for u in _POINTS for v in _POINTS], _CHECKS])
-_CHECK_TERMS = np.polynomial.polynomial.polyvander2d(*_CHECKS.T, [PATCH_ORDER - 1] * 2)
+_CHECK_TERMS = np.polynomial.polynomial.polyvander2d(
+    _CHECKS[:, 0], _CHECKS[:, 1], [PATCH_ORDER - 1] * 2
+)
 
 
 def solve_directly(rows: Floats, chosen: Integers | None = None) -> None:
@@ -95,13 +97,13 @@ def _fit_patches(corners: Integers, side: int) -> tuple[Floats, np.ndarray]:
     lookup.centre_on_mean(rows, np.empty((3, len(rows))))
 
     values = columns[col.TILT :].swapaxes(0, 1)
-    patches = values[..., : PATCH_ORDER**2].reshape(-1, FIELDS, PATCH_ORDER, PATCH_ORDER)
+    patches: Floats = values[..., : PATCH_ORDER**2].reshape(-1, FIELDS, PATCH_ORDER, PATCH_ORDER)
     # Going through Chebyshev coefficients, which decay, keeps the powers well conditioned.
     for matrix in (_TO_CHEBYSHEV, _TO_CHEBYSHEV, _TO_POWERS, _TO_POWERS):
         patches = _transform(matrix, patches).swapaxes(2, 3)
     patches = patches.reshape(-1, FIELDS, PATCH_ORDER**2)
     errors = abs(_transform(_CHECK_TERMS, patches) - values[..., -len(_CHECKS) :])
-    return patches, (errors <= allowed).all(axis=(1, 2))
+    return patches, np.asarray((errors <= allowed).all(axis=(1, 2)))
 
 
 class _Table:
@@ -109,7 +111,7 @@ class _Table:
         self.lock = threading.Lock()
         self.patch_count = 0
         # Readers take both at once, with no lock; a published grid is never written again.
-        self.published = (
+        self.published: tuple[np.ndarray, Floats] = (
             np.full(GRID_SHAPE[0] * GRID_SHAPE[1], UNBUILT, dtype=np.int32),
             np.empty((0, FIELDS, PATCH_ORDER**2)),
         )

@@ -32,8 +32,8 @@ def _relative_tail(side: float, start: float, nu: float, tilt: float, nodes: Flo
     decay, curvature = -side * tilt, nu / (start + 1.0)
     if terms < MAX_NODES or terms * (decay + 0.5 * curvature * terms) > 30.0:
         rest = 0.0
-        for distance in range(1, int(terms) + 1):
-            step = side * distance
+        for j in range(1, int(terms) + 1):
+            step = side * j
             log_term = tilt * step - nu * excess(step, start)
             rest += exp_weight(log_term)
             if log_term < _NEGLIGIBLE:

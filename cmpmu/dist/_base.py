@@ -91,7 +91,7 @@ class CountDistribution(rv_discrete):
             result = np.empty(loc.shape)
             for at in np.ndindex(loc.shape):
                 one = tuple(shape[at] for shape in shapes)
-                result[at] = self._expect(lambda x: x**order, one, loc[at], is_smooth=True)
+                result[at] = self._expect(lambda x: x**order, one, float(loc[at]), is_smooth=True)
             return result[()]
         with np.errstate(all="ignore"):
             mean, *central = self._central_moments(*shapes, order=4 if order > 2 else 2)

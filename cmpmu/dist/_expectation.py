@@ -15,6 +15,7 @@ _BATCH = 2**16
 _BULK_DROP, _UNDERFLOW_DROP = 46.0, 740.0
 _BLOCK_POINTS = 64
 _STRIDES = 2 ** np.arange(6)
+_IRREGULAR = "func is too irregular to be summed over so wide a distribution"
 
 
 def _sum_every_term(terms: Terms, first: float, stop: float) -> np.ndarray:
@@ -43,6 +44,14 @@ def _extrapolate(values: np.ndarray, spacing: float) -> tuple[np.ndarray, np.nda
     return total + (first - last) / 2, np.maximum(abs(total - previous), roughness)
 
 
+def _require_smooth(terms: Terms, first: float, stop: float) -> None:
+    """Look between the blocks' points, which a function such as k % 2 would fool."""
+    counts = np.random.default_rng(0).integers(int(first), int(stop) - 2, _BATCH // 4)
+    values = np.array([terms(counts + step)[1] for step in (0.0, 1.0, 2.0)])
+    if np.count_nonzero(abs(np.diff(values, 2, axis=0)) > 1e-6 * abs(values).max()) > 3:
+        raise ValueError(_IRREGULAR)
+
+
 def _sum_adaptively(terms: Terms, first: float, stop: float) -> np.ndarray:
     """Sum in blocks, halving each until its extrapolation is accurate or its step is 1."""
     spacing = 2.0 ** np.ceil(np.log2((stop - first) / _BLOCK_POINTS / 256))
@@ -50,7 +59,7 @@ def _sum_adaptively(terms: Terms, first: float, stop: float) -> np.ndarray:
     total, size = np.zeros(2), np.zeros((2, 1))
     while starts.size:
         if starts.size > _BATCH:
-            raise ValueError("func is too irregular to be summed over so wide a distribution")
+            raise ValueError(_IRREGULAR)
         counts = starts[:, None] + spacing * np.arange(_BLOCK_POINTS + 1)
         values = terms(np.minimum(counts, stop - 1).ravel()).reshape(2, *counts.shape)
         sums, errors = _extrapolate(np.where(counts < stop, values, 0), spacing)
@@ -97,6 +106,7 @@ def expectation(
             raise ValueError("the sum reaches counts above 2**53, which floats cannot tell apart")
         limit = _BATCH if is_smooth else _MAX_TERMS
         if cuts[2] - cuts[1] > limit and not is_smooth:
+            _require_smooth(terms, cuts[1], cuts[2])
             message = "the mass covers over 2**25 counts, so func is taken to be piecewise smooth"
             warnings.warn(message, RuntimeWarning, stacklevel=4)
         for first, stop in zip(cuts, cuts[1:], strict=False):

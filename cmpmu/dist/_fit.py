@@ -25,7 +25,7 @@ def _tabulate(counts: ArrayLike, weights: ArrayLike | None) -> tuple[Floats, Flo
     require_weights(frequencies, "weights")
     distinct, places = np.unique(values, return_inverse=True)
     # A power of two rescales without rounding.
-    totals = np.bincount(places, np.ldexp(frequencies, -np.frexp(frequencies.max())[1]))
+    totals: np.ndarray = np.bincount(places, np.ldexp(frequencies, -np.frexp(frequencies.max())[1]))
     return distinct[totals > 0], totals[totals > 0]
 
 

@@ -47,10 +47,10 @@ class _ZeroModified(CountDistribution):
             lower_q, upper_q = self._base_tails(*((1 - q, q) if upper else (q, 1 - q)), *flat)
         guess = np.empty_like(q)
         is_upper = upper_q < lower_q
-        for side, tails in ((True, upper_q), (False, lower_q)):
-            at = is_upper == side
+        for from_above, tails in ((True, upper_q), (False, lower_q)):
+            at = is_upper == from_above
             target = np.clip(tails[at], 1e-320, 1)
-            guess[at] = _core.quantile(target, flat[0][at], flat[1][at], upper=side)
+            guess[at] = _core.quantile(target, flat[0][at], flat[1][at], upper=from_above)
 
         # Rescaling q rounds: widen a bracket around the guess until it holds, then bisect.
         first, last = np.broadcast_arrays(*self._get_support(*flat), q)[:2]

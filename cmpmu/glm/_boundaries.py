@@ -77,8 +77,10 @@ def _runaways(white: Whitened, ascent: Ascent) -> Iterator[Boundary]:
             names = _movers(white, at, direction, 1e-4)
             yield Boundary(
                 names,
-                f"{cause or 'the likelihood is flat'} in some rows, so there is no finite estimate of "
-                f"{names}. Their values are where the likelihood stopped rising, and their standard errors mean nothing",
+                f"{cause or 'the likelihood is flat'} in some rows, so there is no finite "
+                "estimate of "
+                f"{names}. Their values are where the likelihood stopped rising, and their "
+                "standard errors mean nothing",
             )
 
 
@@ -115,8 +117,10 @@ def _corner(white: Whitened, is_sharp: np.ndarray) -> Boundary:
     names = _movers(white, at, block.matrix[is_sharp].mean(axis=0), 1e-4)
     return Boundary(
         names,
-        f"nu runs to infinity in {is_sharp.sum()} rows, whose counts are within 1 of their means, so "
-        f"there is no finite estimate of {names}. The likelihood has a corner there: the fit stopped short of it, and standard errors do not hold",
+        f"nu runs to infinity in {is_sharp.sum()} rows, whose counts are within 1 of their means, "
+        "so "
+        f"there is no finite estimate of {names}. The likelihood has a corner there: the fit "
+        "stopped short of it, and standard errors do not hold",
     )
 
 
@@ -134,4 +138,7 @@ def find_boundaries(white: Whitened, ascent: Ascent) -> list[Boundary]:
 
 def explain_failure(white: Whitened, ascent: Ascent) -> str:
     names = _movers(white, slice(None), ascent.step, 0.1)
-    return f"the fit did not converge in {ascent.iterations} iterations: {names} still move. Raise maxiter, or simplify the model"
+    return (
+        f"the fit did not converge in {ascent.iterations} iterations: {names} still move. "
+        "Raise maxiter, or simplify the model"
+    )

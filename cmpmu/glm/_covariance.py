@@ -14,6 +14,7 @@ from ._families import DISPERSION, ZERO
 from ._fitting import Fit
 from ._likelihood import row_scores
 from ._solver import inverse_root
+from ._whitening import stack_triangle
 
 COV_TYPES = ("nonrobust", "HC0", "cluster")
 
@@ -47,7 +48,7 @@ def _score_root(fit: Fit, groups: np.ndarray | None, use_correction: bool) -> Fl
         rows = slice(start, start + CHUNK)
         scores, weights = row_scores(problem.rows(rows), params)[1], problem.row_weights[rows, None]
         if groups is None:
-            totals = np.linalg.qr(np.vstack([totals, scores * np.sqrt(weights)]), mode="r")
+            totals = stack_triangle(totals, scores * np.sqrt(weights))
         else:
             np.add.at(totals, groups[rows], scores * weights)
     if groups is None:
@@ -58,7 +59,7 @@ def _score_root(fit: Fit, groups: np.ndarray | None, use_correction: bool) -> Fl
         if use_correction
         else 1
     )
-    return np.linalg.qr(totals, mode="r") * np.sqrt(factor)
+    return stack_triangle(totals) * np.sqrt(factor)
 
 
 def group_codes(groups: Any, weights: Floats) -> np.ndarray:

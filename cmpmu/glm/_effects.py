@@ -1,5 +1,6 @@
 """Average marginal effects on the mean count."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,13 @@ def _nudged(values: Floats) -> tuple[Floats, Floats]:
     return np.maximum(values - step, values.min()), np.minimum(values + step, values.max())
 
 
+def _is_smooth(before: Matrices, after: Matrices) -> bool:
+    """Whether a nudge moves the design, and only a little."""
+    old, new = np.hstack(list(before.values())), np.hstack(list(after.values()))
+    moves = abs(new - old).max(axis=0)
+    return bool(moves.any() and (moves <= 0.1 * np.ptp([old, new], axis=(0, 1))).all())
+
+
 def _by_variable(formulas: Any) -> Iterator[Contrast]:
     frame = formulas.frame
 
@@ -33,7 +41,13 @@ def _by_variable(formulas: Any) -> Iterator[Contrast]:
                 yield f"{name}[{level} - {first}]", design(name, first), design(name, level), 1.0
         elif column.dtype.kind == "f" and column.std() > 0:
             low, high = _nudged(column.to_numpy())
-            yield name, design(name, low), design(name, high), high - low
+            before, after = design(name, low), design(name, high)
+            if _is_smooth(before, after):
+                yield name, before, after, high - low
+            else:
+                message = f"{name!r} enters in steps, so it has no derivative: make it a factor"
+                warnings.warn(message, stacklevel=4)
+                yield name, before, after, np.nan
 
 
 def _by_column(blocks: dict[int, Any]) -> Iterator[Contrast]:
@@ -47,7 +61,7 @@ def _by_column(blocks: dict[int, Any]) -> Iterator[Contrast]:
                 before, after = (
                     {
                         kind: np.where(
-                            (b.matrix.T == column).all(axis=1), values[:, None], b.matrix
+                            (column == b.matrix.T).all(axis=1), values[:, None], b.matrix
                         )
                         for kind, b in blocks.items()
                     }

@@ -35,7 +35,10 @@ def _as_counts(y: Floats, weights: Floats) -> tuple[np.ndarray, Floats, Floats]:
     low = np.floor(y)
     split = np.flatnonzero(y > low)
     if split.size:
-        message = f"y is not a whole number in {split.size} rows, first in row {split[0]}: each is shared between the two nearest counts"
+        message = (
+            f"y is not a whole number in {split.size} rows, first in row {split[0]}: each is "
+            "shared between the two nearest counts"
+        )
         warnings.warn(message, DataConversionWarning, stacklevel=3)
     upper = weights * (y - low)
     return np.r_[: len(y), split], np.r_[low, low[split] + 1], np.r_[weights - upper, upper[split]]

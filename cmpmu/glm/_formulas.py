@@ -30,7 +30,8 @@ def _refuse_numbers_as_text(name: str, column: pd.Series) -> None:
     if is_number.mean() > 0.75:
         odd = "" if is_number.all() else f" (and {distinct[~is_number].iloc[0]!r})"
         raise ValueError(
-            f"column {name!r} holds numbers stored as text{odd}: convert it with pd.to_numeric, or write C({name}) for levels"
+            f"column {name!r} holds numbers stored as text{odd}: convert it with pd.to_numeric, "
+            f"or write C({name}) for levels"
         )
 
 
@@ -62,7 +63,8 @@ def _like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
                 fitted.cat.categories.tolist(),
             )
             raise ValueError(
-                f"column {name!r} has levels that the fit never saw: {unseen[:10]}; it knows {known[:10]}"
+                f"column {name!r} has levels that the fit never saw: {unseen[:10]}; it knows "
+                f"{known[:10]}"
             )
         return pd.Categorical.from_codes(codes, dtype=fitted.dtype)
     if fitted.dtype.kind in "mM":
@@ -103,7 +105,8 @@ class Formulas:
                 self.context[name] = value
             elif use.is_bare or not (name in TRANSFORMS or hasattr(builtins, name)):
                 raise ValueError(
-                    f"the formula uses {use.name!r}, which is neither a column of the data nor a defined name"
+                    f"the formula uses {use.name!r}, which is neither a column of the data nor a "
+                    "defined name"
                 )
 
     @cached_property
@@ -155,7 +158,7 @@ class Formulas:
 
     @staticmethod
     def _new_spec(side: SimpleFormula) -> ModelSpec:
-        return ModelSpec(formula=side, na_action="ignore", output="numpy")  # type: ignore[arg-type]
+        return ModelSpec(formula=side, na_action="ignore", output="numpy")
 
     def _materialize(self, spec: ModelSpec, frame: pd.DataFrame) -> tuple[ModelSpec, Block]:
         try:
@@ -180,6 +183,21 @@ class Formulas:
             for kind, side in self._sides[1].items()
         }
 
+    @cached_property
+    def _row_by_row_specs(self) -> dict[int, ModelSpec]:
+        """The specs, checked for code such as x - x.mean(), which new rows would change."""
+        for spec in self._specs.values():
+            whole = self._materialize(spec, self.frame)[1]
+            for row in (0, len(self.frame) - 1):
+                alone = self._materialize(spec, self.frame[row : row + 1])[1].matrix[0]
+                differs = ~(abs(alone - whole.matrix[row]) <= 1e-9 * abs(whole.matrix).max(axis=0))
+                if differs.any():
+                    raise ValueError(
+                        f"{whole.names[differs.argmax()]!r} depends on other rows, so it has no value "
+                        "for new ones: use center(x) or scale(x), or compute the column beforehand"
+                    )
+        return self._specs
+
     def terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
         """Return each term's name, factors and columns."""
         slices = self._specs[kind].term_slices.items()
@@ -203,7 +221,7 @@ class Formulas:
             for name, column in columns.items()
         }
         frame, matrices = pd.DataFrame(plain, index=pd.RangeIndex(is_kept.sum())), {}
-        for kind, spec in self._specs.items():
+        for kind, spec in self._row_by_row_specs.items():
             matrices[kind] = np.full((len(data), len(spec.column_names)), np.nan)
             if is_kept.any():
                 matrices[kind][is_kept] = self._materialize(spec, frame)[1].matrix

@@ -76,7 +76,8 @@ def _require_nested(large: Problem, small: Problem) -> None:
     for kind, matrix in inner.items():
         if kind not in large.blocks or not _spans(large.blocks[kind].matrix, matrix):
             raise ValueError(
-                f"the smaller model's {PART_NAMES[kind]} is not nested in this one's: compare their aic"
+                f"the smaller model's {PART_NAMES[kind]} is not nested in this one's: compare "
+                "their aic"
             )
 
 
@@ -117,7 +118,8 @@ class InferenceMixin:
             and np.array_equal(large.row_weights, small.row_weights)
         ) or (is_comparable and not inputs[0].labels.equals(inputs[1].labels)):
             raise ValueError(
-                f"the models were fitted to different rows ({len(large.y)} and {len(small.y)}), counts or weights: drop the incomplete rows first, and fit both to the same data"
+                f"the models were fitted to different rows ({len(large.y)} and {len(small.y)}), "
+                "counts or weights: drop the incomplete rows first, and fit both to the same data"
             )
         df = len(self.params) - len(smaller.params)
         if df <= 0:
@@ -139,7 +141,8 @@ class InferenceMixin:
         matrix, delta = read_constraints(constraints, block.names if is_short else problem.names)
         if matrix[:, len(block.names) :].any():
             raise ValueError(
-                "constraints may involve the mean's coefficients alone: for the others, use compare_lr_test"
+                "constraints may involve the mean's coefficients alone: for the others, use "
+                "compare_lr_test"
             )
         # In units of each column's length, so that the rank does not depend on its scale.
         lengths = np.linalg.norm(block.matrix, axis=0)

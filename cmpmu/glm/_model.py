@@ -251,7 +251,7 @@ class GLM(LikelihoodModel):
             clusters=int(options["groups"].max()) + 1 if cov_type == "cluster" else None,
             use_t=use_t,
         )
-        return GLMResultsWrapper(GLMResults(self, estimates))  # type: ignore[return-value]
+        return GLMResultsWrapper(GLMResults(self, estimates))
 
     def __getstate__(self) -> dict[str, Any]:
         inputs = {field.name: getattr(self._inputs, field.name) for field in fields(Inputs)}

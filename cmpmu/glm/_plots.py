@@ -65,10 +65,10 @@ class PlotsMixin(DiagnosticsMixin):
             "count" if width == 1 else f"count, in bins of {width:.0f}",
             "square root of frequency",
         )
+        ax.use_sticky_edges = False
         ax.bar(centres, observed, 0.9 * width, bottom=expected - observed, label="observed")
         ax.plot(centres, expected, "o-", color="C1", markersize=3, label="expected")
         ax.axhline(0, **_GUIDE)
-        ax.use_sticky_edges = False
         ax.locator_params(axis="x", integer=True)
         ax.legend(frameon=False)
         return ax.figure

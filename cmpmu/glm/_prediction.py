@@ -75,10 +75,10 @@ def predict(
         )
     problem, index = problem_for(model, exog, **new)
     if which == "linear":
-        is_logged = problem.has_log_link and problem.exposure is not None
-        return labelled(
-            problem.predictor(MEAN, params) + (np.log(problem.exposure) if is_logged else 0), index
-        )  # type: ignore[arg-type]
+        linear = problem.predictor(MEAN, params)
+        if problem.has_log_link and problem.exposure is not None:
+            linear = linear + np.log(problem.exposure)
+        return labelled(linear, index)
     mu, nu, logit = problem.row_parameters(params)
     require_valid_means(problem, params, mu, index)
     if which == "prob":

@@ -1,6 +1,6 @@
 """The results of a fit."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -87,6 +87,10 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
     @property
     def llf(self) -> float:  # type: ignore[override]
         return self._estimates.llf
+
+    @property
+    def bse(self) -> Floats:
+        return np.hypot.reduce(self._estimates.cov_root, axis=1)
 
     @property
     def aic(self) -> float:
@@ -238,6 +242,9 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
     def summary(self, alpha: float = 0.05) -> Any:
         """Return the tables of the fit and its coefficients."""
         return summarise(self, alpha)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError("pass the differences to t_test, such as 'g[T.b] = g[T.c]'")
 
     def remove_data(self) -> None:
         raise NotImplementedError("these results need their data, to rebuild formulas when loaded")

@@ -78,7 +78,7 @@ def evaluate_penalised(white: Whitened, params: Floats) -> Point | None:
     pull, expected = penalty @ params, None if point.expected is None else point.expected + penalty
     return Point(
         params,
-        point.value - params @ pull / 2,
+        point.value - float(params @ pull) / 2,
         point.score - pull,
         point.observed + penalty,
         expected,

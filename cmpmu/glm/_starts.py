@@ -93,5 +93,6 @@ def first_point(white: Whitened) -> Point:
         if point is not None:
             return point
     raise ValueError(
-        "found no start with valid means and a finite likelihood: check the link, offset and nu, or pass start_params"
+        "found no start with valid means and a finite likelihood: check the link, offset and nu, "
+        "or pass start_params"
     )

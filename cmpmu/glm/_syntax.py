@@ -33,11 +33,13 @@ def _refuse_r_habits(text: str) -> None:
                 raise ValueError(f"{token.token} is R's syntax: {_R_CALLS[call]}")
         elif token.kind.value == "operator" and "|" in token.token:
             raise ValueError(
-                "random effects and multi-part formulas, with |, are not supported: use formula_nu or formula_zi, or fit(cov_type='cluster')"
+                "random effects and multi-part formulas, with |, are not supported: use "
+                "formula_nu or formula_zi, or fit(cov_type='cluster')"
             )
         elif token.token in ("^", "**") and before.kind.value in ("name", "python"):
             raise ValueError(
-                f"{before.token}{token.token}... is no power in a formula: write I({before.token}**2) for a square"
+                f"{before.token}{token.token}... is no power in a formula: write "
+                f"I({before.token}**2) for a square"
             )
 
 

@@ -15,6 +15,11 @@ _COLLINEAR = 1e-11  # share of a column's length that the columns before it leav
 PART_NAMES = {MEAN: "mean", DISPERSION: "dispersion", ZERO: "zero part"}
 
 
+def stack_triangle(*matrices: Floats) -> Floats:
+    """Return R of the QR decomposition of matrices set on top of each other."""
+    return np.asarray(np.linalg.qr(np.vstack(matrices), mode="r"))
+
+
 def _triangle(matrix: Floats, weights: Floats | None, penalty: Floats | None) -> Floats:
     """Return R of the weighted matrix's QR decomposition, without copying the matrix."""
     width = matrix.shape[1]
@@ -23,7 +28,7 @@ def _triangle(matrix: Floats, weights: Floats | None, penalty: Floats | None) ->
         rows = matrix[start : start + CHUNK]
         if weights is not None:
             rows = rows * np.sqrt(weights[start : start + CHUNK, None])
-        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+        triangle = stack_triangle(triangle, rows)
     return triangle
 
 
@@ -66,7 +71,7 @@ def whiten(problem: Problem) -> Whitened:
             )
         is_as_given = kind == DISPERSION and problem.has_constant_nu
         if is_as_given:
-            triangle = np.eye(1)
+            triangle: Floats = np.eye(1)
         else:
             triangle = _triangle(block.matrix, weights, penalty)
             _require_full_rank(triangle, block.names, where)
@@ -88,7 +93,8 @@ def whiten(problem: Problem) -> Whitened:
 
 def constant(problem: Problem, kind: int) -> Floats:
     """Return the coefficients with which a whitened block comes closest to 1 in every row."""
-    gram, sums = 0.0, 0.0
+    width = len(problem.blocks[kind].names)
+    gram, sums = np.zeros((width, width)), np.zeros(width)
     for rows in problem.chunks():
         weighted = rows.blocks[kind].matrix.T * rows.row_weights
         gram, sums = gram + weighted @ rows.blocks[kind].matrix, sums + weighted.sum(axis=1)

@@ -31,7 +31,8 @@ def _dot(a: Tensor | None, x: Tensor, b: Tensor | None, y: Tensor) -> Tensor | N
 
 class _SecondOrder(torch.autograd.Function):
     generate_vmap_rule = True
-    backward = jvp = staticmethod(_refuse)
+    backward: Any = staticmethod(_refuse)
+    jvp: Any = staticmethod(_refuse)
 
     @staticmethod
     def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:
@@ -64,6 +65,12 @@ class _Query(_SecondOrder):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.refusal = f"{inputs[0]} is not differentiable: detach it, or use torch.no_grad()"
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        # A compiler traces this even if it never runs, so the refusal is an operator.
+        zeros = _ops.refuse(grad.detach(), ctx.refusal)
+        return tuple(zeros if is_needed else None for is_needed in ctx.needs_input_grad)
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -103,7 +110,7 @@ class _FirstOrder(torch.autograd.Function):
             _refuse_value(ctx.name)
         # torch turns forward mode off in here, which would make an outer jvp see zeros.
         with forward_ad._set_fwd_grad_enabled(True):
-            saved = (
+            saved: Any = (
                 t if t is None else forward_ad.unpack_dual(t, level=0)[0] for t in ctx.saved_tensors
             )
             value, first, second, by_first, by_second = saved

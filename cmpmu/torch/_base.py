@@ -17,7 +17,7 @@ from ._ops import result_dtype
 class CountDistribution(Distribution):
     """Subclasses give `_log_prob`, `_cdf`, `_icdf` and `_sample`."""
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "mu": constraints.nonnegative,
         "nu": constraints.nonnegative,
         "log_mu": constraints.real,

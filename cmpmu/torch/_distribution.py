@@ -79,7 +79,9 @@ def _kl_cmp_mu_cmp_mu(p: CMPMu, q: CMPMu) -> Tensor:
     # excess. Written so, nothing large cancels.
     anchor = mu.detach().floor()
     at_anchor = differentiable("log_prob", other_mu, other_nu, anchor)
-    at_next = differentiable("log_prob", other_mu, other_nu, anchor + 1)
+    # Where both means are 0, the next count has no weight but an infinite slope.
+    guarded_mu = other_mu.where((mu > 0) | (other_mu > 0), other_mu.detach())
+    at_next = differentiable("log_prob", guarded_mu, other_nu, anchor + 1)
     line = times(torch, anchor + 1 - mu, at_anchor) + times(torch, mu - anchor, at_next)
     penalty = times(torch, other_nu, differentiable("excess", mu, nu))
     divergence = penalty - line - differentiable("entropy", mu, nu)

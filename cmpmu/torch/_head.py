@@ -236,4 +236,5 @@ class CMPMuHead(nn.Module):
         return head
 
     def extra_repr(self) -> str:
-        return f"{self.in_features}, {self.out_features}, dispersion={self.dispersion!r}, zeros={self.zeros!r}"
+        sizes = f"{self.in_features}, {self.out_features}"
+        return f"{sizes}, dispersion={self.dispersion!r}, zeros={self.zeros!r}"

@@ -85,6 +85,8 @@ def cmp_mu_nll_loss(
     tensor(1.)
     """
     _require_options(beta, reduction)
+    if not isinstance(target, Tensor):
+        raise TypeError(f"target must be a tensor, not {type(target).__name__}")
     log_mu, log_nu = as_parameters(log_mu, log_nu)
     require_fit("log_mu", log_mu.shape, target)
     require_fit("log_nu", log_nu.shape, target)

@@ -97,3 +97,15 @@ def _define(name: str, order: int) -> Any:
 query = _define("query", 0)
 first_order = _define("first_order", 1)
 second_order = _define("second_order", 2)
+
+
+@torch.library.custom_op("cmpmu::refuse", mutates_args=())
+def refuse(grad: Tensor, message: str) -> Tensor:
+    """Raise if a gradient reaches a quantity that has no derivative."""
+    if grad.any():
+        raise NotImplementedError(message)
+    return torch.zeros_like(grad)
+
+
+refuse.register_fake(lambda grad, message: torch.empty_like(grad))
+refuse.register_vmap(lambda info, dims, grad, message: (refuse(grad, message), dims[0]))

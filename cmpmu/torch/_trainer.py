@@ -199,7 +199,8 @@ def fit(
             watched = history.validation_loss or history.train_loss
             if not math.isfinite(history.train_loss[-1] + watched[-1]):
                 raise FloatingPointError(
-                    f"the loss is not finite in epoch {epoch}: check the data for NaN or impossible targets, or lower lr"
+                    f"the loss is not finite in epoch {epoch}: check the data for NaN or "
+                    "impossible targets, or lower lr"
                 )
             bar.set_postfix(loss=f"{watched[-1]:.5g}", refresh=False)
 

@@ -84,7 +84,7 @@ class TruncatedCMPMu(CountDistribution):
 class _ZeroMixture(CountDistribution):
     """A zero with probability `probs`, and otherwise a draw from the counting part."""
 
-    arg_constraints = CountDistribution.arg_constraints | {  # type: ignore[misc]
+    arg_constraints = CountDistribution.arg_constraints | {
         "probs": constraints.unit_interval,
         "logits": constraints.real,
     }

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 from cmpmu import _core
 from cmpmu._core.state import FOR_HESSIAN, FULL
-from tests.oracle import Oracle, mp, oracle_at, seam_pair, SEAMS
+from tests.oracle import SEAMS, Oracle, mp, oracle_at, seam_pair
 from tests.support import REFERENCE as REF
 from tests.support import assert_close, domain_sample, log_uniform
 

@@ -57,7 +57,8 @@ def digest(_=None):
 def test_history_and_fork_change_no_bit():
     """The table is built in another order, by racing threads, with a fork in their midst."""
     racing = """
-threads = [threading.Thread(target=_core.log_pmf, args=(1, mu[i::4] * 3, nu[i::4])) for i in range(4)]
+parts = [(1, mu[i::4] * 3, nu[i::4]) for i in range(4)]
+threads = [threading.Thread(target=_core.log_pmf, args=part) for part in parts]
 for thread in threads: thread.start()
 with multiprocessing.get_context("fork").Pool(2) as pool:
     print(*{*pool.map(digest, range(2)), digest()})

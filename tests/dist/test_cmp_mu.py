@@ -115,6 +115,8 @@ def test_expect_and_moment_on_wide_distributions():
     with pytest.warns(RuntimeWarning, match="piecewise smooth"):
         step = cmp_mu.expect(lambda k: k > 1_234_567_891, (mu, 0))
     assert_allclose(step, cmp_mu.sf(1_234_567_891, mu, 0), rtol=1e-10)
+    with pytest.raises(ValueError, match="too irregular"):
+        cmp_mu.expect(lambda k: k % 2, (mu, 0))
 
 
 def test_expect_with_bounds_and_loc():

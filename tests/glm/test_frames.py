@@ -149,6 +149,12 @@ def test_prediction_refuses_what_the_fit_cannot_know(change, message):
         CLEAN.predict(DATA[:2].assign(**change))
 
 
+def test_prediction_refuses_a_term_that_looks_at_other_rows():
+    fit = GLM.from_formula("y ~ I(x - x.mean())", DATA).fit()
+    with pytest.raises(ValueError, match="depends on other rows"):
+        fit.predict(DATA[:5])
+
+
 def test_prediction_for_one_row_or_none():
     for row in (DATA[4:5], DATA.iloc[4], DATA.iloc[4].to_dict()):
         assert_allclose(CLEAN.predict(row), [CLEAN.fittedvalues[4]])

@@ -170,6 +170,12 @@ def test_marginal_effects_against_statsmodels():
         assert_allclose(table[["lower", "upper"]], peer.conf_int(), rtol=1e-5)
 
 
+@pytest.mark.parametrize("term", ["I(x > 0)", "I(w > 1)"])
+def test_a_step_has_no_marginal_effect(term):
+    with pytest.warns(UserWarning, match="enters in steps"):
+        assert fit(f"y ~ {term} + z").marginal_effects().effect.isna().tolist() == [True, False]
+
+
 def test_marginal_effects_pass_through_every_term():
     data = DATA[DATA.y > 0]
     ours = TruncatedGLM.from_formula("y ~ x + I(x**2) + g + flag", data, "~ x").fit()

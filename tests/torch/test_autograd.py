@@ -103,6 +103,18 @@ class TestCompilers:
             compiled = torch.compile(transformed, fullgraph=True, backend="aot_eager")
             assert_equal_tensors(compiled(a, b), transformed(a, b))
 
+    def test_compiled_queries_raise_only_when_differentiated(self):
+        def both(a, b):
+            return CMPMu(a, b, **OFF).cdf(Y), CMPMu(a, b, **OFF).log_prob(Y)
+
+        compiled = torch.compile(both, fullgraph=True, backend="aot_eager")
+        assert_equal_tensors(
+            gradients(lambda *ab: compiled(*ab)[1], *leaves()),
+            gradients(FUNCTIONS["log_prob"], *leaves()),
+        )
+        with pytest.raises(NotImplementedError, match="cdf is not differentiable"):
+            gradients(lambda *ab: compiled(*ab)[0], *leaves())
+
     @pytest.mark.parametrize("strict", [False, True])
     def test_export(self, strict, tmp_path):
         class Scorer(torch.nn.Module):

@@ -112,6 +112,9 @@ def test_kl_gradient_at_a_whole_mean():
     mu = double(3).requires_grad_()
     kl_divergence(CMPMu(mu, 1.0), Poisson(double(5))).backward()
     assert_allclose(mu.grad, np.log(3 / 5))
+    zero = double(0).requires_grad_()
+    kl_divergence(CMPMu(double(0), 2.0), CMPMu(zero, 1.0)).backward()
+    assert zero.grad == 1
 
 
 def test_inside_independent_and_mixture():

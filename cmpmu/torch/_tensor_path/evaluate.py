@@ -42,7 +42,7 @@ def derivatives(
         return formula.terms(torch, State(*_solve(first, second, formula.widths[order])), order)
     return _in_chunks(
         lambda y, *columns: log_prob_terms(y, State(*columns), logs, name, order),
-        value.to(dtype),
+        value.to(first.device, dtype),
         *_solve(first, second, col.FOR_SCORES if order == 1 else col.FOR_HESSIAN, logs),
     )
 
@@ -59,4 +59,6 @@ def query(name: str, value: Tensor | None, mu: Tensor, nu: Tensor, dtype: torch.
         "positive_sample": lambda seeds, state: sample(seeds, state, lowest=1),
     }
     columns = _solve(mu.to(dtype), nu.to(dtype), col.FOR_VARIANCE)
-    return _in_chunks(lambda x, *chunk: [functions[name](x, State(*chunk))], value, *columns)[0]
+    return _in_chunks(
+        lambda x, *chunk: [functions[name](x, State(*chunk))], value.to(mu.device), *columns
+    )[0]

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+DATA ?= $(or $(CMPMU_DATA_DIR),$(wildcard ../shared/data))
+
+.PHONY: demo test lint wheel-check bench paper
+
+demo: $(READY)
+	$(BIN)/python examples/quickstart.py
+
+test: $(READY)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel-check: $(READY)
+	bash .ci/check-wheel
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks.scipy_speed
+	$(BIN)/python -m benchmarks.torch_speed
+	CMPMU_DATA_DIR="$(DATA)" $(BIN)/python -m benchmarks.glm_speed
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.networks
+
+paper: $(READY)
+	$(BIN)/python -m examples.paper $(if $(DATA),--data "$(DATA)")
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
