@@ -16,7 +16,7 @@ from cmpmu.torch import fit
 
 from ..common import print_table
 from .data import DATA_SETS, split
-from .heads import HEADS, grid_size, make_head
+from .heads import EXTRA, HEADS, grid_size, make_head
 
 WIDTH = 64
 GRID = [{"lr": lr, "weight_decay": decay} for lr in (0.002, 0.01) for decay in (0.01, 1.0)]
@@ -82,7 +82,7 @@ def report(results: pd.DataFrame) -> None:
     rows = []
     for data_set, table in results.groupby("data", sort=False):
         losses = table.pivot(index="seed", columns="head", values="NLL")
-        best = losses.mean().idxmin()
+        best = losses[HEADS].mean().idxmin()
         for head, own in table.groupby("head", sort=False):
             gap = "**best**" if head == best else with_error(losses[head] - losses[best], 3)
             others = [
@@ -113,6 +113,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="two epochs and two seeds, as a test")
     quick = parser.parse_args().quick
     names = [name for name in DATA_SETS if not (quick and "randhie" in name)]
-    tasks = list(itertools.product(names, HEADS, range(2 if quick else 5), [quick]))
+    pairs = [*itertools.product(names, HEADS), EXTRA]
+    tasks = [(*pair, seed, quick) for pair in pairs for seed in range(2 if quick else 5)]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         report(pd.DataFrame(tqdm(pool.map(run, tasks), total=len(tasks))))

@@ -84,7 +84,10 @@ def make_head(name: str, width: int, y: Tensor) -> nn.Module:
             lambda _, a, b: RoundedGaussian(mean + deviation * a, b),
         ),
     }
-    return CMPMuHead(width).initialize(y) if name == "CMP-mu" else Head(width, *competitors[name])
+    if name in competitors:
+        return Head(width, *competitors[name])
+    return CMPMuHead(width, zeros="hurdle" if "hurdle" in name else None).initialize(y)
 
 
 HEADS = ["CMP-mu", "Poisson", "negative binomial", "Double Poisson", "rounded Gaussian"]
+EXTRA = ("fertil2 children", "CMP-mu, hurdle")  # shows what its many zeros cost the plain head

@@ -17,7 +17,9 @@ _OWN_ROWS = np.arange(CHUNK)
 
 
 def _flatten(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return (array if array.shape == shape else np.broadcast_to(array, shape)).reshape(-1)
+    if array.shape != shape:
+        array = np.broadcast_to(array, shape)
+    return array if array.ndim == 1 else array.reshape(-1)
 
 
 def _load(flat: np.ndarray, part: slice, dtype: DTypeLike = np.float64) -> np.ndarray:

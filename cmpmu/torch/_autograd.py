@@ -68,7 +68,9 @@ class _Query(_SecondOrder):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        # A compiler traces this even if it never runs, so the refusal is an operator.
+        if not torch._C._len_torch_dispatch_stack():
+            _refuse(ctx)
+        # A compiler traces this even if it never runs, so there the refusal is an operator.
         zeros = _ops.refuse(grad.detach(), ctx.refusal)
         return tuple(zeros if is_needed else None for is_needed in ctx.needs_input_grad)
 
