@@ -193,7 +193,8 @@ class Formulas:
                 differs = ~(abs(alone - whole.matrix[row]) <= 1e-9 * abs(whole.matrix).max(axis=0))
                 if differs.any():
                     raise ValueError(
-                        f"{whole.names[differs.argmax()]!r} depends on other rows, so it has no value "
+                        f"{whole.names[differs.argmax()]!r} depends on other rows, so it has no "
+                        "value "
                         "for new ones: use center(x) or scale(x), or compute the column beforehand"
                     )
         return self._specs

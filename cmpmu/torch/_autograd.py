@@ -133,8 +133,10 @@ class _Eager(torch.autograd.Function):
         return output
 
 
-def _is_plain(*tensors: Tensor | None) -> bool:
+def is_plain(*tensors: Tensor | None) -> bool:
     """Whether these are ordinary CPU tensors, with no transform or tracer watching."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
     if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
         return False
     return all(t is None or (type(t) in (Tensor, torch.nn.Parameter) and t.is_cpu) for t in tensors)
@@ -160,7 +162,7 @@ def _dispatch(is_query: bool, *arguments: Any) -> Tensor:
         from . import _graph
 
         return _graph.apply_in_graph(is_query, *arguments)
-    if not is_query and _is_plain(*arguments[2:]):
+    if not is_query and is_plain(*arguments[2:]):
         return _Eager.apply(*arguments)[0]
     return apply(is_query, *arguments)
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .._checks import BoundaryWarning, require_counts
 from .._core import MAX_MU
 from ..dist._cmp_mu import cmp_mu
+from ._autograd import is_plain
 from ._base import CountDistribution
 from ._distribution import CMPMu
 from ._loss import require_fit
@@ -42,7 +43,12 @@ def _soft_clamp(x: Tensor, bounds: tuple[float, float]) -> Tensor:
     The slope decays like 1 / x, not exponentially, so a saturated unit keeps a gradient.
     """
     margin = min(1.0, (bounds[1] - bounds[0]) / 4)
-    inside = x.clamp(bounds[0] + margin, bounds[1] - margin)
+    low, high = bounds[0] + margin, bounds[1] - margin
+    if is_plain(x) and x.numel():  # on a CPU, looking costs less than bending
+        least, most = x.detach().aminmax()
+        if low <= least.item() and most.item() <= high:
+            return x
+    inside = x.clamp(low, high)
     beyond = torch.asinh((x - inside) / margin)
     return inside + margin * beyond * torch.rsqrt(1 + beyond * beyond)
 

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -50,28 +51,46 @@ def _negative_binomial_test(y: np.ndarray, x: np.ndarray) -> tuple[float, str]:
     ), "converged" if is_found else "failed"
 
 
+def _simulate(test: Callable, design: np.ndarray, size: int, runs: int, label: str) -> pd.DataFrame:
+    rng, rows = np.random.default_rng(size), []
+    for _ in trange(runs, desc=label, leave=False):
+        # A sample that lacks a cell cannot estimate all five interactions.
+        redrawn = 0
+        while np.linalg.matrix_rank(x := design[rng.integers(len(design), size=size)]) < 10:
+            redrawn += 1
+        y = rng.negative_binomial(SHAPE, SHAPE / (SHAPE + np.exp(x[:, :5] @ BETA)))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the outcome says the same
+            rows.append((*test(y, x), redrawn))
+    return pd.DataFrame(rows, columns=["pvalue", "outcome", "redrawn"])
+
+
+def _rejections(pvalues: pd.Series, printed: tuple[float, ...]) -> list[str]:
+    runs, ours = len(pvalues), 100 * (pvalues.to_numpy()[:, None] < LEVELS / 100).mean(0)
+    pooled = (ours * runs + np.array(printed) * TABLE_2_RUNS) / (runs + TABLE_2_RUNS)
+    z = (ours - printed) / np.sqrt(pooled * (100 - pooled) * (1 / runs + 1 / TABLE_2_RUNS))
+    return [f"{a:.1f} ({b}) z={c:+.1f}" for a, b, c in zip(ours, printed, z, strict=True)]
+
+
 def table_2(attendance: pd.DataFrame, runs: int) -> None:
-    design, rows = _design(attendance), {}
+    design, rows, interior = _design(attendance), {}, {}
     for name, test in (("CMP-mu", _cmp_mu_test), ("NB", _negative_binomial_test)):
         for size, printed in TABLE_2[name].items():
-            rng, start = np.random.default_rng(size), time.perf_counter()
-            pvalues, outcomes = [], Counter()
-            for _ in trange(runs, desc=f"{name}, n = {size}", leave=False):
-                # A sample that lacks a cell cannot estimate all five interactions.
-                while np.linalg.matrix_rank(x := design[rng.integers(len(design), size=size)]) < 10:
-                    outcomes["designs redrawn"] += 1
-                y = rng.negative_binomial(SHAPE, SHAPE / (SHAPE + np.exp(x[:, :5] @ BETA)))
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # counted below
-                    pvalue, outcome = test(y, x)
-                pvalues.append(pvalue)
-                outcomes[outcome] += 1
-            ours = 100 * (np.array(pvalues)[:, None] < LEVELS / 100).mean(0)
-            pooled = (ours * runs + np.array(printed) * TABLE_2_RUNS) / (runs + TABLE_2_RUNS)
-            z = (ours - printed) / np.sqrt(pooled * (100 - pooled) * (1 / runs + 1 / TABLE_2_RUNS))
-            cells = [f"{a:.1f} ({b}) z={c:+.1f}" for a, b, c in zip(ours, printed, z, strict=True)]
+            start = time.perf_counter()
+            found = _simulate(test, design, size, runs, f"{name}, n = {size}")
+            seconds, outcomes = round(time.perf_counter() - start), Counter(found.outcome)
+            outcomes["designs redrawn"] = int(found.redrawn.sum())
             failed = outcomes.pop("failed", 0)
-            rows[name, size] = [*cells, round(time.perf_counter() - start), failed, dict(outcomes)]
+            rows[name, size] = [
+                *_rejections(found.pvalue, printed),
+                seconds,
+                failed,
+                dict(outcomes),
+            ]
+            if name == "CMP-mu":
+                inside = found.pvalue[found.outcome == "interior"]
+                interior["its interior fits", size] = [*_rejections(inside, printed), "", "", ""]
+        rows |= interior
     columns = [*(f"{level}%" for level in LEVELS), "seconds", "failed", "other outcomes"]
     title = (
         f"Table 2. Percent of type I errors in {runs} runs: ours (paper), z = the gap in Monte "
