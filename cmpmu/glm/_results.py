@@ -89,7 +89,7 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
         return self._estimates.llf
 
     @property
-    def bse(self) -> Floats:
+    def bse(self) -> Floats:  # type: ignore[override]
         return np.hypot.reduce(self._estimates.cov_root, axis=1)
 
     @property

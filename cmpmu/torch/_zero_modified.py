@@ -179,16 +179,20 @@ class ZeroInflatedCMPMu(_ZeroMixture):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         base, is_zero = self._base_log_prob(value), value == 0
-        lowest = torch.finfo(base.dtype).min
         if "logits" in self._names:
-            extra = logsigmoid(self.logits).where(is_zero, -math.inf)
-            counted = logsigmoid(-self.logits) + base
-            # torch.logaddexp has NaN for its second derivative once one term dominates.
-            shift = torch.maximum(extra.detach(), counted.detach()).clamp(min=lowest)
-            return shift + torch.log((extra - shift).exp() + (counted - shift).exp())
+            # The likelier source's probability, over its share. torch.logaddexp would have
+            # NaN for its second derivative once one source dominates.
+            odds = (self.logits - base).where(is_zero, -math.inf)
+            is_counted = odds.detach() < 0
+            sign = 1 - 2 * is_counted.to(odds.dtype)
+            return (
+                logsigmoid(sign * self.logits)
+                + base.where(is_counted, 0.0)
+                - logsigmoid(sign * odds)
+            )
         # Linear in probs, so that its derivative is right at 0 and at 1.
         extra = self.probs * is_zero
-        shift = torch.maximum(extra.log(), base).detach().clamp(min=lowest)
+        shift = torch.maximum(extra.log(), base).detach().clamp(min=torch.finfo(base.dtype).min)
         scale = (-shift).clamp(max=math.log(torch.finfo(base.dtype).max) - 1).exp()
         return shift + torch.log(extra * scale + (1 - self.probs) * (base - shift).exp())
 
