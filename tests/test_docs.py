@@ -21,7 +21,8 @@ def test_page(page):
         # A line that ends in a number as its comment claims that value.
         for expression, claim in re.findall(r"^(\w[^=\n]*?)  # (-?[\d.]+)$", code, re.MULTILINE):
             assert f"{float(eval(expression, namespace)):.{len(claim.partition('.')[2])}f}" == claim
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", prose):
         assert (page.parent / link).exists(), link
 
 
