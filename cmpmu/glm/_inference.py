@@ -34,12 +34,15 @@ def _best_llf(problem: Problem) -> float:
     return fit.point.value
 
 
-def read_constraints(constraints: Any, names: list[str]) -> tuple[Floats, Floats]:
-    """Return (M, delta) for anything that statsmodels' Wald tests accept."""
-    parsed = FormulaManager().get_linear_constraints(constraints, names)
-    return np.asarray(parsed.constraint_matrix, float), np.asarray(
-        parsed.constraint_values, float
-    ).ravel()
+def read_constraints(constraints: Any, problem: Problem) -> tuple[Floats, Floats]:
+    """Return (M, delta) for what statsmodels' Wald tests accept, or an M for the mean alone."""
+    names, mean_names = problem.names, problem.blocks[MEAN].names
+    first = np.asarray(constraints[0] if isinstance(constraints, tuple) else constraints)
+    is_short = first.dtype.kind in "biuf" and first.shape[-1:] == (len(mean_names),)
+    parsed = FormulaManager().get_linear_constraints(constraints, mean_names if is_short else names)
+    matrix = np.asarray(parsed.constraint_matrix, float)
+    matrix = np.pad(matrix, [(0, 0), (0, len(names) - matrix.shape[1])])
+    return matrix, np.asarray(parsed.constraint_values, float).ravel()
 
 
 def _spans(matrix: Floats, others: Floats) -> bool:
@@ -134,11 +137,7 @@ class InferenceMixin:
         """
         problem = self.model._problem
         block = problem.blocks[MEAN]
-        first = constraints[0] if isinstance(constraints, tuple) else constraints
-        is_short = (
-            np.shape(first)[-1:] == (len(block.names),) and np.asarray(first).dtype.kind in "biuf"
-        )
-        matrix, delta = read_constraints(constraints, block.names if is_short else problem.names)
+        matrix, delta = read_constraints(constraints, problem)
         if matrix[:, len(block.names) :].any():
             raise ValueError(
                 "constraints may involve the mean's coefficients alone: for the others, use "

@@ -216,7 +216,7 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
         """Test M params = delta; the arguments are those of statsmodels' `wald_test`."""
         if cov_p is None and invcov is None:
             # statsmodels would take constraints of very different scales for dependent ones.
-            matrix, delta = read_constraints(r_matrix, self.model.exog_names)
+            matrix, delta = read_constraints(r_matrix, self._problem)
             scale = np.linalg.norm(matrix @ self._estimates.cov_root, axis=1)
             scale[scale == 0] = 1
             r_matrix = matrix / scale[:, None], delta / scale

@@ -29,9 +29,8 @@ def inverse_root(information: Floats) -> tuple[Floats, bool]:
     scale = np.sqrt(np.maximum(abs(np.diag(information)), 1e-200))
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
     floor = 1e-15 * abs(values).max(initial=1.0)
-    return vectors / np.sqrt(np.maximum(abs(values), floor)) / scale[:, None], bool(
-        (values > -floor).all()
-    )
+    root = vectors / np.sqrt(np.maximum(abs(values), floor)) / scale[:, None]
+    return root, bool((values > -floor).all())
 
 
 def _scoring_matrix(point: Point, problem: Problem) -> Floats | None:

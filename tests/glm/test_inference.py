@@ -41,6 +41,7 @@ def test_wald_tests():
     gap = full.params[names] - [0.3, 0]
     expected = gap @ np.linalg.solve(full.cov_params().loc[names, names], gap)
     assert_allclose(full.wald_test("g[T.b] = 0.3, g[T.c] = 0").statistic, expected)
+    assert_allclose(full.wald_test((np.eye(4)[2:], [0.3, 0])).statistic, expected)
     assert_allclose(full.f_test("g[T.b] = 0.3, g[T.c] = 0").fvalue, expected / 2)
     assert_allclose(full.t_test("x").tvalue, full.tvalues["x"])
     table = full.wald_test_terms().table
