@@ -67,7 +67,10 @@ class cmp_mu_gen(CountDistribution):
             s = _core.solve(mu, nu, FULL)
             with np.errstate(invalid="ignore"):
                 bend = np.where(np.isinf(s.variance_mu_mu), 1, s.variance * s.variance_mu_mu)
-            moments += [s.variance * s.variance_mu, variance * (bend + s.variance_mu**2 + 3 * variance)]
+            moments += [
+                s.variance * s.variance_mu,
+                variance * (bend + s.variance_mu**2 + 3 * variance),
+            ]
         return moments
 
     def _entropy(self, mu: Any, nu: Any) -> Floats:

@@ -11,7 +11,6 @@ from .._checks import as_floats
 from .._core import MAX_MU, Floats
 from ._fit import LOG_NU_BRACKET
 
-
 _VARIANCE_SLACK = 1e-10  # so that a computed variance is always reachable
 
 
@@ -76,7 +75,9 @@ def nu_from_variance(mu: ArrayLike, variance: ArrayLike) -> Any:
     if is_invalid.any():
         raise ValueError(f"mu must lie between 0 and {MAX_MU:g}, not {mu[is_invalid][0]}")
     least, most = (mu - np.floor(mu)) * (np.ceil(mu) - mu), mu * (1 + mu)
-    is_outside = (variance < least * (1 - _VARIANCE_SLACK)) | (variance > most * (1 + _VARIANCE_SLACK))
+    is_outside = (variance < least * (1 - _VARIANCE_SLACK)) | (
+        variance > most * (1 + _VARIANCE_SLACK)
+    )
     if is_outside.any():
         mean, wanted, low, high = (a[is_outside][0] for a in (mu, variance, least, most))
         raise ValueError(
@@ -87,7 +88,12 @@ def nu_from_variance(mu: ArrayLike, variance: ArrayLike) -> Any:
     inside = (least < variance) & (variance < most)
     if inside.any():
         tolerances = {"xatol": 1e-14, "xrtol": 1e-15, "fatol": 0.0}
-        found = find_root(_variance_gap, LOG_NU_BRACKET, args=(mu[inside], variance[inside]), tolerances=tolerances)
+        found = find_root(
+            _variance_gap,
+            LOG_NU_BRACKET,
+            args=(mu[inside], variance[inside]),
+            tolerances=tolerances,
+        )
         # Within rounding of an end of the range, the bracket holds no change of sign.
         end = np.where(found.f_bracket[0] <= 0, 0.0, np.inf)
         nu[inside] = np.where(found.success, np.exp(found.x), end)

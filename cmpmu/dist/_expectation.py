@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,16 @@ def _extrapolate(values: np.ndarray, spacing: float) -> tuple[np.ndarray, np.nda
     The trapezoid rule is a series in its squared step, and at step 1 it is the sum itself.
     """
     first, last = values[..., 0], values[..., -1]
-    table = [stride * spacing * (values[..., ::stride].sum(-1) - (first + last) / 2) for stride in _STRIDES]
+    table = [
+        stride * spacing * (values[..., ::stride].sum(-1) - (first + last) / 2)
+        for stride in _STRIDES
+    ]
     squares = (_STRIDES * spacing) ** 2
     while len(table) > 1:
         previous, gap = table[0], len(squares) - len(table) + 1
         table = [
             fine + (fine - coarse) * (squares[j] - 1) / (squares[j + gap] - squares[j])
-            for j, (fine, coarse) in enumerate(zip(table, table[1:], strict=False))
+            for j, (fine, coarse) in enumerate(pairwise(table))
         ]
     total = table[0]
     # A jump fools the last extrapolation, but not the differences of the points themselves.
@@ -101,7 +105,12 @@ def expectation(
 
     total = _sum_every_term(terms, 0.0, float(has_zero))
     if log_centre > -np.inf:
-        cuts = [edge(-1, _UNDERFLOW_DROP), edge(-1, _BULK_DROP), edge(1, _BULK_DROP), edge(1, _UNDERFLOW_DROP)]
+        cuts = [
+            edge(-1, _UNDERFLOW_DROP),
+            edge(-1, _BULK_DROP),
+            edge(1, _BULK_DROP),
+            edge(1, _UNDERFLOW_DROP),
+        ]
         if cuts[-1] > 2**53:
             raise ValueError("the sum reaches counts above 2**53, which floats cannot tell apart")
         limit = _BATCH if is_smooth else _MAX_TERMS
@@ -109,7 +118,7 @@ def expectation(
             _require_smooth(terms, cuts[1], cuts[2])
             message = "the mass covers over 2**25 counts, so func is taken to be piecewise smooth"
             warnings.warn(message, RuntimeWarning, stacklevel=4)
-        for first, stop in zip(cuts, cuts[1:], strict=False):
+        for first, stop in pairwise(cuts):
             add = _sum_every_term if stop - first <= limit else _sum_adaptively
             total = total + add(terms, first, stop)
     return total[1] / total[0] if conditional else total[1] * np.exp(log_scale)

@@ -17,7 +17,9 @@ def _tabulate(counts: ArrayLike, weights: ArrayLike | None) -> tuple[Floats, Flo
     """Return the distinct counts that occur, and their weights."""
     values = as_floats(counts, "counts")
     if values.ndim != 1 or not values.size:
-        raise ValueError(f"counts must be one-dimensional and not empty, but has shape {values.shape}")
+        raise ValueError(
+            f"counts must be one-dimensional and not empty, but has shape {values.shape}"
+        )
     require_counts(values, "counts")
     frequencies = np.ones_like(values) if weights is None else as_floats(weights, "weights")
     if frequencies.shape != values.shape:

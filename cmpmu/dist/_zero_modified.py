@@ -154,7 +154,9 @@ class _ZeroMixture(_ZeroModified):
         pi, (lower, upper) = np.asarray(pi, np.float64), self._part._log_tails(k, mu, nu)
         return np.logaddexp(np.log(pi), np.log1p(-pi) + lower), np.log1p(-pi) + upper
 
-    def _base_tails(self, lower: Floats, upper: Floats, mu: Any, nu: Any, pi: Any) -> tuple[Floats, Floats]:
+    def _base_tails(
+        self, lower: Floats, upper: Floats, mu: Any, nu: Any, pi: Any
+    ) -> tuple[Floats, Floats]:
         kept = np.maximum(1 - pi, 1e-300)
         return self._part._base_tails((lower - pi) / kept, upper / kept, mu, nu)
 
@@ -167,7 +169,9 @@ class _ZeroMixture(_ZeroModified):
         if higher:
             third, fourth = higher
             moments.append(kept * (third + 3 * second * up + up**3) + pi * down**3)
-            moments.append(kept * (fourth + 4 * third * up + 6 * second * up**2 + up**4) + pi * down**4)
+            moments.append(
+                kept * (fourth + 4 * third * up + 6 * second * up**2 + up**4) + pi * down**4
+            )
         return moments
 
     def _entropy(self, mu: Any, nu: Any, pi: Any) -> Floats:

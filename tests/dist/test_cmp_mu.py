@@ -20,7 +20,9 @@ def test_reference_moments():
     assert_allclose(variance, REF["var"], rtol=1e-9)
     assert_allclose(kurtosis, REF["kurt"], rtol=1e-9, atol=1e-11)
     # At a near point mass, an error of 1e-15 in the mean shows as skewness of 1e-15 / sd.
-    assert (abs(skewness - REF["skew"]) <= 1e-9 * abs(skewness) + 1e-11 + 1e-15 / variance**0.5).all()
+    assert (
+        abs(skewness - REF["skew"]) <= 1e-9 * abs(skewness) + 1e-11 + 1e-15 / variance**0.5
+    ).all()
     assert_close(cmp_mu.entropy(REF.mu, REF.nu), REF.entropy, 1e-10)
 
 
@@ -51,8 +53,19 @@ def test_tails_equal_summed_pmf(mu, nu):
 
 @pytest.mark.parametrize(
     ("mu", "nu", "size"),
-    [(4, 1e-6, 1e5), (6.5, 1.02, 1e5), (3.3, 200, 1e5), (2.4, np.inf, 1e5), (5, 30, 1e5), (0.6, 2, 1e5),
-     (1e-6, 0.5, 2e7), (1e9, 1.5, 1e5), (1e9, 0, 1e5), (1e8, 1e-7, 1e5), (30, 0.1, 1e6)],
+    [
+        (4, 1e-6, 1e5),
+        (6.5, 1.02, 1e5),
+        (3.3, 200, 1e5),
+        (2.4, np.inf, 1e5),
+        (5, 30, 1e5),
+        (0.6, 2, 1e5),
+        (1e-6, 0.5, 2e7),
+        (1e9, 1.5, 1e5),
+        (1e9, 0, 1e5),
+        (1e8, 1e-7, 1e5),
+        (30, 0.1, 1e6),
+    ],
 )
 def test_draws_follow_the_distribution(mu, nu, size):
     draws = cmp_mu.rvs(mu, nu, size=int(size), random_state=np.random.default_rng(5))
@@ -76,18 +89,24 @@ def test_draws_repeat_for_a_seed_whatever_the_threads(make, monkeypatch):
     assert isinstance(cmp_mu.rvs(3, 0.5, random_state=make(7)), int)
 
 
-@pytest.mark.parametrize(("mu", "nu"), [(-1, 1), (1, -1), (np.nan, 1), (1, np.nan), (np.inf, 1), (2e15, 1)])
+@pytest.mark.parametrize(
+    ("mu", "nu"), [(-1, 1), (1, -1), (np.nan, 1), (1, np.nan), (np.inf, 1), (2e15, 1)]
+)
 def test_invalid_parameters(mu, nu):
     for method in ("pmf", "logpmf", "cdf", "logcdf", "sf", "logsf", "ppf", "isf", "moment"):
         assert np.isnan(getattr(cmp_mu, method)(1, mu, nu))
     frozen = cmp_mu(mu, nu)
-    assert np.isnan([*frozen.stats("mvsk"), frozen.entropy(), frozen.expect(), *frozen.support()]).all()
+    assert np.isnan(
+        [*frozen.stats("mvsk"), frozen.entropy(), frozen.expect(), *frozen.support()]
+    ).all()
     with pytest.raises(ValueError, match="Domain error"):
         frozen.rvs()
 
 
 def test_finite_supports():
-    assert_array_equal(cmp_mu.support([0, 2.5, 3, 3], [1, np.inf, np.inf, 1e4]), [[0, 2, 3, 0], [0, 3, 3, np.inf]])
+    assert_array_equal(
+        cmp_mu.support([0, 2.5, 3, 3], [1, np.inf, np.inf, 1e4]), [[0, 2, 3, 0], [0, 3, 3, np.inf]]
+    )
     assert_array_equal(cmp_mu.ppf([0.4, 0.6, 1], 2.5, np.inf), [2, 3, 3])
     assert cmp_mu(0, 2).stats() == (0, 0)
     assert cmp_mu.entropy(0, 2) == cmp_mu.entropy(3, np.inf) == 0
@@ -99,7 +118,9 @@ def test_input_kinds_agree_and_stay_unchanged():
     k.flags.writeable = False
     expected = cmp_mu.logpmf([0.0, 3.0, 200.0], 2.5, 2.0)
     assert_array_equal(cmp_mu.logpmf(k, np.float32(2.5), 2), expected)
-    assert_array_equal(cmp_mu.logpmf(pd.Series(k, index=[5, 1, 1]), pd.Series([2.5] * 3), [2]), expected)
+    assert_array_equal(
+        cmp_mu.logpmf(pd.Series(k, index=[5, 1, 1]), pd.Series([2.5] * 3), [2]), expected
+    )
     assert_array_equal(cmp_mu.cdf([-np.inf, -1, 2.9, np.inf], 3, 1), [0, 0, cmp_mu.cdf(2, 3, 1), 1])
     assert cmp_mu.pmf([2.5, np.inf], 3, 1).tolist() == [0, 0]
 

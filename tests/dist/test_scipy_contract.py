@@ -19,7 +19,9 @@ CASES = [
     (truncated_cmp_mu, (1.8, 0.6)),
     (hurdle_cmp_mu, (1.8, 0.6, 0.1)),
 ]
-each_case = pytest.mark.parametrize(("dist", "shapes"), CASES, ids=lambda v: getattr(v, "name", str(v)))
+each_case = pytest.mark.parametrize(
+    ("dist", "shapes"), CASES, ids=lambda v: getattr(v, "name", str(v))
+)
 
 
 @each_case
@@ -66,7 +68,9 @@ def test_pickle_broadcast_and_empty(dist, shapes):
     assert empty.entropy().size == empty.var().size == empty.rvs().size == empty.moment(3).size == 0
 
 
-@pytest.mark.parametrize("dist", [cmp_mu, zi_cmp_mu, truncated_cmp_mu, hurdle_cmp_mu], ids=lambda d: d.name)
+@pytest.mark.parametrize(
+    "dist", [cmp_mu, zi_cmp_mu, truncated_cmp_mu, hurdle_cmp_mu], ids=lambda d: d.name
+)
 def test_quantiles_invert_tails_on_the_whole_domain(dist):
     rng = np.random.default_rng(0)
     shapes = (*domain_sample(4, 6000), rng.random(6000) ** 4)[: dist.numargs]

@@ -13,8 +13,13 @@ PAIRS = [(1e-9, 0.7), (0.4, 30.0), (2.5, 0.0), (40.0, 2.0), (900.0, 1.0), (1e6, 
 def assert_tails(frozen, k, lower, upper):
     expected = [float(lower), float(upper)]
     assert_allclose([frozen.cdf(k), frozen.sf(k)], expected, rtol=1e-9, atol=1e-305)
-    logs = [mp.log(own) if own < 0.5 else mp.log1p(-other) for own, other in ((lower, upper), (upper, lower))]
-    assert_allclose([frozen.logcdf(k), frozen.logsf(k)], np.array(logs, float), rtol=1e-9, atol=1e-305)
+    logs = [
+        mp.log(own) if own < 0.5 else mp.log1p(-other)
+        for own, other in ((lower, upper), (upper, lower))
+    ]
+    assert_allclose(
+        [frozen.logcdf(k), frozen.logsf(k)], np.array(logs, float), rtol=1e-9, atol=1e-305
+    )
 
 
 @pytest.mark.parametrize(("mu", "nu"), PAIRS)
@@ -44,7 +49,11 @@ def test_truncated_geometric_is_a_shifted_one(mu):
 
 @pytest.mark.parametrize(
     "frozen",
-    [zi_cmp_mu(6, 2, 0.3), zi_cmp_mu(1e9, 0.5, 0.9), *(truncated_cmp_mu(*pair) for pair in [(0.02, 0.5), (1.2, 3), (2.6, 1), (50, 0)])],
+    [
+        zi_cmp_mu(6, 2, 0.3),
+        zi_cmp_mu(1e9, 0.5, 0.9),
+        *(truncated_cmp_mu(*pair) for pair in [(0.02, 0.5), (1.2, 3), (2.6, 1), (50, 0)]),
+    ],
 )
 def test_draws_follow_the_distribution(frozen):
     assert_draws_follow(frozen.rvs(100_000, random_state=0), frozen)
