@@ -78,9 +78,8 @@ def _runaways(white: Whitened, ascent: Ascent) -> Iterator[Boundary]:
             yield Boundary(
                 names,
                 f"{cause or 'the likelihood is flat'} in some rows, so there is no finite "
-                "estimate of "
-                f"{names}. Their values are where the likelihood stopped rising, and their "
-                "standard errors mean nothing",
+                f"estimate of {names}. Their values are where the likelihood stopped rising, and "
+                "their standard errors mean nothing",
             )
 
 
@@ -118,8 +117,7 @@ def _corner(white: Whitened, is_sharp: np.ndarray) -> Boundary:
     return Boundary(
         names,
         f"nu runs to infinity in {is_sharp.sum()} rows, whose counts are within 1 of their means, "
-        "so "
-        f"there is no finite estimate of {names}. The likelihood has a corner there: the fit "
+        f"so there is no finite estimate of {names}. The likelihood has a corner there: the fit "
         "stopped short of it, and standard errors do not hold",
     )
 

@@ -37,8 +37,9 @@ def _by_variable(formulas: Any) -> Iterator[Contrast]:
     for name, column in frame.items():
         if formulas.is_level(name):
             first, *others = pd.Categorical(column).categories
+            baseline = design(name, first)
             for level in others:
-                yield f"{name}[{level} - {first}]", design(name, first), design(name, level), 1.0
+                yield f"{name}[{level} - {first}]", baseline, design(name, level), 1.0
         elif column.dtype.kind == "f" and column.std() > 0:
             low, high = _nudged(column.to_numpy())
             before, after = design(name, low), design(name, high)

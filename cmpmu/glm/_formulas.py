@@ -75,6 +75,13 @@ def _like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
     return same_type if (same_type == numbers).all() else numbers
 
 
+def _any_missing(columns: Mapping[str, pd.Series], rows: int) -> np.ndarray:
+    is_missing = np.zeros(rows, dtype=bool)
+    for column in columns.values():
+        is_missing |= column.isna().to_numpy()
+    return is_missing
+
+
 class Formulas:
     """A model's formulas, with the columns and outside names that they were fitted on."""
 
@@ -123,13 +130,7 @@ class Formulas:
 
     def missing_rows(self, rows: int) -> np.ndarray:
         """Return which rows of the data lack a value that a formula needs."""
-        return np.any(
-            [
-                np.zeros(rows, bool),
-                *(column.isna().to_numpy() for column in self._sources.values()),
-            ],
-            axis=0,
-        )
+        return _any_missing(self._sources, rows)
 
     def fit(self, is_kept: np.ndarray) -> tuple[str, Floats, dict[int, Block]]:
         """Fix the levels and transforms on these rows. Return the response and the blocks."""
@@ -194,8 +195,8 @@ class Formulas:
                 if differs.any():
                     raise ValueError(
                         f"{whole.names[differs.argmax()]!r} depends on other rows, so it has no "
-                        "value "
-                        "for new ones: use center(x) or scale(x), or compute the column beforehand"
+                        "value for new ones: use center(x) or scale(x), or compute the column "
+                        "beforehand"
                     )
         return self._specs
 
@@ -213,10 +214,7 @@ class Formulas:
     def matrices(self, data: pd.DataFrame) -> dict[int, Floats]:
         """Return the design matrices for new data, with NaN in each incomplete row."""
         columns = {name: column_of(data, name) for name in self.frame.columns}
-        is_kept = ~np.any(
-            [np.zeros(len(data), bool), *(column.isna().to_numpy() for column in columns.values())],
-            axis=0,
-        )
+        is_kept = ~_any_missing(columns, len(data))
         plain = {
             name: _like_fitted(name, column[is_kept], self.frame[name])
             for name, column in columns.items()

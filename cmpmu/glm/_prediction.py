@@ -52,18 +52,10 @@ def labelled(values: Floats, index: pd.Index | None, columns: Any = None) -> Any
     return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
 
 
-def _probabilities(
-    model: Any, problem: Problem, params: Floats, y_values: Any
-) -> tuple[Floats, Any]:
-    if y_values is None:
-        if (model.endog.max() + 1) * len(problem.y) > _MAX_DEFAULT_CELLS:
-            raise ValueError(
-                "pass y_values: every count up to the largest is too many for these rows"
-            )
-        y_values = np.arange(int(model.endog.max()) + 1)
-    y_values = np.atleast_1d(y_values)
-    frozen = problem.family.distribution(*problem.row_parameters(params))
-    return frozen.pmf(y_values[:, None]).T, y_values
+def _default_counts(model: Any, rows: int) -> np.ndarray:
+    if (model.endog.max() + 1) * rows > _MAX_DEFAULT_CELLS:
+        raise ValueError("pass y_values: every count up to the largest is too many for these rows")
+    return np.arange(int(model.endog.max()) + 1)
 
 
 def predict(
@@ -79,11 +71,11 @@ def predict(
         if problem.has_log_link and problem.exposure is not None:
             linear = linear + np.log(problem.exposure)
         return labelled(linear, index)
-    mu, nu, logit = problem.row_parameters(params)
-    require_valid_means(problem, params, mu, index)
+    mu, nu, logit = checked_parameters(problem, params, index)
     if which == "prob":
-        probabilities, counts = _probabilities(model, problem, params, y_values)
-        return labelled(probabilities, index, counts)
+        counts = _default_counts(model, len(mu)) if y_values is None else np.atleast_1d(y_values)
+        frozen = problem.family.distribution(mu, nu, logit)
+        return labelled(frozen.pmf(counts[:, None]).T, index, counts)
     getters = {
         "mean": lambda: problem.mean(params)[0],
         "variance": lambda: problem.family.distribution(mu, nu, logit).var(),
@@ -94,17 +86,17 @@ def predict(
     return labelled(np.where(np.isnan(mu), np.nan, getters[which]()), index)
 
 
-def require_valid_means(
-    problem: Problem, params: Floats, mu: Floats, index: pd.Index | None
-) -> None:
-    linear = problem.predictor(MEAN, params)
+def checked_parameters(problem: Problem, params: Floats, index: pd.Index | None) -> list[Any]:
+    """Return each row's mu, nu and logit; raise where the link gives no valid mean."""
+    parameters, linear = problem.row_parameters(params), problem.predictor(MEAN, params)
     require(
-        ~np.isnan(mu) | np.isnan(linear),
+        ~np.isnan(parameters[MEAN]) | np.isnan(linear),
         linear,
         "the linear predictor",
         "one that this link turns into a mean of at least 0",
         index,
     )
+    return parameters
 
 
 class Prediction:
@@ -118,9 +110,7 @@ class Prediction:
 
     def __init__(self, results: Any, problem: Problem, index: pd.Index | None) -> None:
         self._results, self._problem, self._index = results, problem, index
-        require_valid_means(
-            problem, results.params, problem.row_parameters(results.params)[MEAN], index
-        )
+        self._parameters = checked_parameters(problem, results.params, index)
         self.predicted_mean, slopes = problem.mean(results.params)
         self.se_mean = np.linalg.norm(
             problem.jacobian(slopes) @ results._estimates.cov_root, axis=1
@@ -135,7 +125,7 @@ class Prediction:
         problem, params = self._problem, self._results.params
         sides = self._results._critical_value(alpha) * np.array([[-1.0], [1.0]])
         if obs:
-            frozen = problem.family.distribution(*problem.row_parameters(params))
+            frozen = problem.family.distribution(*self._parameters)
             return np.column_stack([frozen.ppf(alpha / 2), frozen.isf(alpha / 2)])
         with np.errstate(all="ignore"):  # an estimate on a boundary has endless limits
             if problem.family.zeros is not None:
@@ -143,14 +133,12 @@ class Prediction:
             root = self._results._estimates.cov_root[problem.slices[MEAN]]
             linear = problem.predictor(MEAN, params)
             ends = linear + sides * np.linalg.norm(problem.blocks[MEAN].matrix @ root, axis=1)
-            limits = problem.mean_curve(ends).value
+            limits, end_slopes, _ = problem.mean_curve(ends)
             if not problem.has_log_link:
                 # Past the link's valid side, the mean has reached 0 or grown without bound.
-                is_rising = sides * problem.mean_curve(linear).slope > 0
-                is_past = (
-                    np.isnan(limits)
-                    | (problem.mean_curve(ends).slope * problem.mean_curve(linear).slope < 0)
-                ) & ~np.isnan(linear)
+                slope = problem.mean_curve(linear).slope
+                is_rising = sides * slope > 0
+                is_past = (np.isnan(limits) | (end_slopes * slope < 0)) & ~np.isnan(linear)
                 limits = np.where(is_past, np.where(is_rising, np.inf, 0.0), limits)
         return np.sort(limits, axis=0).T
 

@@ -13,7 +13,7 @@ from ._effects import average_effects
 from ._families import DISPERSION, MEAN, ZERO
 from ._inference import InferenceMixin, read_constraints, require_alpha
 from ._plots import PlotsMixin
-from ._prediction import Prediction, labelled, predict, problem_for, require_valid_means
+from ._prediction import Prediction, checked_parameters, labelled, predict, problem_for
 from ._summary import summarise
 
 
@@ -149,8 +149,7 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
 
     def _distribution(self, exog: Any, new: dict[str, Any]) -> tuple[Any, pd.Index | None]:
         problem, index = problem_for(self.model, exog, **new)
-        parameters = problem.row_parameters(self.params)
-        require_valid_means(problem, self.params, parameters[MEAN], index)
+        parameters = checked_parameters(problem, self.params, index)
         return problem.family.distribution(*parameters), index
 
     def get_distribution(self, exog: Any = None, **new: Any) -> Any:

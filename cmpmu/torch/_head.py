@@ -222,7 +222,7 @@ class CMPMuHead(nn.Module):
         """
         mean, dispersion, zero = results._head_coefficients()
         is_constant = np.ndim(dispersion) == 0
-        is_fixed = is_constant and (results.model.nu is not None or dispersion in (0, math.inf))
+        is_fixed = is_constant and (results.model.nu is not None or dispersion == 0)
         head = cls(
             len(mean),
             dispersion=float(dispersion) if is_fixed else "shared" if is_constant else "input",

@@ -22,6 +22,11 @@ def _off_zero(mu: Tensor) -> Tensor:
     return mu.clamp(min=torch.finfo(mu.dtype).tiny ** 0.25)
 
 
+def _positive_mean(mu: Tensor, nu: Tensor) -> Tensor:
+    mu = _off_zero(mu)
+    return mu / _positive_mass(mu, nu)
+
+
 def _positive_moments(mu: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
     mu = _off_zero(mu)
     log_zero = differentiable("log_prob", mu, nu, mu.new_zeros(()))
@@ -62,7 +67,7 @@ class TruncatedCMPMu(CountDistribution):
 
     @property
     def mean(self) -> Tensor:
-        return self._rounded(_positive_moments(*self._precise)[0])
+        return self._rounded(_positive_mean(*self._precise))
 
     @property
     def variance(self) -> Tensor:
@@ -125,21 +130,18 @@ class _ZeroMixture(CountDistribution):
         )
 
     @property
-    def _counting_moments(self) -> tuple[Tensor, Tensor]:
-        mu, nu = self._precise
-        return (
-            _positive_moments(mu, nu)
-            if self._is_truncated
-            else (mu, differentiable("variance", mu, nu))
-        )
-
-    @property
     def mean(self) -> Tensor:
-        return self._rounded(self._shares[1] * self._counting_moments[0])
+        mu, nu = self._precise
+        mean = _positive_mean(mu, nu) if self._is_truncated else mu
+        return self._rounded(self._shares[1] * mean)
 
     @property
     def variance(self) -> Tensor:
-        (zero, kept), (mean, variance) = self._shares, self._counting_moments
+        (mu, nu), (zero, kept) = self._precise, self._shares
+        if self._is_truncated:
+            mean, variance = _positive_moments(mu, nu)
+        else:
+            mean, variance = mu, differentiable("variance", mu, nu)
         return self._rounded(kept * (variance + zero * mean**2))
 
     def _sample(self, shape: torch.Size) -> Tensor:
