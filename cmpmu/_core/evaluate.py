@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from . import state as col
 from .formulas import FORMULAS
+from .lanes import padded
 from .parallel import CHUNK, for_chunks
+from .split import solve_chunk
 from .state import Floats, State
-from .table import solve_chunk
-
-_OWN_ROWS = np.arange(CHUNK)
 
 
 def _flatten(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -22,27 +21,23 @@ def _flatten(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return array if array.ndim == 1 else array.reshape(-1)
 
 
-def _load(flat: np.ndarray, part: slice, dtype: DTypeLike = np.float64) -> np.ndarray:
-    """Copy a chunk into the one array type that kernels are compiled for."""
-    return flat[part].astype(dtype)
-
-
 def _common_shape(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
     return a if a == b else np.broadcast_shapes(a, b)
 
 
-def _solve_all(
-    first: np.ndarray, second: np.ndarray, width: int, logs: bool, threads: int | None
-) -> Floats:
+def _solve_all(first: np.ndarray, second: np.ndarray, threads: int | None, *request: Any) -> Floats:
+    """Return the state of all pairs along a second axis. `request` is for `solve_chunk`."""
     shape = _common_shape(first.shape, second.shape)
     first, second = _flatten(first, shape), _flatten(second, shape)
-    rows = np.empty((first.size, width))
+    if first.size <= CHUNK:
+        return solve_chunk(first, second, *request)[:, : first.size]
+    columns = np.empty((request[1], first.size))
 
     def task(part: slice) -> None:
-        rows[part] = solve_chunk(_load(first, part), _load(second, part), logs, width)
+        columns[:, part] = solve_chunk(first[part], second[part], *request)[:, : first[part].size]
 
     for_chunks(task, first.size, threads)
-    return rows.reshape(*shape, width)
+    return columns
 
 
 def solve(
@@ -54,8 +49,9 @@ def solve(
     threads: int | None = None,
 ) -> State:
     """Return the first `width` columns of state; NaN where the parameters are invalid."""
-    rows = _solve_all(np.asarray(mu), np.asarray(nu), width, logs, threads)
-    return State(*(rows[..., column] for column in range(width)))
+    first, second = np.asarray(mu), np.asarray(nu)
+    shape = _common_shape(first.shape, second.shape)
+    return State(*(c.reshape(shape) for c in _solve_all(first, second, threads, logs, width)))
 
 
 def quantity(
@@ -77,32 +73,40 @@ def evaluate(
     width: int,
     outputs: int = 1,
     logs: bool = False,
+    is_coarse: bool = False,
     threads: int | None = None,
     value_dtype: DTypeLike = np.float64,
     dtype: DTypeLike = np.float64,
 ) -> list[np.ndarray]:
-    """Run kernel(values, rows, row_of_value, out, *options) over the broadcast arguments."""
+    """Run kernel(values, columns, out, *options) on padded chunks of the broadcast arguments."""
     values, first, second = np.asarray(values), np.asarray(mu), np.asarray(nu)
     pairs = _common_shape(first.shape, second.shape)
     shape = _common_shape(pairs, values.shape)
     values = _flatten(values, shape)
     is_shared = pairs != shape and math.prod(pairs) < values.size
     if is_shared:
-        shared_rows = _solve_all(first, second, width, logs, threads).reshape(-1, width)
-        row_of_value = _flatten(np.arange(len(shared_rows)).reshape(pairs), shape)
+        shared = np.ascontiguousarray(_solve_all(first, second, threads, logs, width, is_coarse))
+        pair_of_value = _flatten(np.arange(shared.shape[1]).reshape(pairs), shape)
     else:
         first, second = _flatten(first, shape), _flatten(second, shape)
 
     def compute(part: slice) -> np.ndarray:
-        chunk = _load(values, part, value_dtype)
-        if is_shared:
-            rows, index = shared_rows, _load(row_of_value, part, np.int64)
+        given = values[part]
+        size, length = given.size, padded(given.size)
+        chunk = np.zeros((1, length), value_dtype)
+        chunk[0, :size] = given
+        if not is_shared:
+            columns = solve_chunk(first[part], second[part], logs, width, is_coarse)
+        elif shared.shape[1] == 1:
+            columns = np.empty((width, length))
+            columns[...] = shared
         else:
-            rows = solve_chunk(_load(first, part), _load(second, part), logs, width)
-            index = _OWN_ROWS
-        out = np.empty((outputs, chunk.size), dtype)
-        kernel(chunk, rows, index, out, *options)
-        return out
+            places = np.zeros(length, np.intp)
+            places[:size] = pair_of_value[part]
+            columns = shared.take(places, axis=1)
+        out = np.empty((outputs, length), dtype)
+        kernel(chunk, columns, out, *options)
+        return out[:, :size]
 
     if values.size <= CHUNK:
         return [out.reshape(shape) for out in compute(slice(None))]

@@ -19,7 +19,7 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 _SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
 
 if hasattr(os, "register_at_fork"):
@@ -45,14 +45,9 @@ def inlined(function: Function) -> Function:
     return _jit(function, no_cpython_wrapper=True, forceinline=True)
 
 
-def reduction(function: Function) -> Function:
-    """Compile a helper whose sums may be reordered, so that they vectorise."""
-    return _jit(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
-
-
-def intrinsic(function: Callable[..., Any]) -> Callable[..., float]:
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
     """Define an operation by its LLVM code. Callers leave out its first argument."""
-    return cast(Callable[..., float], extending.intrinsic(function))
+    return cast(Callable[..., Any], extending.intrinsic(function))
 
 
 def kernel(function: Function) -> Function:

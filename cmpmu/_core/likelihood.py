@@ -9,119 +9,122 @@ from numpy.typing import ArrayLike
 
 from . import state as col
 from .evaluate import evaluate
-from .jit import inlined, kernel
-from .simd import exp_weight
-from .state import Floats, Integers
-from .weights import combine, excess, is_count, log_probability
+from .jit import helper, inlined, kernel
+from .lanes import LANES, Lanes, any_lane, at_most, floor, load, spread, store, where
+from .lanes.elementary import exp, exp_weight, expm1, log
+from .state import Floats
+from .weights import combine, excess, is_count, log_probability, times
 
-
-@kernel
-def _log_pmf(values: Floats, rows: Floats, index: Integers, out: Floats) -> None:
-    for i in range(values.size):
-        y, row = values[i], rows[index[i]]
-        if math.isnan(y) or math.isnan(row[col.TILT]):
-            out[0, i] = math.nan
-        else:
-            out[0, i] = log_probability(y, row) if is_count(y) else -math.inf
+_LOG_2 = math.log(2)
 
 
 @inlined
-def _first_order(y: float, row: Floats, logs: bool) -> tuple[float, float, float]:
-    mu, nu, variance = row[col.MU], row[col.NU], row[col.VARIANCE]
-    anchor = np.floor(mu)
+def _off_support(y: Lanes, tilt: Lanes) -> Lanes:
+    """Return the log pmf of what is no count, or has no valid parameters."""
+    return where((y != y) | (tilt != tilt), math.nan, -math.inf)
+
+
+@kernel
+def _log_pmf(values: Floats, columns: Floats, out: Floats) -> None:
+    for i in range(0, values.size, LANES):
+        y, mu, nu = load(values, 0, i), load(columns, col.MU, i), load(columns, col.NU, i)
+        tilt = load(columns, col.TILT, i)
+        value = log_probability(y, mu, nu, tilt, load(columns, col.LOG_ANCHOR, i))
+        store(out, 0, i, where(is_count(y) & (tilt == tilt), value, _off_support(y, tilt)))
+
+
+@inlined
+def _first_order(y: Lanes, columns: Floats, i: int, logs: bool) -> tuple[Lanes, Lanes, Lanes]:
+    mu, nu = load(columns, col.MU, i), load(columns, col.NU, i)
+    anchor, variance = floor(mu), load(columns, col.VARIANCE, i)
     g, gap = excess(y - anchor, anchor), y - mu
-    value = min(row[col.LOG_ANCHOR] + combine(y - anchor, g, nu, row[col.TILT]), 0.0)
-    by_nu = row[col.SLOPE] * gap - (g - row[col.EXCESS])
-    precision = 1.0 if mu < col.TINY_MU else mu / variance
+    log_ratio = combine(y - anchor, g, nu, load(columns, col.TILT, i))
+    value = at_most(load(columns, col.LOG_ANCHOR, i) + log_ratio, 0.0)
+    by_nu = load(columns, col.SLOPE, i) * gap - (g - load(columns, col.EXCESS, i))
+    precision = where(mu < col.TINY_MU, 1.0, mu / variance)
     if logs:
-        return value, _times(gap, precision), _times(by_nu, nu)
-    return value, -precision if y == 0.0 else _times(gap, 1.0 / variance), by_nu
+        return value, times(gap, precision), times(by_nu, nu)
+    return value, where(y == 0.0, -precision, times(gap, 1.0 / variance)), by_nu
 
 
-@inlined
+@helper
 def _second_order(
-    y: float, by_mu: float, by_nu: float, row: Floats, logs: bool
-) -> tuple[float, float, float]:
-    mu, nu, variance = row[col.MU], row[col.NU], row[col.VARIANCE]
-    cross = _times(y - mu, row[col.SLOPE_MU])
-    by_nu_nu = (y - mu) * row[col.SLOPE_NU] - row[col.INFORMATION]
+    y: Lanes, by_mu: Lanes, by_nu: Lanes, columns: Floats, i: int, logs: bool
+) -> tuple[Lanes, Lanes, Lanes]:
+    mu, nu = load(columns, col.MU, i), load(columns, col.NU, i)
+    variance, variance_mu = load(columns, col.VARIANCE, i), load(columns, col.VARIANCE_MU, i)
+    cross = times(y - mu, load(columns, col.SLOPE_MU, i))
+    by_nu_nu = (y - mu) * load(columns, col.SLOPE_NU, i) - load(columns, col.INFORMATION, i)
     if logs:
-        precision = 1.0 if mu < col.TINY_MU else mu / variance
-        by_mu_mu = by_mu - precision * (mu + by_mu * row[col.VARIANCE_MU])
-        return by_mu_mu, _times(cross * mu, nu), by_nu + _times(by_nu_nu, nu * nu)
-    if y == 0.0 and mu < col.SERIES_MU:
-        return 2.0 ** (1.0 - nu) - 1.0, cross, by_nu_nu
-    return -(1.0 + by_mu * row[col.VARIANCE_MU]) / variance, cross, by_nu_nu
-
-
-@inlined
-def _times(a: float, b: float) -> float:
-    """Return a * b, or 0 if a is 0 even though b is infinite."""
-    return a * b if a != 0.0 else 0.0
+        precision = where(mu < col.TINY_MU, 1.0, mu / variance)
+        by_mu_mu = by_mu - precision * (mu + by_mu * variance_mu)
+        return by_mu_mu, times(cross * mu, nu), by_nu + times(by_nu_nu, nu * nu)
+    limit = 2.0 * exp_weight(-_LOG_2 * nu) - 1.0
+    by_mu_mu = -(1.0 + by_mu * variance_mu) / variance
+    return where((y == 0.0) & (mu < col.SERIES_MU), limit, by_mu_mu), cross, by_nu_nu
 
 
 @kernel
-def _derivatives(values: Floats, rows: Floats, index: Integers, out: Floats, logs: bool) -> None:
-    for i in range(values.size):
-        y, row = values[i], rows[index[i]]
-        if not is_count(y) or math.isnan(row[col.TILT]):
-            for j in range(out.shape[0]):
-                out[j, i] = math.nan
-            if not (math.isnan(y) or math.isnan(row[col.TILT])):
-                out[0, i] = -math.inf
-            continue
-        out[0, i], out[1, i], out[2, i] = _, by_mu, by_nu = _first_order(y, row, logs)
+def _derivatives(values: Floats, columns: Floats, out: Floats, logs: bool) -> None:
+    for i in range(0, values.size, LANES):
+        y, tilt = load(values, 0, i), load(columns, col.TILT, i)
+        is_defined = is_count(y) & (tilt == tilt)
+        value, by_mu, by_nu = _first_order(y, columns, i, logs)
+        store(out, 0, i, where(is_defined, value, _off_support(y, tilt)))
+        store(out, 1, i, where(is_defined, by_mu, math.nan))
+        store(out, 2, i, where(is_defined, by_nu, math.nan))
         if out.shape[0] > 3:
-            out[3, i], out[4, i], out[5, i] = _second_order(y, by_mu, by_nu, row, logs)
-            out[6, i], out[7, i] = row[col.VARIANCE], row[col.INFORMATION]
+            moments = load(columns, col.VARIANCE, i), load(columns, col.INFORMATION, i)
+            terms = _second_order(y, by_mu, by_nu, columns, i, logs) + moments
+            for j in range(len(terms)):
+                store(out, 3 + j, i, where(is_defined, terms[j], math.nan))
 
 
 @kernel
 def _condition_on_positive(
-    values: Floats, rows: Floats, index: Integers, out: Floats, logs: bool, skip_zeros: bool
+    values: Floats, columns: Floats, out: Floats, logs: bool, skip_zeros: bool
 ) -> None:
     """Take log P(Y > 0), and its derivatives, off what `_derivatives` wrote."""
-    for i in range(values.size):
-        y, row = values[i], rows[index[i]]
-        mu = row[col.MU]
-        if math.isnan(row[col.TILT]):
-            continue
-        if y == 0.0:
-            for j in range(min(out.shape[0], 6)):
-                out[j, i] = 0.0 if skip_zeros else math.nan
-            out[0, i] = 0.0 if skip_zeros else -math.inf
-        elif mu < col.TINY_MU:  # P(Y > 0) is mu
-            if y == 1.0:
-                out[0, i] = 0.0
-            else:
-                out[0, i] -= row[col.TILT] if out[0, i] > -math.inf else 0.0
-            out[1, i] -= 1.0 if logs else 1.0 / mu
-            if out.shape[0] > 3 and not logs:
-                out[3, i] += 1.0 / (mu * mu)
-        else:
-            log_zero, by_mu, by_nu = _first_order(0.0, row, logs)
-            zero = exp_weight(log_zero)
-            positive = 1.0 - zero if zero < 0.9 else -math.expm1(log_zero)
-            odds = zero / positive
-            out[0, i] = min(out[0, i] - math.log(positive), 0.0)
-            out[1, i] += _times(odds, by_mu)
-            out[2, i] += _times(odds, by_nu)
-            if out.shape[0] > 3 and odds > 0.0:
-                mu_mu, mu_nu, nu_nu = _second_order(0.0, by_mu, by_nu, row, logs)
-                out[3, i] += odds * (mu_mu + by_mu * by_mu / positive)
-                out[4, i] += odds * (mu_nu + by_mu * by_nu / positive)
-                out[5, i] += odds * (nu_nu + by_nu * by_nu / positive)
-        if y == 1.0 and mu < col.SERIES_MU:
-            out[1, i] = -(2.0 ** -row[col.NU]) * (mu if logs else 1.0)
+    zeros = spread(0.0)
+    for i in range(0, values.size, LANES):
+        y, mu, tilt = load(values, 0, i), load(columns, col.MU, i), load(columns, col.TILT, i)
+        is_zero, is_tiny = (y == 0.0) & (tilt == tilt), mu < col.TINY_MU  # P(Y > 0) is then mu
+        log_zero, by_mu, by_nu = _first_order(zeros, columns, i, logs)
+        positive = -expm1(log_zero)
+        odds = exp_weight(log_zero) / positive
+
+        value = load(out, 0, i)
+        value -= where(value > -math.inf, where(is_tiny, tilt, log(positive)), 0.0)
+        value = where(is_tiny & (y == 1.0) & (tilt == tilt), 0.0, at_most(value, 0.0))
+        store(out, 0, i, where(is_zero, 0.0 if skip_zeros else -math.inf, value))
+
+        first = where(is_tiny, where(logs, -1.0, -1.0 / mu), times(odds, by_mu))
+        mu_mu = mu_nu = nu_nu = zeros
+        if out.shape[0] > 3:
+            mu_mu, mu_nu, nu_nu = _second_order(zeros, by_mu, by_nu, columns, i, logs)
+            mu_mu = times(odds, mu_mu + by_mu * by_mu / positive)
+            mu_mu = where(is_tiny, where(logs, 0.0, 1.0 / (mu * mu)), mu_mu)
+            mu_nu = where(is_tiny, 0.0, times(odds, mu_nu + by_mu * by_nu / positive))
+            nu_nu = where(is_tiny, 0.0, times(odds, nu_nu + by_nu * by_nu / positive))
+        changes = first, where(is_tiny, 0.0, times(odds, by_nu)), mu_mu, mu_nu, nu_nu
+        for j in range(1, min(out.shape[0], 6)):
+            changed = load(out, j, i) + changes[j - 1]
+            store(out, j, i, where(is_zero, 0.0 if skip_zeros else math.nan, changed))
+
+        cancels = (y == 1.0) & (mu < col.SERIES_MU) & (tilt == tilt)
+        if any_lane(cancels):
+            limit = -exp(-_LOG_2 * load(columns, col.NU, i)) * where(logs, mu, 1.0)
+            store(out, 1, i, where(cancels, limit, load(out, 1, i)))
 
 
 def _kernel_for(form: str) -> Callable[..., None]:
-    def conditioned(values: Floats, rows: Floats, index: Integers, out: Floats, logs: bool) -> None:
+    def conditioned(values: Floats, columns: Floats, out: Floats, logs: bool) -> None:
         exact = out if out.dtype == np.float64 else np.empty(out.shape)  # the two parts cancel
-        _derivatives(values, rows, index, exact, logs)
-        _condition_on_positive(values, rows, index, exact, logs, form == "hurdle_log_prob")
-        with np.errstate(over="ignore"):
-            out[...] = exact
+        _derivatives(values, columns, exact, logs)
+        _condition_on_positive(values, columns, exact, logs, form == "hurdle_log_prob")
+        if exact is not out:
+            with np.errstate(over="ignore"):
+                out[...] = exact
 
     return _derivatives if form == "log_prob" else conditioned
 

@@ -6,10 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from .jit import helper, reduction
-from .simd import exp_weight
+from .jit import helper
+from .lanes import LANES, at_most, load, spread, store, total, where
+from .lanes.elementary import exp_weight
 from .state import Floats
-from .weights import excess, log_weight, smooth_excess, tilt_at
+from .weights import excess_by_series, log_weight, tilt_at
 
 MAX_NODES = 160  # a window up to this long is summed term by term
 WINDOW_DROP = 45.0  # terms this far down, in logs, do not show in a fourth moment
@@ -43,8 +44,26 @@ _JUNCTION = _junction_weights()
 LOW_END_RULE = np.concatenate([np.zeros(LOW_JUNCTION - STENCIL), _JUNCTION])
 LOW_END_RULE[:LOW_JUNCTION] += 1.0
 HIGH_END_RULE = _JUNCTION + (np.arange(_JUNCTION.size) < STENCIL)  # from the last term inwards
-_roots, _root_weights = np.polynomial.legendre.leggauss(104)
-GAUSS_POINTS, GAUSS_RULE = (_roots + 1) / 2, _root_weights / 2
+
+
+def _gauss_rule(count: int) -> Floats:
+    """Return Gauss-Legendre points between 0 and 1, above their weights."""
+    roots, weights = np.polynomial.legendre.leggauss(count)
+    return np.array([(roots + 1) / 2, weights / 2])
+
+
+def _end_nodes() -> Floats:
+    """Return the ends' offsets, negative from past the last term, above their weights."""
+    offsets = [*range(LOW_END_RULE.size), *range(-1, -1 - HIGH_END_RULE.size, -1)]
+    ends = np.array([offsets, [*LOW_END_RULE, *HIGH_END_RULE]])
+    return np.pad(ends, [(0, 0), (0, -len(offsets) % LANES)])
+
+
+COUNTING = np.arange(float(LANES))[None].copy()
+WINDOW_RULE, TAIL_RULE = _gauss_rule(104), _gauss_rule(48)  # a tail falls away on one side only
+BOTH_ENDS = _end_nodes()
+# An end whose terms are negligible needs no correction.
+LOW_END, HIGH_END = BOTH_ENDS[:, :32].copy(), BOTH_ENDS[:, 24:].copy()
 
 
 def workspace() -> Floats:
@@ -83,36 +102,40 @@ def reach(side: float, drop: float, anchor: float, nu: float, tilt: float) -> fl
 
 
 @helper
-def place_nodes(low: float, high: float, anchor: float, nodes: Floats) -> int:
-    """Fill `nodes` with a rule for the sum over steps low..high, and return their number."""
-    is_short = high - low < MAX_NODES
-    count = int(high - low) + 1 if is_short else LOW_END_RULE.size
-    for j in range(count):
-        nodes[STEP, j] = low + j
-        nodes[NODE_EXCESS, j] = excess(low + j, anchor)
-        nodes[RULE, j] = 1.0 if is_short else LOW_END_RULE[j]
-    if is_short:
-        return count
+def place_nodes(
+    low: float, high: float, anchor: float, ends: Floats, gauss: Floats, nodes: Floats
+) -> int:
+    """Fill `nodes` with a rule for the sum over steps low..high, and return their number.
 
-    for j in range(HIGH_END_RULE.size):
-        nodes[STEP, count] = high - j
-        nodes[NODE_EXCESS, count] = excess(high - j, anchor)
-        nodes[RULE, count] = HIGH_END_RULE[j]
-        count += 1
+    They come in whole vectors: spare ones have no weight.
+    """
+    count = 0
+    if high - low < MAX_NODES:
+        while count <= high - low:
+            steps = low + count + load(COUNTING, 0, 0)
+            store(nodes, STEP, count, at_most(steps, high))
+            store(nodes, RULE, count, where(steps <= high, 1.0, 0.0))
+            count += LANES
+    else:
+        for count in range(0, ends.shape[1], LANES):
+            offsets = load(ends, 0, count)
+            store(nodes, STEP, count, where(offsets >= 0.0, low + offsets, high + (offsets + 1.0)))
+            store(nodes, RULE, count, load(ends, 1, count))
 
-    # Gauss-Legendre in (y + 1)**(1/8), written in offsets to keep the digits of a large y.
-    first = low + LOW_JUNCTION
-    scale = anchor + first + 1.0
-    span = math.expm1(math.log1p((high - STENCIL - first) / scale) / 8.0)
-    for j in range(GAUSS_POINTS.size):
-        root = growth = span * GAUSS_POINTS[j]
-        for _ in range(3):
-            growth *= 2.0 + growth
-        step = first + scale * growth
-        nodes[STEP, count] = step
-        nodes[NODE_EXCESS, count] = smooth_excess(step, anchor)
-        nodes[RULE, count] = GAUSS_RULE[j] * 8.0 * (span * scale) * (1.0 + growth) / (1.0 + root)
-        count += 1
+        # Gauss-Legendre in (y + 1)**(1/8), written in offsets to keep the digits of a large y.
+        first = low + LOW_JUNCTION
+        scale = anchor + first + 1.0
+        span = math.expm1(math.log1p((high - STENCIL - first) / scale) / 8.0)
+        for j in range(0, gauss.shape[1], LANES):
+            root = growth = span * load(gauss, 0, j)
+            for _ in range(3):
+                growth *= 2.0 + growth
+            stretch = 8.0 * (span * scale) * (1.0 + growth) / (1.0 + root)
+            store(nodes, STEP, ends.shape[1] + j, first + scale * growth)
+            store(nodes, RULE, ends.shape[1] + j, load(gauss, 1, j) * stretch)
+        count = ends.shape[1] + gauss.shape[1]
+    for j in range(0, count, LANES):
+        store(nodes, NODE_EXCESS, j, excess_by_series(load(nodes, STEP, j), spread(anchor)))
     return count
 
 
@@ -128,20 +151,16 @@ def place_window(anchor: float, nu: float, tilt: float, lowest: float, nodes: Fl
         high = reach(1.0, WINDOW_DROP - level, anchor, nu, tilt)
         if anchor > lowest:
             low = max(-reach(-1.0, WINDOW_DROP - level, anchor, nu, tilt), lowest - anchor)
-    return place_nodes(low, high, anchor, nodes)
+    return place_nodes(low, high, anchor, BOTH_ENDS, WINDOW_RULE, nodes)
 
 
 @helper
-def weigh_nodes(nodes: Floats, count: int, nu: float, tilt: float) -> None:
-    """Set each node's weight, relative to the anchor's."""
-    steps, excesses, rule, weights = nodes[STEP], nodes[NODE_EXCESS], nodes[RULE], nodes[WEIGHT]
-    for j in range(count):
-        weights[j] = rule[j] * exp_weight(tilt * steps[j] - nu * excesses[j])
-
-
-@reduction
-def total_weight(nodes: Floats, count: int) -> float:
-    total = 0.0
-    for j in range(count):
-        total += nodes[WEIGHT, j]
-    return total
+def weigh_nodes(nodes: Floats, count: int, nu: float, tilt: float) -> float:
+    """Set each node's weight, relative to the anchor's, and return their sum."""
+    sums = spread(0.0)
+    for j in range(0, count, LANES):
+        log_weights = tilt * load(nodes, STEP, j) - nu * load(nodes, NODE_EXCESS, j)
+        weights = load(nodes, RULE, j) * exp_weight(log_weights)
+        store(nodes, WEIGHT, j, weights)
+        sums += weights
+    return total(sums)

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from . import state as col
 from .evaluate import evaluate
 from .jit import helper, kernel
+from .lanes.elementary import log_normal
 from .nodes import with_workspace
-from .state import Floats, Integers
-from .tails import log_small_tail, log_tail_value, tail_value
+from .state import Floats
+from .tails import begin_tail, finish_tail, log_tail_value, tail_value
 from .weights import log_probability
 
 _NEWTON_STEPS = 12
@@ -35,22 +36,27 @@ def _search(q: float, upper: bool, row: Floats, nodes: Floats) -> float:
     # Steer by the smaller tail; a tail near 1 reaches q half a rounding step early.
     from_above = upper == (q <= 0.5)
     log_target = math.log(q if q <= 0.5 else 1.0 - q + (-(2.0**-54) if upper else 2.0**-54))
+    mu, nu, tilt, log_anchor = row[col.MU], row[col.NU], row[col.TILT], row[col.LOG_ANCHOR]
     below, above = -1.0, math.inf
     k = _first_guess(log_target, from_above, row)
     for attempt in range(200):
-        is_upper, log_small = log_small_tail(k, row, nodes)
+        side, start, log_first, start_tilt, relative = begin_tail(k, mu, nu, tilt, log_anchor)
+        if not math.isnan(start_tilt):
+            relative = finish_tail(side, start, start_tilt, relative, nu, nodes)
+        is_upper, log_small = side > 0.0, log_first + log_normal(relative)
         value = tail_value(is_upper == upper, log_small)
         if value <= q if upper else value >= q:
             above = k
             # Most guesses are right: see if the count before is clearly short of q.
-            mass = math.exp(log_probability(k, row))
+            mass = math.exp(log_probability(k, mu, nu, tilt, log_anchor))
             if abs(value - q) + 1e-9 * (value + mass) + 1e-300 < mass:
                 break
         else:
             below = k
 
         log_tail = log_tail_value(is_upper == from_above, log_small)
-        log_hazard = log_probability(k if from_above else k + 1.0, row) - log_tail
+        edge = k if from_above else k + 1.0
+        log_hazard = log_probability(edge, mu, nu, tilt, log_anchor) - log_tail
         rate = math.log1p(math.exp(log_hazard))
         k += np.ceil((log_tail - log_target) / (rate if from_above else -rate))
         if attempt >= _NEWTON_STEPS or not math.isfinite(k):
@@ -64,11 +70,9 @@ def _search(q: float, upper: bool, row: Floats, nodes: Floats) -> float:
 
 
 @kernel
-def _quantile(
-    values: Floats, rows: Floats, index: Integers, out: Floats, upper: bool, nodes: Any
-) -> None:
+def _quantile(values: Floats, columns: Floats, out: Floats, upper: bool, nodes: Any) -> None:
     for i in range(values.size):
-        q, row = values[i], rows[index[i]]
+        q, row = values[0, i], columns[:, i]
         mu, is_bounded = row[col.MU], row[col.MU] == 0.0 or row[col.NU] == math.inf
         if not 0.0 <= q <= 1.0 or math.isnan(row[col.TILT]):
             out[0, i] = math.nan

@@ -13,55 +13,77 @@ from numpy.typing import ArrayLike
 from . import state as col
 from .evaluate import evaluate
 from .jit import helper, inlined, kernel
+from .lanes import (
+    LANES,
+    Lanes,
+    any_lane,
+    at_least,
+    at_most,
+    floor,
+    load,
+    reinterpret,
+    spread,
+    sqrt,
+    store,
+    where,
+)
+from .lanes.elementary import exp_weight, expm1, log_normal
 from .state import Floats, Integers
 from .weights import log_weight, tilt_at
 
-# SplitMix64 (Steele, Lea and Flood, 2014)
-INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-SHIFTS = np.uint64(30), np.uint64(27), np.uint64(31), np.uint64(12)
+# SplitMix64 (Steele, Lea and Flood, 2014), as signed words
+_WORDS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
+INCREMENT = int(_WORDS.view(np.int64)[0])
+MIXERS = tuple(_WORDS.view(np.int64)[1:].tolist())
+SHIFTS = 30, 27, 31, 12
 MAX_TRIALS = 1000  # over half of all trials are accepted
+# Above this nu / mu, two counts hold all the mass, and the hat's heights would lose their digits.
+TWO_POINT_CURVATURE = 200.0
+
+_EXPONENT_OF_ONE = 1023 << 52
 
 
 class _Hat(NamedTuple):
     """Places are steps from the mode, and heights are logs relative to the mode's."""
 
-    mode: float
-    tilt: float
-    left: float  # the first place of the flat part
-    right: float  # the first place of the right tail
-    left_height: float
-    right_height: float
-    left_decay: float
-    right_decay: float
-    right_mass: float
-    mass: float
+    mode: Lanes
+    tilt: Lanes
+    left: Lanes  # the first place of the flat part
+    right: Lanes  # the first place of the right tail
+    left_height: Lanes
+    right_height: Lanes
+    left_decay: Lanes
+    right_decay: Lanes
+    right_mass: Lanes
+    mass: Lanes
 
 
 @inlined
-def _uniform(stream: np.uint64) -> float:
+def _uniform(stream: Lanes) -> Lanes:
     bits = (stream ^ (stream >> SHIFTS[0])) * MIXERS[0]
     bits = (bits ^ (bits >> SHIFTS[1])) * MIXERS[1]
-    return (np.int64((bits ^ (bits >> SHIFTS[2])) >> SHIFTS[3]) + 0.5) * 2.0**-52
+    bits = (bits ^ (bits >> SHIFTS[2])) >> SHIFTS[3]
+    return reinterpret(bits | _EXPONENT_OF_ONE) - (1.0 - 2.0**-53)
 
 
 @helper
-def _build_hat(row: Floats, lowest: float) -> _Hat:
-    anchor, nu = np.floor(row[col.MU]), row[col.NU]
+def _build_hat(mu: Lanes, nu: Lanes, tilt: Lanes, variance: Lanes, lowest: float) -> _Hat:
+    anchor = floor(mu)
     # The mode is floor(lambda**(1 / nu)), and never above the anchor's successor.
-    rise = (anchor + 1.0) * math.expm1(min(row[col.TILT] / abs(nu), 0.1 / (anchor + 1.0)))
-    mode = max(anchor + 1.0 + np.floor(rise), lowest)
-    tilt = tilt_at(mode - anchor, anchor, nu, row[col.TILT])
-    right = max(np.floor(math.sqrt(row[col.VARIANCE]) + 0.5), 1.0)
+    rise = (anchor + 1.0) * expm1(at_most(tilt / nu, 0.1 / (anchor + 1.0)))
+    mode = at_least(anchor + 1.0 + floor(rise), lowest)
+    tilt = tilt_at(mode - anchor, anchor, nu, tilt)
+    right = at_least(floor(sqrt(variance) + 0.5), 1.0)
     right_height = log_weight(right, mode, nu, tilt)
     right_decay = -tilt_at(right, mode, nu, tilt)
-    right_mass = math.exp(right_height) / -math.expm1(-right_decay)
-    left, left_height, left_decay, left_mass = lowest - mode, -math.inf, math.inf, 0.0
-    if mode - right >= lowest:
-        left, left_height = 1.0 - right, log_weight(-right, mode, nu, tilt)
-        if mode - right > lowest:
-            left_decay = tilt_at(-right - 1.0, mode, nu, tilt)
-        left_mass = math.exp(left_height) / -math.expm1(-left_decay)
+    right_mass = exp_weight(right_height) / -expm1(-right_decay)
+    room = mode - right - lowest
+    left = where(room >= 0.0, 1.0 - right, lowest - mode)
+    left_height, left_decay, left_mass = spread(-math.inf), spread(math.inf), spread(0.0)
+    if any_lane(room >= 0.0):
+        left_height = where(room >= 0.0, log_weight(-right, mode, nu, tilt), left_height)
+        left_decay = where(room > 0.0, tilt_at(-right - 1.0, mode, nu, tilt), left_decay)
+        left_mass = exp_weight(left_height) / -expm1(-left_decay)
     mass = right - left + right_mass + left_mass
     return _Hat(
         mode,
@@ -78,46 +100,48 @@ def _build_hat(row: Floats, lowest: float) -> _Hat:
 
 
 @inlined
-def _draw(hat: _Hat, nu: float, lowest: float, stream: np.uint64) -> float:
-    flat = hat.right - hat.left
+def _draw(hat: _Hat, nu: Lanes, lowest: float, stream: Lanes, is_open: Lanes) -> Lanes:
+    """Draw in the lanes that are open; the others give NaN."""
+    flat, draws = hat.right - hat.left, spread(math.nan)
     for _ in range(MAX_TRIALS):
         stream += INCREMENT
         place = _uniform(stream) * hat.mass
-        step, height = hat.left + np.floor(place), 0.0
-        if place >= flat:
-            stream += INCREMENT
+        step, height, in_tail = hat.left + floor(place), spread(0.0), place >= flat
+        if any_lane(in_tail & is_open):
+            stream += where(in_tail, INCREMENT, 0)
             is_right = place < flat + hat.right_mass
-            decay = hat.right_decay if is_right else hat.left_decay
-            jump = np.floor(-math.log(_uniform(stream)) / decay)
-            step = hat.right + jump if is_right else hat.left - 1.0 - jump
-            height = hat.right_height if is_right else hat.left_height
-            height -= jump * decay if jump > 0.0 else 0.0
-            if hat.mode + step < lowest:
-                continue
-        stream += INCREMENT
-        u, log_ratio = _uniform(stream), log_weight(step, hat.mode, nu, hat.tilt) - height
-        if u <= 1.0 + log_ratio or u <= math.exp(log_ratio):
-            return hat.mode + step
-    return math.nan
+            decay = where(is_right, hat.right_decay, hat.left_decay)
+            jump = floor(-log_normal(_uniform(stream)) / decay)
+            step = where(in_tail, where(is_right, hat.right + jump, hat.left - 1.0 - jump), step)
+            edge = where(is_right, hat.right_height, hat.left_height)
+            height = where(in_tail, edge - where(jump > 0.0, jump * decay, 0.0), 0.0)
+        is_allowed = hat.mode + step >= lowest
+        stream += where(is_allowed, INCREMENT, 0)
+        log_ratio = log_weight(step, hat.mode, nu, hat.tilt) - height
+        is_accepted = is_open & is_allowed & (_uniform(stream) <= exp_weight(log_ratio))
+        draws, is_open = where(is_accepted, hat.mode + step, draws), is_open & ~is_accepted
+        if not any_lane(is_open):
+            break
+    return draws
 
 
 @kernel
-def _sample(seeds: Integers, rows: Floats, index: Integers, out: Floats, lowest: float) -> None:
-    hat = _Hat(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    last_mu = last_nu = last_tilt = math.nan
-    for i in range(seeds.size):
-        row = rows[index[i]]
-        mu, nu, tilt = row[col.MU], row[col.NU], row[col.TILT]
-        stream = np.uint64(seeds[i])
-        if math.isnan(tilt):
-            out[0, i] = math.nan
-        elif mu == 0.0 or nu >= col.HUGE_NU:
-            anchor = np.floor(mu)
-            out[0, i] = max(anchor + (_uniform(stream + INCREMENT) < mu - anchor), lowest)
-        else:
-            if mu != last_mu or nu != last_nu or tilt != last_tilt:
-                hat, last_mu, last_nu, last_tilt = _build_hat(row, lowest), mu, nu, tilt
-            out[0, i] = _draw(hat, nu, lowest, stream)
+def _sample(seeds: Integers, columns: Floats, out: Floats, lowest: float) -> None:
+    last_mu = last_nu = last_tilt = x = spread(math.nan)
+    hat = _Hat(x, x, x, x, x, x, x, x, x, x)
+    for i in range(0, seeds.size, LANES):
+        mu, nu = load(columns, col.MU, i), load(columns, col.NU, i)
+        tilt, stream = load(columns, col.TILT, i), load(seeds, 0, i)
+        if any_lane((mu != last_mu) | (nu != last_nu) | (tilt != last_tilt)):
+            hat = _build_hat(mu, nu, tilt, load(columns, col.VARIANCE, i), lowest)
+            last_mu, last_nu, last_tilt = mu, nu, tilt
+        is_valid = tilt == tilt
+        has_two_points = is_valid & ((mu == 0.0) | (nu > TWO_POINT_CURVATURE * (mu + 2.0)))
+        draws = _draw(hat, nu, lowest, stream, is_valid & ~has_two_points)
+        if any_lane(has_two_points):
+            rounded = floor(mu) + where(_uniform(stream + INCREMENT) < mu - floor(mu), 1.0, 0.0)
+            draws = where(has_two_points, at_least(rounded, lowest), draws)
+        store(out, 0, i, draws)
 
 
 def sample(

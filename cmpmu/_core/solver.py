@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from . import state as col
-from .jit import helper, kernel, reduction
+from .jit import helper, inlined, kernel
+from .lanes import LANES, load, spread, total, where
 from .limits import near_point_mass, tiny_mean
-from .nodes import NODE_EXCESS, STEP, WEIGHT, place_window, weigh_nodes
-from .state import HUGE_NU, MAX_MU, TINY_MU, Floats, Integers
+from .nodes import NODE_EXCESS, STEP, WEIGHT, place_window, weigh_nodes, workspace
+from .state import HUGE_NU, MAX_MU, TINY_MU, Floats
 
 SHARP_CURVATURE = 2.0  # above it, three counts hold nearly all the mass
 POINT_CURVATURE = 100.0  # above it, and for a whole mu, they hold all of it to rounding
@@ -32,65 +33,62 @@ def _starting_tilt(mu: float, nu: float) -> float:
     return centring - geometric_share * math.log1p(1.0 / mu)
 
 
-@reduction
-def _halley_step(nodes: Floats, count: int, fraction: float) -> tuple[float, float]:
+@inlined
+def _halley_step(nodes: Floats, count: int, fraction: float, mass: float) -> tuple[float, float]:
     """Return the change of tilt that moves the mean to `fraction`, and the variance."""
-    total = first = second = third = 0.0
-    for j in range(count):
-        weight, gap = nodes[WEIGHT, j], nodes[STEP, j] - fraction
-        total += weight
-        first += weight * gap
-        second += weight * gap * gap
-        third += weight * gap * gap * gap
-    bias = first / total
-    variance = second / total - bias * bias
-    cumulant = third / total - bias * (3.0 * variance + bias * bias)
+    first = second = third = spread(0.0)
+    for j in range(0, count, LANES):
+        gap = load(nodes, STEP, j) - fraction
+        moment = load(nodes, WEIGHT, j) * gap
+        first, second, third = first + moment, second + moment * gap, third + moment * gap * gap
+    bias = total(first) / mass
+    variance = total(second) / mass - bias * bias
+    cumulant = total(third) / mass - bias * (3.0 * variance + bias * bias)
     newton = -bias / variance
     return newton / max(1.0 + 0.5 * newton * (cumulant / variance), 0.5), variance
 
 
-@reduction
-def _low_moments(nodes: Floats, count: int, fraction: float) -> tuple[float, float, float, float]:
-    """Return the weight off the anchor, and the sums of gap**2, g and gap * g."""
-    rest = square = excess = cross = 0.0
-    for j in range(count):
-        weight, gap = nodes[WEIGHT, j], nodes[STEP, j] - fraction
-        rest += weight if nodes[STEP, j] != 0.0 else 0.0
-        square += weight * gap * gap
-        excess += weight * nodes[NODE_EXCESS, j]
-        cross += weight * gap * nodes[NODE_EXCESS, j]
-    return rest, square, excess, cross
+@inlined
+def _low_moments(nodes: Floats, count: int, fraction: float, mass: float, row: Floats) -> None:
+    """Fill the columns from the log anchor to the excess."""
+    rest = square = excess = cross = spread(0.0)
+    for j in range(0, count, LANES):
+        step, weight, g = load(nodes, STEP, j), load(nodes, WEIGHT, j), load(nodes, NODE_EXCESS, j)
+        moment = weight * (step - fraction)
+        rest, square = rest + where(step != 0.0, weight, 0.0), square + moment * (step - fraction)
+        excess, cross = excess + weight * g, cross + moment * g
+    variance = total(square) / mass
+    # The anchor's own weight is 1: log1p keeps the digits of a small remainder.
+    row[col.LOG_ANCHOR] = -math.log1p(total(rest)) if variance < 1.0 else -math.log(mass)
+    row[col.VARIANCE], row[col.SLOPE] = variance, total(cross) / total(square)
+    row[col.EXCESS] = total(excess) / mass
 
 
-@reduction
-def _residual_moments(nodes: Floats, count: int, fraction: float, row: Floats) -> None:
+@inlined
+def _residual_moments(nodes: Floats, count: int, fraction: float, mass: float, row: Floats) -> None:
     """Fill the columns that need the residual of g on Y."""
     mean, slope, variance = row[col.EXCESS], row[col.SLOPE], row[col.VARIANCE]
-    scale = math.exp(row[col.LOG_ANCHOR])
-    rr = yyy = yyr = yrr = rrr = 0.0
-    for j in range(count):
-        p, y = nodes[WEIGHT, j] * scale, nodes[STEP, j] - fraction
-        r = nodes[NODE_EXCESS, j] - mean - slope * y
-        rr += p * r * r
-        yyy += p * y * y * y
-        yyr += p * y * y * r
-        yrr += p * y * r * r
-        rrr += p * r * r * r
-    row[col.INFORMATION], row[col.INFORMATION_NU] = rr, -rrr
-    row[col.VARIANCE_MU] = skew = yyy / variance
-    row[col.SLOPE_MU], row[col.SLOPE_NU] = yyr / (variance * variance), -yrr / variance
+    rr = yyy = yyr = yrr = rrr = spread(0.0)
+    for j in range(0, count, LANES):
+        p, y = load(nodes, WEIGHT, j) * (1.0 / mass), load(nodes, STEP, j) - fraction
+        r = load(nodes, NODE_EXCESS, j) - mean - slope * y
+        prr, pyy = p * r * r, p * y * y
+        rr, yrr, rrr = rr + prr, yrr + prr * y, rrr + prr * r
+        yyy, yyr = yyy + pyy * y, yyr + pyy * r
+    row[col.INFORMATION], row[col.INFORMATION_NU] = total(rr), -total(rrr)
+    row[col.VARIANCE_MU] = skew = total(yyy) / variance
+    row[col.SLOPE_MU] = total(yyr) / (variance * variance)
+    row[col.SLOPE_NU] = -total(yrr) / variance
 
     # Fourth cumulants, through the quadratic q that is orthogonal to 1 and Y.
-    qq = qyr = qrr = 0.0
-    for j in range(count):
-        p, y = nodes[WEIGHT, j] * scale, nodes[STEP, j] - fraction
-        r = nodes[NODE_EXCESS, j] - mean - slope * y
+    qq = qyr = qrr = spread(0.0)
+    for j in range(0, count, LANES):
+        p, y = load(nodes, WEIGHT, j) * (1.0 / mass), load(nodes, STEP, j) - fraction
+        r = load(nodes, NODE_EXCESS, j) - mean - slope * y
         q = y * (y - skew) - variance
-        qq += p * q * q
-        qyr += p * q * y * r
-        qrr += p * q * r * r
-    row[col.VARIANCE_MU_MU] = qq / (variance * variance) - 2.0
-    row[col.VARIANCE_MU_NU], row[col.VARIANCE_NU_NU] = -qyr / variance, qrr
+        qq, qyr, qrr = qq + p * q * q, qyr + p * q * y * r, qrr + p * q * r * r
+    row[col.VARIANCE_MU_MU] = total(qq) / (variance * variance) - 2.0
+    row[col.VARIANCE_MU_NU], row[col.VARIANCE_NU_NU] = -total(qyr) / variance, total(qrr)
 
 
 @helper
@@ -102,8 +100,8 @@ def _solve_by_summing(mu: float, nu: float, nodes: Floats, row: Floats) -> None:
     for _ in range(40):
         if drift > 0.03:  # the window's margin no longer covers the move
             count, drift = place_window(anchor, nu, tilt, 0.0, nodes), 0.0
-        weigh_nodes(nodes, count, nu, tilt)
-        change, variance = _halley_step(nodes, count, fraction)
+        mass = weigh_nodes(nodes, count, nu, tilt)
+        change, variance = _halley_step(nodes, count, fraction, mass)
         size = abs(change) * max(math.sqrt(variance), 1.0)
         tilt += change if size < 0.5 else 0.5 * change / size
         drift += size
@@ -112,16 +110,9 @@ def _solve_by_summing(mu: float, nu: float, nodes: Floats, row: Floats) -> None:
     else:
         tilt = math.nan
 
-    weigh_nodes(nodes, count, nu, tilt)
-    rest, square, excess, cross = _low_moments(nodes, count, fraction)
-    total = rest
-    for j in range(count):
-        total += nodes[WEIGHT, j] if nodes[STEP, j] == 0.0 else 0.0
-    # The anchor's own weight is 1: log1p keeps the digits of a small remainder.
-    row[col.LOG_ANCHOR] = -math.log1p(rest) if square < total else -math.log(total)
-    row[col.TILT], row[col.VARIANCE] = tilt, square / total
-    row[col.EXCESS], row[col.SLOPE] = excess / total, cross / square
-    _residual_moments(nodes, count, fraction, row)
+    row[col.TILT], mass = tilt, weigh_nodes(nodes, count, nu, tilt)
+    _low_moments(nodes, count, fraction, mass, row)
+    _residual_moments(nodes, count, fraction, mass, row)
 
 
 @helper
@@ -131,11 +122,10 @@ def _store(columns: tuple[float, ...], row: Floats) -> None:
 
 
 @kernel
-def solve_rows(rows: Floats, chosen: Integers, nodes: Floats, row: Floats) -> None:
-    """Complete the chosen state rows from their mu and nu. `row` is scratch of full width."""
+def _solve_pairs(columns: Floats, chosen: np.ndarray, nodes: Floats, row: Floats) -> None:
     last_mu = last_nu = math.nan
     for i in chosen:
-        mu, nu = rows[i, col.MU], rows[i, col.NU]
+        mu, nu = columns[col.MU, i], columns[col.NU, i]
         if mu == last_mu and nu == last_nu:
             pass
         elif not (0.0 <= mu <= MAX_MU and nu >= 0.0):
@@ -147,7 +137,13 @@ def solve_rows(rows: Floats, chosen: Integers, nodes: Floats, row: Floats) -> No
             half = 0.5 * math.log1p(1.0 / mu)
             _store(near_point_mass(nu, half, 2.0 * math.exp(-nu * half)), row)
         else:
-            _solve_by_summing(mu, min(abs(nu), HUGE_NU), nodes, row)
+            _solve_by_summing(mu, min(nu, HUGE_NU), nodes, row)
         last_mu, last_nu = mu, nu
-        for column in range(col.TILT, rows.shape[1]):
-            rows[i, column] = row[column]
+        for column in range(col.TILT, columns.shape[0]):
+            columns[column, i] = row[column]
+
+
+def solve_directly(columns: Floats, chosen: np.ndarray | None = None) -> None:
+    """Complete the state of all pairs, or of the chosen ones, from their mu and nu."""
+    chosen = np.arange(columns.shape[1], dtype=np.int32) if chosen is None else chosen
+    _solve_pairs(columns, chosen, workspace(), np.empty(col.FULL))

@@ -1,10 +1,11 @@
-"""The solved form of a distribution: one row of floats for each (mu, nu).
+"""The solved form of a distribution: a few columns of floats, with an entry for each (mu, nu).
 
 With the anchor m = floor(mu) and the excess g(y) = log y! - log m! - (y - m) log(m + 1),
 
     log p(y) = log_anchor + tilt * (y - m) - nu * g(y).
 
-Columns stand in order of need, so that a caller pays only for the first `width` of them.
+Columns stand in order of need, so that a caller pays only for the first `width` of them. Kernels
+hold them as an array of the shape (width, pairs).
 """
 
 from typing import Any, NamedTuple

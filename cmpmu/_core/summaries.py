@@ -11,7 +11,7 @@ from .evaluate import evaluate
 from .jit import helper, kernel
 from .nodes import NODE_EXCESS, STEP, WEIGHT, place_window, weigh_nodes, with_workspace, workspace
 from .parallel import for_chunks
-from .state import HUGE_NU, MAX_MU, Floats, Integers
+from .state import HUGE_NU, MAX_MU, Floats
 from .weights import tilt_at
 
 
@@ -43,9 +43,9 @@ def _summarise(
 
 
 @kernel
-def _positive_moments(_: Floats, rows: Floats, index: Integers, out: Floats, nodes: Any) -> None:
+def _positive_moments(_: Floats, columns: Floats, out: Floats, nodes: Any) -> None:
     for i in range(out.shape[1]):
-        row = rows[index[i]]
+        row = columns[:, i]
         anchor, nu, tilt = np.floor(row[col.MU]), row[col.NU], row[col.TILT]
         summary = (math.nan, math.nan, math.nan, math.nan, math.nan)
         if not math.isnan(tilt):

@@ -5,115 +5,118 @@ import math
 import numpy as np
 
 from .jit import helper, inlined
-from .simd import fma
-from .state import LOG_ANCHOR, MU, NU, TILT, Floats
+from .lanes import Lanes, any_lane, at_least, at_most, floor, fma, gather, polynomial, where
+from .lanes.elementary import ATANH_LIMIT, atanh_rest, log_normal
+from .state import Floats
 
-SMALL_COUNTS = 1024
-ATANH_LIMIT = 0.2
-# Highest power first: (atanh v - v) / v**3 in v**2, and x * stirling_error(x) in 1 / x**2.
-ATANH_SERIES = tuple(1 / power for power in range(25, 1, -2))
+# x * stirling_error(x) in 1 / x**2, highest power first.
 STIRLING_SERIES = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 STIRLING_FROM = 16
-
-# In fixed point, differences of log factorials are exact.
-_UNIT = 2.0**-50
-_LOG_FACTORIALS = np.cumsum([0] + [round(math.log(k) / _UNIT) for k in range(1, SMALL_COUNTS + 1)])
+SMALL = 64  # g is tabulated for anchor + |step| below it
+OFF_SUPPORT = 1e10  # g below the count 0, in the table
 
 
 def _stirling_errors() -> Floats:
     """Tabulate `stirling_error` by its recurrence, from above; entry 0 is unused."""
-    errors = np.zeros(SMALL_COUNTS)
-    large = np.arange(STIRLING_FROM, SMALL_COUNTS, dtype=float)
-    errors[STIRLING_FROM:] = np.polyval(STIRLING_SERIES, large**-2) / large
+    errors = np.zeros(STIRLING_FROM + 1)
+    errors[-1] = np.polyval(STIRLING_SERIES, STIRLING_FROM**-2) / STIRLING_FROM
     for x in range(STIRLING_FROM - 1, 0, -1):
         errors[x] = errors[x + 1] + sum((2 * x + 1.0) ** -p / (p + 1) for p in range(40, 0, -2))
     return errors
 
 
+def tabulate_excess(anchors: int, reach: int) -> Floats:
+    """Return g for each anchor from 0, at the steps from -reach to reach - 1."""
+    bases, offsets = np.arange(1.0, anchors + 1)[:, None], np.arange(-reach, reach - 1)
+    # A step from y to y + 1 adds log((y + 1) / base).
+    rises = abs(np.log1p(np.maximum(offsets, 1 - bases) / bases))
+    below = np.cumsum(rises[:, reach - 1 :: -1], axis=1)[:, ::-1]
+    g = np.hstack([below, 0 * bases, np.cumsum(rises[:, reach:], axis=1)])
+    return np.where(bases + np.arange(-reach, reach) > 0, g, OFF_SUPPORT)
+
+
 STIRLING_ERRORS = _stirling_errors()
+_STIRLING_ROW = STIRLING_ERRORS[None].copy()
+SMALL_EXCESSES = tabulate_excess(SMALL, SMALL).reshape(-1, 1)  # so that a row shifts the step
 
 
 @inlined
-def atanh_rest(v: float) -> float:
-    """Return atanh(v) - v for |v| <= ATANH_LIMIT."""
-    square = v * v
-    total = 0.0
-    for coefficient in ATANH_SERIES:
-        total = fma(total, square, coefficient)
-    return total * square * v
-
-
-@inlined
-def _stirling_series(x: float) -> float:
+def stirling_error(x: Lanes) -> Lanes:
+    """Return lgamma(x) less Stirling's formula. Below STIRLING_FROM, x must be whole."""
     inverse = 1.0 / x
-    total = 0.0
-    for coefficient in STIRLING_SERIES:
-        total = fma(total, inverse * inverse, coefficient)
-    return total * inverse
-
-
-@inlined
-def stirling_error(count: float) -> float:
-    """Return lgamma(count) less Stirling's formula, for a whole count >= 1."""
-    return STIRLING_ERRORS[int(count)] if count < SMALL_COUNTS else _stirling_series(count)
+    error = polynomial(inverse * inverse, STIRLING_SERIES) * inverse
+    is_small = x < STIRLING_FROM
+    if any_lane(is_small):
+        places = where(is_small, at_least(x + 0.5, 0.0), 0.0)
+        error = where(is_small, gather(_STIRLING_ROW, 0, places), error)
+    return error
 
 
 @helper
-def smooth_excess(step: float, anchor: float) -> float:
+def excess_by_series(step: Lanes, anchor: Lanes) -> Lanes:
     """Return g(anchor + step). Below STIRLING_FROM that point must be whole."""
     base = anchor + 1.0
     x = base + step
-    error = _stirling_series(x) if x >= STIRLING_FROM else STIRLING_ERRORS[int(x + 0.5)]
-    error -= stirling_error(base)
     v = step / (x + base)
-    if abs(v) < ATANH_LIMIT:
-        return (step - 1.0) * v + (2.0 * x - 1.0) * atanh_rest(v) + error
-    return (x - 0.5) * math.log(x / base) - step + error
+    g = fma(step - 1.0, v, (2.0 * x - 1.0) * atanh_rest(v))
+    is_far = abs(v) >= ATANH_LIMIT
+    if any_lane(is_far):
+        g = where(is_far, fma(x - 0.5, log_normal(x / base), -step), g)
+    g += stirling_error(x) - stirling_error(base)
+    return where((step == 0.0) | (step == 1.0), 0.0, g)
 
 
 @inlined
-def excess(step: float, anchor: float) -> float:
+def table_place(step: Lanes, anchor: Lanes) -> Lanes:
+    return fma(abs(anchor), 2.0 * SMALL, step + SMALL)
+
+
+@inlined
+def excess(step: Lanes, anchor: Lanes) -> Lanes:
     """Return g(anchor + step) for a whole step. It is exactly 0 at steps 0 and 1."""
-    if max(anchor, anchor + step) < SMALL_COUNTS:
-        m, d = int(anchor), int(step)
-        first = _LOG_FACTORIALS[m]
-        return (_LOG_FACTORIALS[m + d] - first - d * (_LOG_FACTORIALS[m + 1] - first)) * _UNIT
-    return 0.0 if step == 0.0 or step == 1.0 else smooth_excess(step, anchor)
+    size = abs(step) + abs(anchor)
+    g = gather(SMALL_EXCESSES, 0, where(size < SMALL, table_place(step, anchor), 0.0))
+    if any_lane(size >= SMALL):
+        g = where(size < SMALL, g, excess_by_series(step, anchor))
+    return g
 
 
 @inlined
-def combine(step: float, g: float, nu: float, tilt: float) -> float:
+def times(a: Lanes, b: Lanes) -> Lanes:
+    """Return a * b, or 0 if a is 0 even though b is infinite."""
+    return where(a != 0.0, a * b, 0.0)
+
+
+@inlined
+def combine(step: Lanes, g: Lanes, nu: Lanes, tilt: Lanes) -> Lanes:
     """Return tilt * step - nu * g, where a factor of 0 beats an infinite one."""
-    penalty = nu * g if g != 0.0 and nu != 0.0 else 0.0
-    if penalty == math.inf:
-        return -math.inf
-    return (tilt * step if step != 0.0 else 0.0) - penalty
+    penalty = where((g != 0.0) & (nu != 0.0), nu * g, 0.0)
+    return where(penalty == math.inf, -math.inf, where(step != 0.0, tilt * step, 0.0) - penalty)
 
 
 @inlined
-def log_weight(step: float, anchor: float, nu: float, tilt: float) -> float:
+def log_weight(step: Lanes, anchor: Lanes, nu: Lanes, tilt: Lanes) -> Lanes:
     """Return log p(anchor + step) - log p(anchor)."""
     return combine(step, excess(step, anchor), nu, tilt)
 
 
 @helper
-def tilt_at(step: float, anchor: float, nu: float, tilt: float) -> float:
+def tilt_at(step: Lanes, anchor: Lanes, nu: Lanes, tilt: Lanes) -> Lanes:
     """Return the tilt of the anchor moved by `step`: log p(y + 1) - log p(y) there."""
     base = anchor + 1.0
-    if step == 0.0:
-        return tilt
-    if step < -0.5 * base:
-        return tilt - nu * math.log((base + step) / base)
-    return tilt - nu * math.log1p(step / base)
+    ratio = (base + step) / base
+    rounding = where(ratio > 0.5, (step / base - (ratio - 1.0)) / ratio, 0.0)
+    log_ratio = where(ratio > 0.0, log_normal(ratio) + rounding, -math.inf)
+    return where(step == 0.0, tilt, tilt - nu * log_ratio)
 
 
 @inlined
-def is_count(y: float) -> bool:
-    return (y >= 0.0) & (y < math.inf) & (y == np.floor(y))
+def is_count(y: Lanes) -> Lanes:
+    return (y >= 0.0) & (y < math.inf) & (y == floor(y))
 
 
 @inlined
-def log_probability(y: float, row: Floats) -> float:
-    """Return log p(y) for a count y under one state row."""
-    anchor = np.floor(row[MU])
-    return min(row[LOG_ANCHOR] + log_weight(y - anchor, anchor, row[NU], row[TILT]), 0.0)
+def log_probability(y: Lanes, mu: Lanes, nu: Lanes, tilt: Lanes, log_anchor: Lanes) -> Lanes:
+    """Return log p(y) for a count y."""
+    anchor = floor(mu)
+    return at_most(log_anchor + log_weight(y - anchor, anchor, nu, tilt), 0.0)

@@ -42,6 +42,7 @@ def derivatives(
         _array(second),
         logs=logs,
         form=name,
+        is_coarse=order == 1 and dtype == torch.float32,
         threads=threads,
         dtype=np.float64 if dtype == torch.float64 else np.float32,
     )

@@ -140,6 +140,18 @@ def test_no_jump_between_methods(mu, step):
     assert_close(by_nu[:, 0], by_nu[:, 1], 1e-9)
 
 
+def test_a_negative_zero_is_the_geometric_nu():
+    k = np.array([5894, 20_000])
+    assert_allclose(_core.log_tails(k, 9679, -0.0)[1], -(k + 1) * np.log1p(1 / 9679), rtol=1e-12)
+
+
+@pytest.mark.parametrize("nu", [1e5, 1e6, 1e17, 1e100, 1e280])
+def test_draws_keep_the_mean_at_a_huge_nu(nu):
+    draws = _core.sample(np.random.default_rng(0).integers(2**63, size=10_000), 593.6, nu)
+    assert set(draws) == {593, 594}
+    assert abs(draws.mean() - 593.6) < 0.02
+
+
 def test_variance_falls_as_nu_rises():
     mu, nu = domain_sample(3, 20_000)
     assert (_core.solve(mu, nu * 1.01).variance <= _core.solve(mu, nu).variance * (1 + 1e-11)).all()

@@ -92,13 +92,13 @@ def test_cache_follows_a_change_in_a_callee(install):
     query = """
 import numpy as np
 from cmpmu._core.likelihood import _log_pmf
-out = np.empty((1, 1))
-_log_pmf(np.zeros(1), np.array([[0.5, 1, 0, -2]]), np.zeros(1, int), out)
-print(out.item())
+out = np.empty((1, 8))
+_log_pmf(np.zeros((1, 8)), np.array([[0.5], [1], [0], [-2]]).repeat(8, axis=1), out)
+print(out[0, 0])
 """
     assert run_python("-c", query, cwd=install) == "-2.0\n"
     callee = install / "cmpmu/_core/weights.py"
-    callee.write_text(callee.read_text().replace("min(row[LOG_ANCHOR]", "min(2 * row[LOG_ANCHOR]"))
+    callee.write_text(callee.read_text().replace("at_most(log_anchor", "at_most(2 * log_anchor"))
     assert run_python("-c", query, cwd=install) == "-4.0\n"
 
 

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..._core import nodes, weights
 from ..._core.formulas import times
+from ..._core.lanes import elementary
 
-_LOW, _HIGH, _GAUSS = nodes.LOW_END_RULE.size, nodes.HIGH_END_RULE.size, nodes.GAUSS_RULE.size
+_LOW, _HIGH, _GAUSS = nodes.LOW_END_RULE.size, nodes.HIGH_END_RULE.size, nodes.WINDOW_RULE.shape[1]
 NODE_COUNT = _LOW + _HIGH + _GAUSS
 
 
@@ -25,7 +26,7 @@ class _Constants(NamedTuple):
 @functools.cache
 def _constants(device: torch.device, dtype: torch.dtype) -> _Constants:
     end_rule = np.concatenate([nodes.LOW_END_RULE, nodes.HIGH_END_RULE])
-    arrays = weights.STIRLING_ERRORS, end_rule, nodes.GAUSS_POINTS, nodes.GAUSS_RULE
+    arrays = weights.STIRLING_ERRORS, end_rule, *nodes.WINDOW_RULE
     return _Constants(
         *(torch.tensor(a.tolist(), dtype=dtype).to(device, non_blocking=True) for a in arrays)
     )
@@ -50,9 +51,9 @@ def excess(step: Tensor, anchor: Tensor) -> Tensor:
     base = anchor + 1
     x = (base + step).clamp(min=1)
     v = step / (x + base)
-    near = (step - 1) * v + (2 * x - 1) * _polynomial(weights.ATANH_SERIES, v * v) * v**3
+    near = (step - 1) * v + (2 * x - 1) * _polynomial(elementary.ATANH_SERIES, v * v) * v**3
     far = (x - 0.5) * torch.log(x / base) - step
-    g = torch.where(v.abs() < weights.ATANH_LIMIT, near, far)
+    g = torch.where(v.abs() < elementary.ATANH_LIMIT, near, far)
     g = g + (_stirling_error(x) - _stirling_error(base))
     return torch.where((step == 0) | (step == 1), 0.0, g)
 

@@ -2,16 +2,13 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.formulas import FORMULAS
-from ..._core.sampling import INCREMENT, MAX_TRIALS, MIXERS, SHIFTS
+from ..._core.sampling import INCREMENT, MAX_TRIALS, MIXERS, SHIFTS, TWO_POINT_CURVATURE
 from ..._core.state import State
 from .nodes import log_weight, tilt_at
-
-_INCREMENT, *_MIXERS = np.array([INCREMENT, *MIXERS]).view(np.int64).tolist()
 
 
 def _uniform(stream: Tensor, dtype: torch.dtype) -> Tensor:
@@ -19,9 +16,9 @@ def _uniform(stream: Tensor, dtype: torch.dtype) -> Tensor:
         return (bits >> count) & (2 ** (64 - count) - 1)
 
     bits = stream
-    for count, mixer in zip(SHIFTS, (*_MIXERS, 1), strict=False):
-        bits = (bits ^ shift(bits, int(count))) * mixer
-    uniform = (shift(bits, int(SHIFTS[-1])).to(dtype) + 0.5) * 2.0**-52
+    for count, mixer in zip(SHIFTS, (*MIXERS, 1), strict=False):
+        bits = (bits ^ shift(bits, count)) * mixer
+    uniform = (shift(bits, SHIFTS[-1]).to(dtype) + 0.5) * 2.0**-52
     return uniform.clamp(max=1 - torch.finfo(dtype).eps / 2)
 
 
@@ -39,15 +36,15 @@ def sample(stream: Tensor, s: State, lowest: int) -> Tensor:
     flat = right - left
     mass = flat + right_mass + left_height.exp() / -torch.expm1(-left_decay)
 
-    two_point = (anchor + (_uniform(stream + _INCREMENT, dtype) < s.mu - anchor)).clamp(min=lowest)
-    is_done = (s.mu == 0) | (nu > 1e25)
+    two_point = (anchor + (_uniform(stream + INCREMENT, dtype) < s.mu - anchor)).clamp(min=lowest)
+    is_done = (s.mu == 0) | (nu > TWO_POINT_CURVATURE * (s.mu + 2))
     draws = torch.where(is_done & ~s.tilt.isnan(), two_point, math.nan)
     is_done = is_done | s.tilt.isnan()
     for _ in range(MAX_TRIALS):
-        stream = stream + _INCREMENT
+        stream = stream + INCREMENT
         place = _uniform(stream, dtype) * mass
         in_tail, is_right = place >= flat, place < flat + right_mass
-        stream = stream + in_tail * _INCREMENT
+        stream = stream + in_tail * INCREMENT
         decay = torch.where(is_right, right_decay, left_decay)
         jump = (-_uniform(stream, dtype).log() / decay).floor()
         step = torch.where(
@@ -58,7 +55,7 @@ def sample(stream: Tensor, s: State, lowest: int) -> Tensor:
         )
         log_ratio = log_weight(step, mode, nu, tilt) - torch.where(in_tail, height, 0.0)
         is_allowed = mode + step >= lowest
-        stream = stream + is_allowed * _INCREMENT
+        stream = stream + is_allowed * INCREMENT
         is_accepted = is_allowed & ~is_done & (_uniform(stream, dtype) <= log_ratio.exp())
         draws, is_done = torch.where(is_accepted, mode + step, draws), is_done | is_accepted
         if stream.is_meta or is_done.all():
