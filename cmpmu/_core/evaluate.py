@@ -109,7 +109,8 @@ def evaluate(
         return out[:, :size]
 
     if values.size <= CHUNK:
-        return [out.reshape(shape) for out in compute(slice(None))]
+        whole = compute(slice(None)).reshape(outputs, *shape)
+        return [whole[j, ...] for j in range(outputs)]
     results = [np.empty(values.size, dtype) for _ in range(outputs)]
 
     def task(part: slice) -> None:

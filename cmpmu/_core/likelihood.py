@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -117,16 +118,22 @@ def _condition_on_positive(
             store(out, 1, i, where(cancels, limit, load(out, 1, i)))
 
 
-def _kernel_for(form: str) -> Callable[..., None]:
-    def conditioned(values: Floats, columns: Floats, out: Floats, logs: bool) -> None:
-        exact = out if out.dtype == np.float64 else np.empty(out.shape)  # the two parts cancel
-        _derivatives(values, columns, exact, logs)
-        _condition_on_positive(values, columns, exact, logs, form == "hurdle_log_prob")
-        if exact is not out:
-            with np.errstate(over="ignore"):
-                out[...] = exact
+def _conditioned(
+    values: Floats, columns: Floats, out: Floats, logs: bool, *, skip_zeros: bool
+) -> None:
+    exact = out if out.dtype == np.float64 else np.empty(out.shape)  # the two parts cancel
+    _derivatives(values, columns, exact, logs)
+    _condition_on_positive(values, columns, exact, logs, skip_zeros)
+    if exact is not out:
+        with np.errstate(over="ignore"):
+            out[...] = exact
 
-    return _derivatives if form == "log_prob" else conditioned
+
+_KERNELS: dict[str, Callable[..., None]] = {
+    "log_prob": _derivatives,
+    "truncated_log_prob": partial(_conditioned, skip_zeros=False),
+    "hurdle_log_prob": partial(_conditioned, skip_zeros=True),
+}
 
 
 def log_pmf(y: ArrayLike, mu: ArrayLike, nu: ArrayLike, **settings: Any) -> Floats:
@@ -150,7 +157,7 @@ def scores(
     that a zero, which a hurdle scores elsewhere, gives 0 throughout.
     """
     return evaluate(
-        _kernel_for(form), y, mu, nu, logs, width=col.FOR_SCORES, outputs=3, logs=logs, **settings
+        _KERNELS[form], y, mu, nu, logs, width=col.FOR_SCORES, outputs=3, logs=logs, **settings
     )
 
 
@@ -166,5 +173,5 @@ def curvatures(
     """Return `scores`; then the derivatives by mu mu, mu nu and nu nu; then the variance and
     the information for nu, both of the untruncated distribution."""
     return evaluate(
-        _kernel_for(form), y, mu, nu, logs, width=col.FOR_HESSIAN, outputs=8, logs=logs, **settings
+        _KERNELS[form], y, mu, nu, logs, width=col.FOR_HESSIAN, outputs=8, logs=logs, **settings
     )

@@ -13,6 +13,8 @@ from torch.autograd import forward_ad
 
 from . import _ops
 
+_PLAIN_TYPES = Tensor, torch.nn.Parameter
+
 
 def _refuse(ctx: Any, *_: Any) -> NoReturn:
     raise NotImplementedError(ctx.refusal)
@@ -122,24 +124,35 @@ class _FirstOrder(torch.autograd.Function):
 
 
 class _Eager(torch.autograd.Function):
-    """`_FirstOrder` without the dispatcher or `setup_context`, which cost a small batch dearly."""
-
-    backward, jvp = staticmethod(_FirstOrder.backward), staticmethod(_FirstOrder.jvp)
+    """Reverse mode with no dispatcher and one output: the others cost a small batch dearly."""
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> Any:
-        output = _ops.compute(1, *inputs)
-        _FirstOrder.setup_context(ctx, inputs, output)
-        return output
+        result, *partials = _ops.compute(1, *inputs)
+        ctx.name, ctx.logs = inputs[:2]
+        ctx.save_for_backward(*inputs[2:], *partials)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        if ctx.needs_input_grad[2]:
+            _refuse_value(ctx.name)
+        *inputs, by_first, by_second = ctx.saved_tensors
+        if torch.is_grad_enabled():  # the partials may be differentiated in their turn
+            _, by_first, by_second = _FirstOrder.apply(ctx.name, ctx.logs, *inputs)
+        return None, None, None, grad * by_first, grad * by_second
 
 
 def is_plain(*tensors: Tensor | None) -> bool:
     """Whether these are ordinary CPU tensors, with no transform or tracer watching."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or forward_ad._current_level >= 0:
         return False
     if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
         return False
-    return all(t is None or (type(t) in (Tensor, torch.nn.Parameter) and t.is_cpu) for t in tensors)
+    for tensor in tensors:
+        if tensor is not None and not (type(tensor) in _PLAIN_TYPES and tensor.is_cpu):
+            return False
+    return True
 
 
 # Exported programs call the operators directly.
@@ -163,7 +176,7 @@ def _dispatch(is_query: bool, *arguments: Any) -> Tensor:
 
         return _graph.apply_in_graph(is_query, *arguments)
     if not is_query and is_plain(*arguments[2:]):
-        return _Eager.apply(*arguments)[0]
+        return _Eager.apply(*arguments)
     return apply(is_query, *arguments)
 
 

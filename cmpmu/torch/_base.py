@@ -1,6 +1,7 @@
 """What the distributions share: two ways to give (mu, nu), validation, and quantiles."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -9,9 +10,19 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
 from .._core import MAX_MU
-from ._autograd import differentiable, query
-from ._functions import as_parameters
+from ._autograd import differentiable, is_plain, query
+from ._functions import as_parameters, is_within
 from ._ops import result_dtype
+
+_NO_EVENT = torch.Size()
+_RANGES = {
+    "mu": (0, MAX_MU),
+    "nu": (0, math.inf),
+    "probs": (0, 1),
+    "log_mu": (-math.inf, math.log(MAX_MU)),
+    "log_nu": (-math.inf, math.inf),
+    "logits": (-math.inf, math.inf),
+}
 
 
 class CountDistribution(Distribution):
@@ -37,12 +48,33 @@ class CountDistribution(Distribution):
         tensors = as_parameters(*given.values())
         if any(tensor.shape != tensors[0].shape for tensor in tensors):
             tensors = torch.broadcast_tensors(*tensors)
-        for name, tensor in zip(given, tensors, strict=True):
+        self._adopt(tensors, validate_args)
+
+    @classmethod
+    def _from_logs(cls, tensors: Sequence[Tensor], validate_args: bool | None) -> Self:
+        """Build from (log_mu, log_nu) and any logits, which agree in shape, type and device."""
+        new = cls.__new__(cls)
+        new._names, new._has_logs = ("log_mu", "log_nu", "logits")[: len(tensors)], True
+        new._adopt(tensors, validate_args)
+        return new
+
+    def _adopt(self, tensors: Sequence[Tensor], validate_args: bool | None) -> None:
+        for name, tensor in zip(self._names, tensors, strict=True):
             setattr(self, name, tensor)
-        super().__init__(tensors[0].shape, validate_args=validate_args)
-        limit = math.log(MAX_MU) if self._has_logs else MAX_MU
-        if self._validate_args and not torch._is_all_true(tensors[0] <= limit):
+        if validate_args is not None:
+            self._validate_args = validate_args
+        # torch's checks cost a small batch dearly: leave them to find the words for a fault.
+        if not self._validate_args or (is_plain(*tensors) and self._is_in_range(tensors)):
+            self._batch_shape, self._event_shape = tensors[0].shape, _NO_EVENT
+            return
+        super().__init__(tensors[0].shape)
+        limit = _RANGES[self._names[0]][1]
+        if not torch._is_all_true(tensors[0] <= limit):
             raise ValueError(f"{self._names[0]} must be at most {limit:g}")
+
+    def _is_in_range(self, tensors: Sequence[Tensor]) -> bool:
+        pairs = zip(self._names, tensors, strict=True)
+        return all(is_within(tensor, *_RANGES[name]) for name, tensor in pairs)
 
     @lazy_property
     def mu(self) -> Tensor:
@@ -106,8 +138,14 @@ class CountDistribution(Distribution):
     def log_prob(self, value: Tensor | float) -> Tensor:
         """Return the log pmf. Without validation, a value off the support gives -inf."""
         value = self._as_value(value)
-        if self._validate_args:
-            self._validate_sample(value)
+        if not self._validate_args:
+            return self._log_prob(value)
+        if value.shape == self._batch_shape and is_plain(value, *self._given):
+            result = self._log_prob(value)
+            if not result.detach().sum().item() > -math.inf:  # or else all are on the support
+                self._validate_sample(value)
+            return result
+        self._validate_sample(value)
         return self._log_prob(value)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:

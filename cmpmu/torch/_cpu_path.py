@@ -1,4 +1,4 @@
-"""CPU tensors through the compiled core, which works in float64 whatever their type."""
+"""CPU tensors through the compiled core, which works in float64, with fewer terms for float32."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

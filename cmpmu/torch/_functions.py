@@ -43,6 +43,14 @@ def as_parameters(*values: Tensor | float) -> list[Tensor]:
     return parameters
 
 
+def is_within(x: Tensor, low: float, high: float) -> bool:
+    """Whether low <= x <= high throughout, in fewer operations than comparing. It synchronises."""
+    if not x.numel():
+        return True
+    least, most = x.detach().aminmax()
+    return low <= least.item() and most.item() <= high
+
+
 def log_rate(mu: Tensor | float, nu: Tensor | float) -> Tensor:
     """Return log lambda(mu, nu), the log of the rate at which the mean is `mu`.
 

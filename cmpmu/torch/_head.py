@@ -1,6 +1,5 @@
 """An output layer that turns features into a count distribution."""
 
-import contextlib
 import math
 import warnings
 from typing import Any, Self
@@ -15,11 +14,12 @@ from ..dist._cmp_mu import cmp_mu
 from ._autograd import is_plain
 from ._base import CountDistribution
 from ._distribution import CMPMu
+from ._functions import is_within
 from ._loss import require_fit
 from ._ops import result_dtype
 from ._zero_modified import HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu
 
-_FAMILIES = {
+_FAMILIES: dict[str | None, type[CountDistribution]] = {
     None: CMPMu,
     "truncated": TruncatedCMPMu,
     "inflated": ZeroInflatedCMPMu,
@@ -37,20 +37,25 @@ def _log_bounds(name: str, bounds: tuple[float, float], limit: float) -> tuple[f
     return math.log(low), math.log(high)
 
 
-def _soft_clamp(x: Tensor, bounds: tuple[float, float]) -> Tensor:
+def _soft_clamp(x: Tensor, bounds: tuple[float, float], may_look: bool) -> Tensor:
     """The identity up to a margin inside the bounds, and twice differentiable beyond.
 
     The slope decays like 1 / x, not exponentially, so a saturated unit keeps a gradient.
     """
     margin = min(1.0, (bounds[1] - bounds[0]) / 4)
     low, high = bounds[0] + margin, bounds[1] - margin
-    if is_plain(x) and x.numel():  # on a CPU, looking costs less than bending
-        least, most = x.detach().aminmax()
-        if low <= least.item() and most.item() <= high:
-            return x
+    if may_look and is_within(x, low, high):
+        return x
     inside = x.clamp(low, high)
     beyond = torch.asinh((x - inside) / margin)
     return inside + margin * beyond * torch.rsqrt(1 + beyond * beyond)
+
+
+def _call_widened(layer: nn.Module, features: Tensor) -> Tensor:
+    """Call a layer of half precision in float32."""
+    state = dict([*layer.named_parameters(), *layer.named_buffers()])
+    widened = {name: t.float() for name, t in state.items() if t.is_floating_point()}
+    return torch.func.functional_call(layer, widened, (features,))
 
 
 class CMPMuHead(nn.Module):
@@ -127,45 +132,49 @@ class CMPMuHead(nn.Module):
 
     def log_parameters(self, features: Tensor, offset: Tensor | None = None) -> tuple[Tensor, ...]:
         """Return plain tensors for export: (log_mu, log_nu), then the zero logits if any."""
-        dtype = result_dtype(self.mu_layer.weight)
-        features = features.to(dtype).clamp(-_MAX_FEATURE, _MAX_FEATURE)
-        kind = features.device.type
+        # bfloat16 would move a mean of 1e4 by three standard deviations.
+        kind = "cpu" if features.is_cpu else features.device.type
+        if kind != "meta" and torch.is_autocast_enabled(kind):
+            with torch.autocast(kind, enabled=False):
+                return self.log_parameters(features, offset)
+        mu_layer = self.mu_layer
+        bias = mu_layer.bias
+        bias = bias if isinstance(bias, Tensor) else None  # a quantised layer has a method
+        dtype = result_dtype(bias)
+        is_half = bias is not None and bias.dtype != dtype
+        if features.dtype != dtype:
+            features = features.to(dtype)
+        may_look = is_plain(features, bias, offset)  # on a CPU, that costs less than clamping
+        if not (may_look and is_within(features, -_MAX_FEATURE, _MAX_FEATURE)):
+            features = features.clamp(-_MAX_FEATURE, _MAX_FEATURE)
 
-        def linear(layer: nn.Linear) -> Tensor:
-            # bfloat16 would move a mean of 1e4 by three standard deviations.
-            is_cast = kind != "meta" and torch.is_autocast_enabled(kind)
-            with torch.autocast(kind, enabled=False) if is_cast else contextlib.nullcontext():
-                output = nn.functional.linear(
-                    features, layer.weight.to(dtype), layer.bias.to(dtype)
-                )
+        def linear(layer: nn.Module) -> Tensor:
+            output = _call_widened(layer, features) if is_half else layer(features)
             return output.squeeze(-1) if self.out_features is None else output
 
-        log_mu = linear(self.mu_layer)
+        log_mu = linear(mu_layer)
         if offset is not None:
             if offset.shape == features.shape[:-1] and self.out_features is not None:
                 offset = offset[..., None]
             require_fit("offset", offset.shape, log_mu)
             log_mu = log_mu + offset.to(dtype)
         if self.dispersion == "input":
-            log_nu = _soft_clamp(linear(self.nu_layer), self._log_nu_bounds)
+            log_nu = _soft_clamp(linear(self.nu_layer), self._log_nu_bounds, may_look)
         elif self.dispersion == "shared":
-            log_nu = (
-                _soft_clamp(self.log_nu.to(dtype), self._log_nu_bounds).squeeze(0).expand_as(log_mu)
-            )
+            log_nu = _soft_clamp(self.log_nu.to(dtype), self._log_nu_bounds, may_look)
+            log_nu = log_nu.squeeze(0).expand_as(log_mu)
         else:
             log_nu = torch.full_like(
                 log_mu, math.log(float(self.dispersion)) if self.dispersion else -math.inf
             )
-        outputs = _soft_clamp(log_mu, self._log_mu_bounds), log_nu
+        outputs = _soft_clamp(log_mu, self._log_mu_bounds, may_look), log_nu
         return (*outputs, linear(self.zero_layer)) if self._has_zero_part else outputs
 
     def forward(self, features: Tensor, offset: Tensor | None = None) -> CountDistribution:
         """Return the distribution; `offset` (the log of an exposure) is added to log mu."""
-        named = dict(
-            zip(("log_mu", "log_nu", "logits"), self.log_parameters(features, offset), strict=False)
-        )
+        family, parameters = _FAMILIES[self.zeros], self.log_parameters(features, offset)
         can_check = features.is_cpu and not torch.compiler.is_compiling()
-        return _FAMILIES[self.zeros](**named, validate_args=None if can_check else False)
+        return family._from_logs(parameters, None if can_check else False)
 
     @torch.no_grad()
     def initialize(self, targets: Tensor, offset: Tensor | None = None) -> Self:

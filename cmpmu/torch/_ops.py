@@ -55,9 +55,9 @@ def compute(
         value = value if value is None else value.expand(shape)
         return path.query(name, value, first, second, dtype).expand(shape).contiguous()
     terms = path.derivatives(name, logs, value, first, second, order, dtype)
-    return tuple(
-        (term if term.shape == shape else term.expand(shape)).contiguous() for term in terms
-    )
+    if terms[0].shape != shape:
+        terms = [term.expand(shape) for term in terms]
+    return terms[0].contiguous(), terms[1].contiguous(), terms[2].contiguous()
 
 
 def _fake(

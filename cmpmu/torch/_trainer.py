@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from ._autograd import is_plain
 from ._batches import Batches, Team
 from ._loss import require_fit
 
@@ -77,7 +78,12 @@ def _adam_epochs(
         {"params": [p for p in model.parameters() if p.dim() > 1], "weight_decay": weight_decay},
         {"params": [p for p in model.parameters() if p.dim() <= 1], "weight_decay": 0.0},
     ]
-    optimizer = torch.optim.AdamW(groups, lr=lr)
+    # Fused, a step's cost hardly grows with the number of tensors.
+    can_fuse = all(
+        is_plain(p) and p.is_contiguous() and p.dtype in (torch.float32, torch.float64)
+        for p in model.parameters()
+    )
+    optimizer = torch.optim.AdamW(groups, lr=lr, fused=can_fuse or None)
 
     def learn(objective: Tensor, count: int) -> None:
         optimizer.zero_grad()
