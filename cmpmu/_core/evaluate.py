@@ -14,6 +14,8 @@ from .parallel import CHUNK, for_chunks
 from .split import solve_chunk
 from .state import Floats, State
 
+_Request = tuple[bool, int, bool]  # the last three arguments of `solve_chunk`
+
 
 def _flatten(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if array.shape != shape:
@@ -25,8 +27,10 @@ def _common_shape(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
     return a if a == b else np.broadcast_shapes(a, b)
 
 
-def _solve_all(first: np.ndarray, second: np.ndarray, threads: int | None, *request: Any) -> Floats:
-    """Return the state of all pairs along a second axis. `request` is for `solve_chunk`."""
+def _solve_all(
+    first: np.ndarray, second: np.ndarray, threads: int | None, request: _Request
+) -> Floats:
+    """Return the state of all pairs along a second axis."""
     shape = _common_shape(first.shape, second.shape)
     first, second = _flatten(first, shape), _flatten(second, shape)
     if first.size <= CHUNK:
@@ -51,7 +55,7 @@ def solve(
     """Return the first `width` columns of state; NaN where the parameters are invalid."""
     first, second = np.asarray(mu), np.asarray(nu)
     shape = _common_shape(first.shape, second.shape)
-    return State(*(c.reshape(shape) for c in _solve_all(first, second, threads, logs, width)))
+    return State(*_unstack(_solve_all(first, second, threads, (logs, width, False)), shape))
 
 
 def quantity(
@@ -62,6 +66,37 @@ def quantity(
     state = solve(mu, nu, formula.widths[order], threads=threads)
     with np.errstate(all="ignore"):  # limits are infinite or NaN on purpose
         return [np.array(term) for term in formula.terms(np, state, order)]
+
+
+def _chunk_solver(
+    first: np.ndarray,
+    second: np.ndarray,
+    shape: tuple[int, ...],
+    threads: int | None,
+    request: _Request,
+) -> Callable[[slice], Floats]:
+    """Return a function from a slice of the flattened `shape` to its padded state."""
+    pairs = _common_shape(first.shape, second.shape)
+    if math.prod(pairs) >= math.prod(shape):
+        first, second = _flatten(first, shape), _flatten(second, shape)
+        return lambda part: solve_chunk(first[part], second[part], *request)
+    shared = np.ascontiguousarray(_solve_all(first, second, threads, request))
+    pair_of_value = _flatten(np.arange(shared.shape[1]).reshape(pairs), shape)
+
+    def copy_state(part: slice) -> Floats:
+        chosen = pair_of_value[part]
+        if shared.shape[1] == 1:
+            return shared.repeat(padded(chosen.size), axis=1)
+        places = np.zeros(padded(chosen.size), np.intp)
+        places[: chosen.size] = chosen
+        return shared.take(places, axis=1)
+
+    return copy_state
+
+
+def _unstack(rows: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
+    rows = rows.reshape(len(rows), *shape)
+    return [rows[j, ...] for j in range(len(rows))]
 
 
 def evaluate(
@@ -80,41 +115,29 @@ def evaluate(
 ) -> list[np.ndarray]:
     """Run kernel(values, columns, out, *options) on padded chunks of the broadcast arguments."""
     values, first, second = np.asarray(values), np.asarray(mu), np.asarray(nu)
-    pairs = _common_shape(first.shape, second.shape)
-    shape = _common_shape(pairs, values.shape)
-    values = _flatten(values, shape)
-    is_shared = pairs != shape and math.prod(pairs) < values.size
-    if is_shared:
-        shared = np.ascontiguousarray(_solve_all(first, second, threads, logs, width, is_coarse))
-        pair_of_value = _flatten(np.arange(shared.shape[1]).reshape(pairs), shape)
-    else:
-        first, second = _flatten(first, shape), _flatten(second, shape)
+    request, shape = (logs, width, is_coarse), values.shape
 
-    def compute(part: slice) -> np.ndarray:
-        given = values[part]
-        size, length = given.size, padded(given.size)
-        chunk = np.zeros((1, length), value_dtype)
+    def run(given: np.ndarray, columns: Floats) -> np.ndarray:
+        size, length = given.size, columns.shape[1]
+        chunk, out = np.zeros((1, length), value_dtype), np.empty((outputs, length), dtype)
         chunk[0, :size] = given
-        if not is_shared:
-            columns = solve_chunk(first[part], second[part], logs, width, is_coarse)
-        elif shared.shape[1] == 1:
-            columns = np.empty((width, length))
-            columns[...] = shared
-        else:
-            places = np.zeros(length, np.intp)
-            places[:size] = pair_of_value[part]
-            columns = shared.take(places, axis=1)
-        out = np.empty((outputs, length), dtype)
         kernel(chunk, columns, out, *options)
         return out[:, :size]
 
+    if first.shape == second.shape == shape and values.size <= CHUNK:  # a training batch
+        whole = run(values.ravel(), solve_chunk(first.ravel(), second.ravel(), *request))
+        return _unstack(whole, shape)
+    shape = _common_shape(_common_shape(first.shape, second.shape), shape)
+    values, state_of = (
+        _flatten(values, shape),
+        _chunk_solver(first, second, shape, threads, request),
+    )
     if values.size <= CHUNK:
-        whole = compute(slice(None)).reshape(outputs, *shape)
-        return [whole[j, ...] for j in range(outputs)]
+        return _unstack(run(values, state_of(slice(None))), shape)
     results = [np.empty(values.size, dtype) for _ in range(outputs)]
 
     def task(part: slice) -> None:
-        for result, out in zip(results, compute(part), strict=True):
+        for result, out in zip(results, run(values[part], state_of(part)), strict=True):
             result[part] = out
 
     for_chunks(task, values.size, threads)

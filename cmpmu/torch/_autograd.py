@@ -84,6 +84,8 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:
+        if _ops.should_inline(value, first, second):
+            return _ops.compute(1, name, logs, value, first, second)
         return _ops.first_order(name, logs, value, first, second)
 
     @staticmethod

@@ -47,7 +47,7 @@ def is_within(x: Tensor, low: float, high: float) -> bool:
     """Whether low <= x <= high throughout, in fewer operations than comparing. It synchronises."""
     if not x.numel():
         return True
-    least, most = x.detach().aminmax()
+    least, most = x.data.aminmax()
     return low <= least.item() and most.item() <= high
 
 

@@ -5,6 +5,7 @@ has one, and the two parameters. `first_order` returns the value and both partia
 `second_order` the three second derivatives, and `query` a value that has no derivative.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
@@ -16,6 +17,7 @@ from torch import Tensor
 from . import _cpu_path, _tensor_path
 
 _force_tensor_path = False  # lets tests and benchmarks run the accelerator's path on a CPU
+_MAX_FUSED = 2**21  # fused code takes its batch whole; above this, the operator goes in chunks
 
 LIBRARY = torch.library.Library("cmpmu", "DEF")
 
@@ -44,6 +46,20 @@ def _unexpand(tensor: Tensor) -> Tensor:
 
 def _path(tensor: Tensor, other: Tensor) -> ModuleType:
     return _cpu_path if tensor.is_cpu and other.is_cpu and not _force_tensor_path else _tensor_path
+
+
+def should_inline(value: Tensor | None, first: Tensor, second: Tensor) -> bool:
+    """Whether to run a log pmf's tensor operations in the open, where a compiler can fuse them."""
+    if value is None or _path(first, second) is _cpu_path:
+        return False
+    # A saved program must run on any device, and vmap would hide a batch's size from chunking.
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        return False
+    if torch._C._are_functorch_transforms_active():
+        return False
+    if result_dtype(value, first, second) != torch.float32:
+        return False
+    return math.prod(_result_shape(value, first, second)) <= _MAX_FUSED
 
 
 def compute(

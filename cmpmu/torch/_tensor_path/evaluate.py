@@ -1,6 +1,7 @@
 """Broadcasting and chunking, so that memory stays O(n) and each pair is solved once."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,23 +9,43 @@ from torch import Tensor
 from ..._core import state as col
 from ..._core.formulas import FORMULAS
 from ..._core.state import State
+from . import solver, split
+from .constants import is_traced
 from .likelihood import log_prob_terms
 from .sampling import sample
-from .solver import solve
 from .tails import quantile, tail
 
+LIGHT_CHUNK, HEAVY_CHUNK = 2**18, 2**16
 
-def _in_chunks(function: Callable[..., Sequence[Tensor | None]], *tensors: Tensor) -> list[Tensor]:
-    tensors = torch.broadcast_tensors(*tensors)
+
+def is_short(dtype: torch.dtype, width: int) -> bool:
+    """Whether the split serves, rather than the long sum."""
+    return dtype == torch.float32 and width <= col.FOR_SCORES
+
+
+def _in_chunks(
+    function: Callable[..., Sequence[Tensor | None]], *tensors: Tensor, is_light: bool = False
+) -> list[Tensor]:
+    """Apply a function of flat tensors. One that `is_light` has no long sum."""
+    if any(tensor.shape != tensors[0].shape for tensor in tensors):
+        tensors = torch.broadcast_tensors(*tensors)
+    shape = tensors[0].shape
+    flat = tensors if len(shape) == 1 else [tensor.reshape(-1) for tensor in tensors]
     # A chunk's nodes should fit a CPU's cache, but keep an accelerator busy.
-    size = 2**11 if tensors[0].is_cpu else 2**16
-    chunks = zip(*(tensor.reshape(-1).split(size) for tensor in tensors), strict=True)
-    parts = [[out for out in function(*chunk) if out is not None] for chunk in chunks]
-    return [torch.cat(outs).view(tensors[0].shape) for outs in zip(*parts, strict=True)]
+    size = LIGHT_CHUNK if is_light else 2**11 if flat[0].is_cpu else HEAVY_CHUNK
+    if is_traced(flat[0]) or flat[0].shape[0] <= size:  # chunks would multiply a compiler's work
+        outs = [out for out in function(*flat) if out is not None]
+    else:
+        chunks = zip(*(tensor.split(size) for tensor in flat), strict=True)
+        parts = [[out for out in function(*chunk) if out is not None] for chunk in chunks]
+        outs = [torch.cat(pieces) for pieces in zip(*parts, strict=True)]
+    return outs if len(shape) == 1 else [out.view(shape) for out in outs]
 
 
 def _solve(first: Tensor, second: Tensor, width: int, logs: bool = False) -> list[Tensor]:
-    return _in_chunks(lambda a, b: solve(a, b, width, logs), first, second)
+    if is_short(first.dtype, width):
+        return _in_chunks(partial(split.solve, logs=logs), first, second, is_light=True)
+    return _in_chunks(partial(solver.solve, width=width, logs=logs), first, second)
 
 
 def derivatives(
@@ -44,6 +65,7 @@ def derivatives(
         lambda y, *columns: log_prob_terms(y, State(*columns), logs, name, order),
         value.to(first.device, dtype),
         *_solve(first, second, col.FOR_SCORES if order == 1 else col.FOR_HESSIAN, logs),
+        is_light=True,
     )
 
 
@@ -58,7 +80,7 @@ def query(name: str, value: Tensor | None, mu: Tensor, nu: Tensor, dtype: torch.
         "sample": lambda seeds, state: sample(seeds, state, lowest=0),
         "positive_sample": lambda seeds, state: sample(seeds, state, lowest=1),
     }
-    columns = _solve(mu.to(dtype), nu.to(dtype), col.FOR_VARIANCE)
+    columns = _solve(mu.to(dtype), nu.to(dtype) + 0, col.FOR_VARIANCE)  # adding 0 clears -0
     return _in_chunks(
         lambda x, *chunk: [functions[name](x, State(*chunk))], value.to(mu.device), *columns
     )[0]

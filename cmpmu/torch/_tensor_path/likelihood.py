@@ -7,20 +7,21 @@ from torch import Tensor
 
 from ..._core.formulas import times
 from ..._core.state import SERIES_MU, State
-from .nodes import combine, excess
+from .nodes import combine, excess, product
 from .solver import tiny_mu
 
 
 def _terms(y: Tensor, s: State, logs: bool, order: int) -> list[Tensor]:
     anchor, gap = s.mu.floor(), y - s.mu
-    g = excess(y - anchor, anchor)
-    value = (s.log_anchor + combine(y - anchor, g, s.nu, s.tilt)).clamp(max=0)
-    by_nu = s.slope * gap - (g - s.excess)
-    precision = torch.where(s.mu < tiny_mu(y.dtype), 1.0, s.mu / s.variance)
+    step = y - anchor
+    g = excess(step, anchor)
+    value = (s.log_anchor + combine(step, g, s.nu, s.tilt)).clamp(max=0)
+    by_nu = torch.addcmul(s.excess - g, s.slope, gap)
+    precision = (s.mu / s.variance).masked_fill(s.mu < tiny_mu(y.dtype), 1)
     if logs:
-        by_mu, by_nu = times(torch, gap, precision), times(torch, by_nu, s.nu)
+        by_mu, by_nu = product(gap, precision), product(by_nu, s.nu)
     else:
-        by_mu = torch.where(y == 0, -precision, times(torch, gap, 1 / s.variance))
+        by_mu = torch.where(y == 0, -precision, product(gap, s.variance.reciprocal()))
     if order == 1:
         return [value, by_mu, by_nu]
     cross, by_nu_nu = times(torch, gap, s.slope_mu), gap * s.slope_nu - s.information
@@ -69,10 +70,11 @@ def log_prob_terms(y: Tensor, s: State, logs: bool, form: str, order: int) -> li
     if positive:
         terms = _condition_on_positive(terms, y, s, logs, order)
     is_unknown = y.isnan() | s.tilt.isnan()
-    is_defined = (y >= int(positive)) & (y < math.inf) & (y == y.floor()) & ~is_unknown
-    kept = [torch.where(is_defined, term, math.nan) for term in terms[-3:]]
+    # The fraction of an infinite count is NaN.
+    is_undefined = (y < int(positive)) | (y.frac() != 0) | is_unknown
+    kept = [term.masked_fill(is_undefined, math.nan) for term in terms[-3:]]
     if order == 1:
-        kept[0] = torch.where(is_defined | is_unknown, kept[0], -math.inf)
+        kept[0] = kept[0].masked_fill(is_undefined ^ is_unknown, -math.inf)
     if form == "hurdle_log_prob":
         kept = [torch.where((y == 0) & ~is_unknown, 0.0, term) for term in kept]
     return kept

@@ -1,8 +1,6 @@
 """Centred log weights, and the summation rule with a fixed number of nodes."""
 
-import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,57 +8,73 @@ from torch import Tensor
 
 from ..._core import nodes, weights
 from ..._core.formulas import times
-from ..._core.lanes import elementary
+from ..._core.lanes.elementary import ATANH_LIMIT, ATANH_SERIES
+from .constants import constant
 
-_LOW, _HIGH, _GAUSS = nodes.LOW_END_RULE.size, nodes.HIGH_END_RULE.size, nodes.WINDOW_RULE.shape[1]
-NODE_COUNT = _LOW + _HIGH + _GAUSS
-
-
-class _Constants(NamedTuple):
-    stirling_errors: Tensor
-    end_rule: Tensor
-    gauss_points: Tensor
-    gauss_rule: Tensor
+_LOW, _HIGH = nodes.LOW_END_RULE.size, nodes.HIGH_END_RULE.size
+NODE_COUNT = _LOW + _HIGH + nodes.WINDOW_RULE.shape[1]
+_LEVEL_FROM = 1024  # in float32, x * stirling_error(x) is constant from here on
 
 
-@functools.cache
-def _constants(device: torch.device, dtype: torch.dtype) -> _Constants:
-    end_rule = np.concatenate([nodes.LOW_END_RULE, nodes.HIGH_END_RULE])
-    arrays = weights.STIRLING_ERRORS, end_rule, *nodes.WINDOW_RULE
-    return _Constants(
-        *(torch.tensor(a.tolist(), dtype=dtype).to(device, non_blocking=True) for a in arrays)
-    )
+def _end_rule() -> np.ndarray:
+    return np.concatenate([nodes.LOW_END_RULE, nodes.HIGH_END_RULE])
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Tensor) -> Tensor:
-    total = torch.full_like(x, coefficients[0])
-    for coefficient in coefficients[1:]:
-        total.mul_(x).add_(coefficient)
+def _gauss_rule() -> np.ndarray:
+    return nodes.WINDOW_RULE
+
+
+def _scaled_stirling_errors() -> np.ndarray:
+    """Return x * stirling_error(x) for whole x."""
+    large = np.arange(weights.STIRLING_FROM + 1.0, _LEVEL_FROM + 1)
+    small = weights.STIRLING_ERRORS * np.arange(weights.STIRLING_FROM + 1)
+    return np.concatenate([small, np.polyval(weights.STIRLING_SERIES, large**-2)])
+
+
+def polynomial(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:
+    """Evaluate at least two coefficients, highest power first."""
+    total = torch.rsub(x, coefficients[1], alpha=-coefficients[0])
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient if coefficient else total * x
     return total
 
 
-def _stirling_error(x: Tensor) -> Tensor:
-    index = x.nan_to_num().clamp(0, weights.STIRLING_FROM).round().long()
-    small = _constants(x.device, x.dtype).stirling_errors[index]
-    return torch.where(
-        x < weights.STIRLING_FROM, small, _polynomial(weights.STIRLING_SERIES, x**-2) / x
-    )
+def atanh_rest(v: Tensor) -> Tensor:
+    square = v * v
+    series = ATANH_SERIES if v.dtype == torch.float64 else ATANH_SERIES[-4:]
+    return polynomial(square, series) * (square * v)
+
+
+def stirling_error(x: Tensor) -> Tensor:
+    """For x >= 1, which must be whole below STIRLING_FROM."""
+    places = x.nan_to_num().clamp(1, _LEVEL_FROM).int()
+    scaled = constant(_scaled_stirling_errors, x)[places]
+    if x.dtype == torch.float64:
+        series = polynomial(x**-2, weights.STIRLING_SERIES)
+        scaled = torch.where(x < weights.STIRLING_FROM, scaled, series)
+    return scaled / x
 
 
 def excess(step: Tensor, anchor: Tensor) -> Tensor:
     base = anchor + 1
     x = (base + step).clamp(min=1)
-    v = step / (x + base)
-    near = (step - 1) * v + (2 * x - 1) * _polynomial(elementary.ATANH_SERIES, v * v) * v**3
-    far = (x - 0.5) * torch.log(x / base) - step
-    g = torch.where(v.abs() < elementary.ATANH_LIMIT, near, far)
-    g = g + (_stirling_error(x) - _stirling_error(base))
-    return torch.where((step == 0) | (step == 1), 0.0, g)
+    v, half_less, one_less = step / (x + base), x - 0.5, step - 1
+    near = torch.addcmul(one_less * v, half_less, atanh_rest(v), value=2)
+    far = half_less * torch.log(x / base) - step
+    g = torch.where(v.abs() < ATANH_LIMIT, near, far)
+    g = g + (stirling_error(x) - stirling_error(base))
+    return g.masked_fill(step * one_less == 0, 0)
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """Return a * b, or 0 if a is 0 even though b is infinite."""
+    return (a * b).masked_fill(a == 0, 0)
 
 
 def combine(step: Tensor, g: Tensor, nu: Tensor, tilt: Tensor) -> Tensor:
-    penalty = times(torch, nu, g)
-    return torch.where(penalty == math.inf, -math.inf, times(torch, tilt, step) - penalty)
+    # For valid parameters, NaN comes only from 0 * inf, or from inf - inf.
+    penalty = (nu * g).nan_to_num(0, math.inf)
+    return (product(step, tilt) - penalty).masked_fill(penalty == math.inf, -math.inf)
 
 
 def log_weight(step: Tensor, anchor: Tensor, nu: Tensor, tilt: Tensor) -> Tensor:
@@ -91,18 +105,18 @@ def reach(side: float, drop: Tensor | float, anchor: Tensor, nu: Tensor, tilt: T
 def place_nodes(low: Tensor, high: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
     """Return the steps and the rule's weights, along a new last axis."""
     low, high, anchor = low[..., None], high[..., None], anchor[..., None]
-    constants = _constants(low.device, low.dtype)
+    points, gauss_weights = constant(_gauss_rule, low)
     counting = torch.arange(NODE_COUNT, device=low.device, dtype=low.dtype)
 
     first = low + nodes.LOW_JUNCTION
     scale = (anchor + low) + (nodes.LOW_JUNCTION + 1)
     span = torch.expm1(torch.log1p((high - nodes.STENCIL - first) / scale) / 8)
-    root = growth = span * constants.gauss_points
+    root = growth = span * points
     for _ in range(3):
         growth = growth * (2 + growth)
-    gauss_rule = constants.gauss_rule * 8 * (span * scale) * (1 + growth) / (1 + root)
+    gauss_rule = gauss_weights * 8 * (span * scale) * (1 + growth) / (1 + root)
     steps = torch.cat([low + counting[:_LOW], high - counting[:_HIGH], first + scale * growth], -1)
-    rule = torch.cat([constants.end_rule.expand(*low.shape[:-1], -1), gauss_rule], -1)
+    rule = torch.cat([constant(_end_rule, low).expand(*low.shape[:-1], -1), gauss_rule], -1)
 
     is_short = high - low < NODE_COUNT
     steps = torch.where(is_short, (low + counting).minimum(high), steps)
