@@ -18,7 +18,8 @@ LOW_STRIPS = 16  # across mu < 1; a power of two, so that no such mean rounds in
 HIGH_STRIPS = 56
 STRIPS = LOW_STRIPS + HIGH_STRIPS
 CELLS = 32  # along nu, in each strip
-SEAM_AT_ZERO, SEAM_SLOPE = 1.5, 0.5
+SEAM_SLOPE = 0.5
+FINE_SEAM, COARSE_SEAM = 1.5, 3.0  # at mu = 0; float32 overlooks more of the ripple
 KNEE = 0.25  # the value of nu (1 + mu) at which the geometric shape starts to give way
 
 # From mu = 1 up, patches hold the state centred on mu, which does not jump at whole numbers.
@@ -29,8 +30,8 @@ CENTRE_LAG = (-1 / 120, 0.0, 1 / 12, 1 / 2, 0.0)
 
 
 @inlined
-def seam(mu: Lanes) -> Lanes:
-    return SEAM_AT_ZERO + SEAM_SLOPE * mu
+def seam(mu: Lanes, at_zero: float) -> Lanes:
+    return at_zero + SEAM_SLOPE * mu
 
 
 @inlined
@@ -40,18 +41,18 @@ def width_factor(mu: Lanes, nu: Lanes) -> Lanes:
 
 
 @inlined
-def position(mu: Lanes, nu: Lanes) -> tuple[Lanes, Lanes]:
+def position(mu: Lanes, nu: Lanes, largest_nu: Lanes) -> tuple[Lanes, Lanes]:
     """Return the coordinates of a pair, in strips and in cells."""
     high = STRIPS - HIGH_STRIPS * sqrt(2.0 / (mu + 1.0))
-    share = (1.0 - sqrt(width_factor(mu, nu))) / (1.0 - sqrt(width_factor(mu, seam(mu))))
+    share = (1.0 - sqrt(width_factor(mu, nu))) / (1.0 - sqrt(width_factor(mu, largest_nu)))
     return where(mu < 1.0, LOW_STRIPS * mu, high), CELLS * share
 
 
-def pair_at(across: Floats, along: Floats) -> tuple[Floats, Floats]:
+def pair_at(across: Floats, along: Floats, seam_at_zero: float) -> tuple[Floats, Floats]:
     """Invert `position`."""
     high = 2 * np.square(HIGH_STRIPS / (STRIPS - across)) - 1
     mu = np.where(across < LOW_STRIPS, across / LOW_STRIPS, high)
-    root_at_seam = np.sqrt(np.sqrt(KNEE / (KNEE + (mu + 1) * (SEAM_AT_ZERO + SEAM_SLOPE * mu))))
+    root_at_seam = np.sqrt(np.sqrt(KNEE / (KNEE + (mu + 1) * (seam_at_zero + SEAM_SLOPE * mu))))
     root = 1 - along / CELLS * (1 - root_at_seam)
     return mu, KNEE * (1 / np.square(np.square(root)) - 1) / (mu + 1)
 
@@ -86,7 +87,7 @@ def fields_to_state(columns: Floats, undo: bool) -> None:
     width = columns.shape[0]
     for i in range(0, columns.shape[1], LANES):
         mu, nu = load(columns, col.MU, i), load(columns, col.NU, i)
-        if not any_lane(nu <= seam(mu)):
+        if not any_lane(nu <= seam(mu, COARSE_SEAM)):
             continue
         is_low, factor = mu < 1.0, width_factor(mu, nu)
         deviation = (mu + 1.0) * factor

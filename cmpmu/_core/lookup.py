@@ -3,7 +3,7 @@
 import numpy as np
 
 from . import state as col
-from .chart import CELLS, STRIPS, position, seam
+from .chart import CELLS, COARSE_SEAM, FINE_SEAM, STRIPS, position, seam
 from .jit import helper, kernel
 from .lanes import LANES, any_lane, at_most, floor, load, spread, store, where
 from .lanes.elementary import exp
@@ -21,7 +21,7 @@ _U, _V = col.TILT, col.LOG_ANCHOR
 
 
 @helper
-def _locate(columns: Floats, are_logs: bool, keys: np.ndarray) -> None:
+def _locate(columns: Floats, are_logs: bool, seam_at_zero: float, keys: np.ndarray) -> None:
     for i in range(0, columns.shape[1], LANES):
         mu, nu = load(columns, col.MU, i), load(columns, col.NU, i)
         if are_logs:
@@ -29,12 +29,13 @@ def _locate(columns: Floats, are_logs: bool, keys: np.ndarray) -> None:
             store(columns, col.MU, i, mu)
         store(columns, col.NU, i, nu + 0.0)  # never -0, whose inverse has the wrong sign
         is_regular = (mu >= TINY_MU) & (mu <= MAX_MU) & (nu >= 0.0)
-        is_smooth = is_regular & (nu <= seam(mu))
+        largest_nu = seam(mu, seam_at_zero)
+        is_smooth = is_regular & (nu <= largest_nu)
         key = spread(float(DIRECT))
         if any_lane(~is_smooth):
             key = where(is_regular & is_summable(mu, nu), SHORT_SUM + length_class(mu, nu), key)
         if any_lane(is_smooth):
-            across, along = position(mu, nu)
+            across, along = position(mu, nu, largest_nu)
             strip, cell = floor(across), at_most(floor(along), CELLS - 1.0)
             key = where(is_smooth, strip * CELLS + cell, key)
             store(columns, _U, i, 2.0 * (across - strip) - 1.0)
@@ -76,7 +77,7 @@ def look_up(
     for spare in range(size, columns.shape[1]):
         for column in (col.MU, col.NU):
             columns[column, spare] = columns[column, size - 1]
-    _locate(columns, are_logs, keys)
+    _locate(columns, are_logs, COARSE_SEAM if is_coarse else FINE_SEAM, keys)
     _sort(keys, order, ends)
     for place in range(ends[SHORT_SUM - 1]):
         i = np.uint32(order[place])

@@ -4,6 +4,8 @@ Nodes stand in twos, at equal distances above and below the count nearest to mu,
 Each lane zeroes its own negligible ones, so the longer sum of a neighbour changes none of its bits.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from . import state as col
@@ -30,9 +32,15 @@ from .state import HUGE_NU, Floats, Integers
 from .weights import SMALL, SMALL_EXCESSES, excess, excess_by_series, table_place
 
 LENGTH_CLASSES = 16
-# How far down, in logs, nodes count; and the last Halley step, whose cube is the error left.
-_FINE, _COARSE = (38.0, 5e-6), (20.0, 4e-3)
 
+
+class _Accuracy(NamedTuple):
+    drop: float  # how far down, in logs, nodes count: from the centre's neighbour,
+    excess_drop: float  # and from the heaviest count with an excess
+    last_step: float  # of Halley's method; its cube is the error left
+
+
+_FINE, _COARSE = _Accuracy(38.0, 38.0, 5e-6), _Accuracy(19.0, 7.0, 4e-3)
 _MAX_DISTANCE = 16
 _MAX_HALLEY_STEPS = 8
 _ABOVE, _BELOW, _EXCESS_ABOVE, _EXCESS_BELOW = range(4)
@@ -69,14 +77,17 @@ def _starting_tilt(mu: Lanes, nu: Lanes, bend: Lanes) -> Lanes:
 
 
 @inlined
-def _weigh(mu: Lanes, nu: Lanes, centre: Lanes, drop: float, nodes: Floats) -> tuple[Lanes, int]:
+def _weigh(
+    mu: Lanes, nu: Lanes, centre: Lanes, accuracy: _Accuracy, nodes: Floats
+) -> tuple[Lanes, int]:
     """Weigh the nodes at a starting tilt. Return it, and the first distance that is not needed."""
     anchor = floor(mu)
     bend = excess(where((centre == 1.0) | (mu < 1.0), 2.0, -1.0), anchor)
     tilt = _starting_tilt(mu, nu, bend)
-    # Measure from a count with an excess: the information rests on those alone.
+    # The variance rests on the centre's heavier neighbour; the information, on counts with an excess.
     level = tilt * where(mu < 0.5, 2.0, 2.0 * centre - 1.0) - nu * bend
-    cutoff = at_least(level - drop, -700.0)
+    neighbour = tilt * (1.0 - 2.0 * centre)
+    cutoff = at_least(at_most(neighbour - accuracy.drop, level - accuracy.excess_drop), -700.0)
     place, has_large = table_place(centre, at_most(anchor, SMALL - 1.0)), any_lane(anchor >= SMALL)
     for distance in range(1, _MAX_DISTANCE + 1):
         g_above = gather(SMALL_EXCESSES, distance, place)
@@ -158,12 +169,11 @@ def _residual_moments(
 def _sum_pairs(
     columns: Floats,
     chosen: np.ndarray,
-    drop: float,
-    tolerance: float,
+    is_coarse: bool,
     nodes: Floats,
     block: Integers,
 ) -> None:
-    width = columns.shape[0]
+    width, accuracy = columns.shape[0], _COARSE if is_coarse else _FINE
     for start in range(0, chosen.size, LANES):
         for lane in range(LANES):
             block[0, lane] = chosen[min(start + lane, chosen.size - 1)]
@@ -172,12 +182,12 @@ def _sum_pairs(
         fraction = mu - floor(mu)
         centre = where(fraction >= 0.5, 1.0, 0.0)  # as a step from the anchor
         gap = fraction - centre
-        tilt, end = _weigh(mu, nu, centre, drop, nodes)
+        tilt, end = _weigh(mu, nu, centre, accuracy, nodes)
         is_moving = spread(True)
         for _ in range(_MAX_HALLEY_STEPS):
             change = where(is_moving, _halley_step(nodes, end, gap), 0.0)
             _tilt_weights(nodes, end, change)
-            tilt, is_moving = tilt + change, abs(change) > tolerance
+            tilt, is_moving = tilt + change, abs(change) > accuracy.last_step
             if not any_lane(is_moving):
                 break
 
@@ -203,4 +213,4 @@ def _sum_pairs(
 def sum_pairs(columns: Floats, chosen: np.ndarray, is_coarse: bool) -> None:
     """Complete the state of the chosen pairs, which are best sorted by `length_class`."""
     nodes, block = np.empty((4, (_MAX_DISTANCE + 1) * LANES)), np.empty((1, LANES), np.int64)
-    _sum_pairs(columns, chosen, *(_COARSE if is_coarse else _FINE), nodes, block)
+    _sum_pairs(columns, chosen, is_coarse, nodes, block)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from . import state as col
-from .chart import CELLS, STRIPS, fields_to_state, pair_at
+from .chart import CELLS, COARSE_SEAM, FINE_SEAM, STRIPS, fields_to_state, pair_at
 from .parallel import for_each
 from .patches import BLOCK, COARSE_RANK, FINE_RANK, blocks
 from .solver import solve_directly
@@ -22,12 +22,12 @@ def _along_both_axes(matrix: Floats, values: Floats) -> Floats:
     return np.einsum("ij,...jl->...il", matrix, np.einsum("kl,...jl->...jk", matrix, values))
 
 
-def _fit_patches(strip: int, rank: int, width: int) -> Floats:
+def _fit_patches(strip: int, rank: int, width: int, seam: float) -> Floats:
     """Return a strip's patches, one row for each cell."""
     order = 2 * rank
     points = chebyshev.chebpts1(order)
     shares = (points + 1) / 2
-    mu, nu = pair_at(strip + shares[:, None], np.arange(CELLS)[:, None, None] + shares)
+    mu, nu = pair_at(strip + shares[:, None], np.arange(CELLS)[:, None, None] + shares, seam)
     columns = np.empty((width, nu.size))
     columns[col.MU], columns[col.NU] = np.broadcast_to(mu, nu.shape).ravel(), nu.ravel()
     solve_directly(columns)
@@ -49,8 +49,8 @@ def _fit_patches(strip: int, rank: int, width: int) -> Floats:
 class Table:
     """Patches of one rank for the first `width` state columns."""
 
-    def __init__(self, rank: int, width: int) -> None:
-        self.rank, self.width = rank, width
+    def __init__(self, rank: int, width: int, seam: float) -> None:
+        self.rank, self.width, self.seam = rank, width, seam
         size = STRIPS * CELLS * (width - col.TILT) * len(blocks(rank)) * BLOCK
         memory = np.empty(size + _CACHE_LINE)
         start = -memory.ctypes.data // 8 % _CACHE_LINE
@@ -62,12 +62,12 @@ class Table:
         """Build the strips that a mask selects."""
 
         def build_strip(strip: int) -> None:
-            fitted = _fit_patches(strip, self.rank, self.width)
+            fitted = _fit_patches(strip, self.rank, self.width, self.seam)
             self.patches[strip * CELLS : (strip + 1) * CELLS] = fitted
 
         for_each(build_strip, np.flatnonzero(is_wanted & ~self.is_built).tolist(), threads)
         self.is_built = self.is_built | is_wanted
 
 
-FINE_TABLE = Table(FINE_RANK, col.FOR_HESSIAN)
-COARSE_TABLE = Table(COARSE_RANK, col.FOR_SCORES)
+FINE_TABLE = Table(FINE_RANK, col.FOR_HESSIAN, FINE_SEAM)
+COARSE_TABLE = Table(COARSE_RANK, col.FOR_SCORES, COARSE_SEAM)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core.chart import SEAM_AT_ZERO, SEAM_SLOPE
+from ..._core.chart import COARSE_SEAM, SEAM_SLOPE
 from ..._core.state import MAX_MU, State
 from .chart import smooth_columns
 from .nodes import polynomial
@@ -17,7 +17,7 @@ def solve(first: Tensor, second: Tensor, logs: bool) -> State:
     mu, nu = (first.exp(), second.exp()) if logs else (first, second)
     is_invalid = ~((mu.minimum(nu) >= 0) & (mu <= MAX_MU))
     mu = mu.masked_fill(is_invalid, math.nan)  # which then reaches every column
-    log_mu, seam = first if logs else mu.log(), polynomial(mu, (SEAM_SLOPE, SEAM_AT_ZERO))
+    log_mu, seam = first if logs else mu.log(), polynomial(mu, (SEAM_SLOPE, COARSE_SEAM))
     sides = zip(narrow_columns(mu, nu, log_mu), smooth_columns(mu, nu, log_mu, seam), strict=True)
     is_narrow = nu > seam
     return State(mu, nu, *(torch.where(is_narrow, *pair) for pair in sides))
