@@ -11,6 +11,7 @@ import mpmath
 import numpy as np
 
 from cmpmu import _core
+from cmpmu._core import chart
 from tests.support import log_uniform
 
 mp = mpmath.mp.clone()
@@ -122,6 +123,9 @@ SEAMS = [
     "narrow",
     "nearly whole",
     "patch edge",
+    "split",
+    "nearly geometric",
+    "small mean",
     "past the domain",
 ]
 
@@ -137,8 +141,16 @@ def seam_pair(seam, rng):
         mu = log_uniform(rng, 2, 1e5)
         return mu, mu / rng.uniform(50, 100) * log_uniform(rng, 1e-2 if mu < 20 else 1, 1)
     if seam == "patch edge":
-        cell = np.array([rng.integers(-128, 337), rng.integers(-128, 81)])
-        return tuple(np.exp(cell / 16 + rng.normal(0, 1e-12, 2)).tolist())
+        corner = rng.integers(1, [chart.STRIPS, chart.CELLS]) + rng.normal(0, 1e-12, 2)
+        return tuple(map(float, chart.pair_at(*corner, chart.FINE_SEAM)))
+    if seam == "split":
+        mu = log_uniform(rng, 1e-2, 2e4)
+        return mu, (chart.FINE_SEAM + chart.SEAM_SLOPE * mu) * (1 + rng.normal(0, 1e-12))
+    if seam == "nearly geometric":
+        return mu, log_uniform(rng, 1e-12, 1e-2) / mu
+    if seam == "small mean":
+        near_one = 1 + rng.normal(0, 1e-12)
+        return rng.choice([near_one, log_uniform(rng, 1e-8, 1)]), log_uniform(rng, 0.01, 10)
     if seam == "past the domain":
         return log_uniform(rng, 1e9, 1e15), log_uniform(rng, 1e-15, 1e8)
     mu = log_uniform(rng, 0.6, 2e3)

@@ -39,6 +39,13 @@ def domain_sample(seed, size):
     return mu, nu
 
 
+def near_the_split(rng, size):
+    """Pairs on both sides of where patches give way to the short sum, some with whole means."""
+    mu = log_uniform(rng, 1e-2, 1e3, size)
+    mu[::9] = np.ceil(mu[::9])
+    return mu, (2 + mu / 2) * log_uniform(rng, 0.2, 20, size)
+
+
 def assert_close(actual, expected, tolerance):
     """Check that the error is at most tolerance * max(1, |expected|)."""
     expected = np.asarray(expected, dtype=float)

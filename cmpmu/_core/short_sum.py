@@ -84,7 +84,7 @@ def _weigh(
     anchor = floor(mu)
     bend = excess(where((centre == 1.0) | (mu < 1.0), 2.0, -1.0), anchor)
     tilt = _starting_tilt(mu, nu, bend)
-    # The variance rests on the centre's heavier neighbour; the information, on counts with an excess.
+    # The variance rests on the centre's neighbour, and the information on counts with an excess.
     level = tilt * where(mu < 0.5, 2.0, 2.0 * centre - 1.0) - nu * bend
     neighbour = tilt * (1.0 - 2.0 * centre)
     cutoff = at_least(at_most(neighbour - accuracy.drop, level - accuracy.excess_drop), -700.0)

@@ -7,7 +7,7 @@ from cmpmu import _core
 from cmpmu._core.state import FOR_HESSIAN, FULL
 from tests.oracle import SEAMS, Oracle, mp, oracle_at, seam_pair
 from tests.support import REFERENCE as REF
-from tests.support import assert_close, domain_sample, log_uniform
+from tests.support import assert_close, domain_sample, log_uniform, near_the_split
 
 
 def test_reference_log_pmf_and_scores():
@@ -88,15 +88,27 @@ def test_two_point_limit(mu, nu):
     assert_allclose(_core.solve(mu, nu).variance, share * (1 - share))
 
 
-def test_table_agrees_with_direct_solver_everywhere():
+def test_split_agrees_with_direct_solver_everywhere():
     rng = np.random.default_rng(1)
-    mu, nu = log_uniform(rng, 3e-4, 1.4e9, 200_000), log_uniform(rng, 3e-4, 160, 200_000)
+    mu, nu = log_uniform(rng, 1e-12, 1e15, 200_000), log_uniform(rng, 1e-18, 1e4, 200_000)
+    mu[::2], nu[::2] = near_the_split(rng, 100_000)
     table, direct = _core.solve(mu, nu), _core.solve(mu, nu, FULL)
     spread = np.maximum(np.sqrt(direct.variance), 1)
     assert (abs(table.tilt - direct.tilt) * spread).max() < 1.2e-12
     assert_allclose(table.log_anchor, direct.log_anchor, rtol=0, atol=1e-11)
     assert_allclose(table.variance, direct.variance, rtol=1e-10)
-    assert_allclose(table.information, direct.information, rtol=1e-8)
+    assert_allclose(table.information, direct.information, rtol=1e-8, atol=1e-290)
+
+
+@pytest.mark.parametrize("form", ["log_prob", "truncated_log_prob"])
+def test_coarse_scores_are_as_good_as_float32(form):
+    rng = np.random.default_rng(3)
+    mu, nu = np.hstack([domain_sample(3, 50_000), near_the_split(rng, 100_000)])
+    y = _core.sample(rng.integers(2**62, size=mu.size), mu, nu) + rng.integers(1, 3, mu.size)
+    with np.errstate(divide="ignore"):
+        arguments, options = (y, np.log(mu), np.log(nu)), {"logs": True, "form": form}
+    coarse = _core.scores(*arguments, is_coarse=True, **options)
+    assert_close(coarse, _core.scores(*arguments, **options), 1e-6)
 
 
 def test_every_valid_pair_is_solved():
@@ -131,7 +143,7 @@ def test_formulas_against_finite_differences(name):
 
 
 @pytest.mark.parametrize(
-    ("mu", "step"), [(1e-100, 1e-10), (1.0, 1e-13), (2.0, 1e-13), (1024.0, 1e-13)]
+    ("mu", "step"), [(1e-100, 1e-10), (1.0, 1e-13), (2.0, 1e-13), (15.0, 1e-13), (64.0, 1e-13)]
 )
 def test_no_jump_between_methods(mu, step):
     nu = np.array([[0], [0.3], [3.0], [30.0]])

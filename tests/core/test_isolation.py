@@ -3,13 +3,15 @@
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from cmpmu import _core
-from tests.support import ROOT, domain_sample, run_python
+from cmpmu._core import split, table
+from tests.support import ROOT, domain_sample, near_the_split, run_python
 
 MU, NU = domain_sample(0, 30_000)
 Y = np.floor(MU * 1.1)
@@ -21,6 +23,20 @@ def test_batch_and_threads_change_no_bit():
     assert_array_equal(np.array(_core.curvatures(Y[::-1], MU[::-1], NU[::-1]))[:, ::-1], whole)
     for i in range(0, MU.size, 101):
         assert_array_equal(_core.curvatures(Y[i], MU[i], NU[i]), whole[:, i])
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        lambda *pair: _core.scores(2, *pair, is_coarse=True)[2],
+        lambda *pair: _core.tail(np.floor(pair[0]), *pair, upper=True),
+        lambda *pair: _core.sample(5, *pair),
+    ],
+    ids=["coarse", "tail", "draw"],
+)
+def test_neighbouring_lanes_change_no_bit(query):
+    mu, nu = np.hstack([(MU[:500], NU[:500]), near_the_split(np.random.default_rng(0), 500)])
+    assert_array_equal(query(mu, nu), list(map(query, mu, nu)))
 
 
 def test_bad_elements_give_nan_and_change_no_other():
@@ -64,6 +80,21 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     print(*{*pool.map(digest, range(2)), digest()})
 """
     assert run_python("-c", COLD_START + racing) == run_python("-c", COLD_START + "print(digest())")
+
+
+def test_an_interrupted_build_leaves_the_table_sound(monkeypatch):
+    expected, fit_patches = _core.log_pmf(Y, MU, NU), table._fit_patches
+
+    def interrupted(strip, *rest):
+        if strip == 30:
+            raise KeyboardInterrupt
+        return fit_patches(strip, *rest)
+
+    fine = table.FINE_TABLE
+    monkeypatch.setattr(split, "FINE_TABLE", table.Table(fine.rank, fine.width, fine.seam))
+    with mock.patch.object(table, "_fit_patches", interrupted), pytest.raises(KeyboardInterrupt):
+        _core.log_pmf(Y, MU, NU)
+    assert_array_equal(_core.log_pmf(Y, MU, NU), expected)
 
 
 QUERY = "import cmpmu; print(cmpmu.__file__, cmpmu.cmp_mu.logpmf(0, 2.0, 1.0).round(9))"
