@@ -22,6 +22,8 @@ wheel-check: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.scipy_speed
 	$(BIN)/python -m benchmarks.torch_speed
+	$(BIN)/python -m benchmarks.head_speed
+	$(BIN)/python -m benchmarks.tensor_path
 	CMPMU_DATA_DIR="$(DATA)" $(BIN)/python -m benchmarks.glm_speed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.networks

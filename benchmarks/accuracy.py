@@ -1,5 +1,6 @@
-"""Worst errors against 50-digit mpmath, and of the float32 tensor path against the core."""
+"""Worst errors against 50-digit mpmath, and of float32 against float64."""
 
+import argparse
 from collections import defaultdict
 from collections.abc import Iterator
 from unittest import mock
@@ -15,18 +16,17 @@ from tests.support import log_uniform
 from .common import print_table
 
 PAIRS = 150  # for each seam
+DRAWS = 50_000
 
 
 def value_and_gradients(
-    make: dict[str, np.ndarray], y: np.ndarray, dtype: torch.dtype
+    make: dict[str, np.ndarray], y: np.ndarray, dtype: torch.dtype, device: str = "cpu"
 ) -> np.ndarray:
-    leaves = {
-        name: torch.tensor(values, dtype=dtype, requires_grad=True) for name, values in make.items()
-    }
-    log_prob = CMPMu(**leaves).log_prob(torch.tensor(y, dtype=dtype))
-    return torch.stack(
-        [log_prob.detach(), *torch.autograd.grad(log_prob.sum(), [*leaves.values()])]
-    ).numpy()
+    like = {"dtype": dtype, "device": device}
+    leaves = {name: torch.tensor(x, **like, requires_grad=True) for name, x in make.items()}
+    log_prob = CMPMu(**leaves).log_prob(torch.tensor(y, **like))
+    gradients = torch.autograd.grad(log_prob.sum(), [*leaves.values()])
+    return torch.stack([log_prob, *gradients]).numpy(force=True)
 
 
 def against_mpmath() -> Iterator[list[str]]:
@@ -56,34 +56,30 @@ def against_mpmath() -> Iterator[list[str]]:
         ]
 
 
-def float32_tensor_path() -> Iterator[list[str]]:
+def in_float32(device: str) -> Iterator[list[str]]:
     rng = np.random.default_rng(0)
     for largest in (1e2, 1e4, 1e6):
-        mu, nu = (
-            log_uniform(rng, largest / 1e4, largest, 50_000),
-            log_uniform(rng, 1e-3, 1e2, 50_000),
-        )
+        mu, nu = log_uniform(rng, largest / 1e4, largest, DRAWS), log_uniform(rng, 1e-3, 1e2, DRAWS)
         y = cmp_mu.rvs(mu, nu, random_state=rng).astype(np.float32)
         for given in ({"mu": mu, "nu": nu}, {"log_mu": np.log(mu), "log_nu": np.log(nu)}):
             rounded = {name: values.astype(np.float32) for name, values in given.items()}
             exact = value_and_gradients(rounded, y, torch.float64)
+            core = value_and_gradients(rounded, y, torch.float32)
             with mock.patch("cmpmu.torch._ops._force_tensor_path", True):
-                errors = abs(value_and_gradients(rounded, y, torch.float32) - exact) / np.maximum(
-                    1, abs(exact)
-                )
-            yield [
-                f"{largest:.0e}",
-                ", ".join(given),
-                *(f"{error:.0e}" for error in errors.max(axis=1)),
-            ]
+                tensors = value_and_gradients(rounded, y, torch.float32, device)
+            errors = (abs(np.array([tensors, core]) - exact) / np.maximum(1, abs(exact))).max(-1)
+            worst = (f"{error:.0e}" for error in (*errors[0], errors[1].max()))
+            yield [f"{largest:.0e}", ", ".join(given), *worst]
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="where the tensor path runs")
+    device = parser.parse_args().device
+    print(f"\nThe tensor path on {device}; in the last column, the worst of the three by the core")
+    terms = ["`log_prob`", "first gradient", "second gradient", "CPU"]
+    print_table(["mu up to", "parameters", *terms], in_float32(device))
     print_table(
         [f"region ({PAIRS} pairs each)", "log pmf", "variance", "cdf, sf", "score for nu"],
         against_mpmath(),
-    )
-    print_table(
-        ["mu up to", "parameters", "`log_prob`", "first gradient", "second gradient"],
-        float32_tensor_path(),
     )

@@ -5,13 +5,27 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-REGIONS = {"typical": ((0.5, 27), (0.22, 4.5)), "wide": ((1e-2, 1e6), (1e-3, 1e2))}
+REGIONS = {  # the bounds of mu, and of nu
+    "typical": ((0.5, 27), (0.22, 4.5)),
+    "narrow": ((1, 30), (5, 200)),
+    "near-geometric": ((0.5, 100), (1e-10, 1e-4)),
+    "sparse": ((1e-6, 1e-2), (0.05, 5)),
+    "large": ((1e2, 1e5), (1e-3, 3)),
+}
+CASES = [*REGIONS, "nu = 0", "mixed"]
 
 
-def draw_parameters(region: str, size: int) -> tuple[np.ndarray, np.ndarray]:
+def draw_parameters(case: str, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return mu, nu, and the peer's shape: nu, unless that is 0."""
     rng = np.random.default_rng(0)
-    mu, nu = (np.exp(rng.uniform(*np.log(bounds), size)) for bounds in REGIONS[region])
-    return mu, nu
+    if case == "nu = 0":
+        mu, _, shape = draw_parameters("near-geometric", size)
+        return mu, np.zeros(size), shape
+    if case == "mixed":
+        every = np.array([draw_parameters(region, size) for region in REGIONS])
+        return tuple(every[rng.integers(len(REGIONS), size=size), :, np.arange(size)].T.copy())
+    mu, nu = (np.exp(rng.uniform(*np.log(bounds), size)) for bounds in REGIONS[case])
+    return mu, nu, nu
 
 
 def seconds(call: Callable[[], object], repeats: int = 1) -> float:
@@ -37,6 +51,10 @@ def duration(value: float) -> str:
 
 def verdict(ratio: float, limit: float) -> str:
     return f"{limit:g}" if ratio <= limit else f"{limit:g} **missed**"
+
+
+def judged(ratio: float, limit: float) -> str:
+    return f"{ratio:.2f}" if ratio <= limit else f"{ratio:.2f} **missed**"
 
 
 def print_table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:

@@ -1,10 +1,11 @@
 """Forward and backward passes from log-parameters, against torch's own count distributions."""
 
+import argparse
 import resource
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from unittest import mock
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,81 +15,90 @@ from torch.distributions import NegativeBinomial, Poisson
 from cmpmu import cmp_mu
 from cmpmu.torch import CMPMu, HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu, cmp_mu_nll_loss
 
-from .common import draw_parameters, duration, print_table, race, verdict
+from .common import CASES, draw_parameters, duration, judged, print_table, race, seconds, verdict
 
-SIZES = 256, 4096, 10**6
-DTYPES = {"float32": torch.float32, "float64": torch.float64}
+REGION_SIZES = 256, 4096, 10**5
+PEER = "negative binomial"
 
 
-def steps(region: str, size: int, dtype: torch.dtype) -> dict[str, Callable[[], object]]:
-    mu, nu = draw_parameters(region, size)
-    y = torch.tensor(cmp_mu.rvs(mu, nu, random_state=0), dtype=dtype)
-    a, b, c = (torch.tensor(np.log(x), dtype=dtype, requires_grad=True) for x in (mu, nu, nu))
+def dtypes(device: torch.device) -> dict[str, torch.dtype]:
+    both = {"float32": torch.float32, "float64": torch.float64}
+    return {"float32": torch.float32} if device.type == "mps" else both
+
+
+def steps(
+    case: str,
+    size: int,
+    dtype: torch.dtype,
+    device: torch.device,
+    wrap: Callable[[Callable[[], Tensor]], Callable[[], Tensor]] = lambda loss: loss,
+) -> dict[str, Callable[[], None]]:
+    """Return, for each loss, a call that finds it and its gradient."""
+    mu, nu, shape = draw_parameters(case, size)
+    y = torch.tensor(cmp_mu.rvs(mu, nu, random_state=0), dtype=dtype, device=device)
+    with np.errstate(divide="ignore"):
+        logs = np.log([mu, nu, shape])
+    a, b, c = (torch.tensor(x, dtype=dtype, device=device, requires_grad=True) for x in logs)
     positive = y.clamp(min=1)
     ours = {"log_mu": a, "log_nu": b, "validate_args": False}
-
-    def tensor_ops() -> Tensor:
-        with mock.patch("cmpmu.torch._ops._force_tensor_path", True):
-            return cmp_mu_nll_loss(a, b, y, validate_args=False)
-
     losses = {
-        "negative binomial": lambda: (
-            -NegativeBinomial(b.exp(), logits=a - b, validate_args=False).log_prob(y).mean()
+        PEER: lambda: (
+            -NegativeBinomial(c.exp(), logits=a - c, validate_args=False).log_prob(y).mean()
         ),
         "loss": lambda: cmp_mu_nll_loss(a, b, y),
         "log_prob": lambda: -CMPMu(**ours).log_prob(y).mean(),
         "Poisson": lambda: -Poisson(a.exp(), validate_args=False).log_prob(y).mean(),
-        "tensor ops": tensor_ops,
         "zero-inflated": lambda: -ZeroInflatedCMPMu(**ours, logits=c).log_prob(y).mean(),
         "truncated": lambda: -TruncatedCMPMu(**ours).log_prob(positive).mean(),
         "hurdle": lambda: -HurdleCMPMu(**ours, logits=c).log_prob(y).mean(),
     }
-    return {
-        name: lambda loss=loss: torch.autograd.grad(loss(), (a, b, c), allow_unused=True)
-        for name, loss in losses.items()
-    }
+
+    def step(loss: Callable[[], Tensor]) -> None:
+        torch.autograd.grad(loss(), (a, b, c), allow_unused=True)
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+
+    return {name: partial(step, wrap(loss)) for name, loss in losses.items()}
 
 
-def against_peers() -> Iterator[list[str]]:
-    cases = [("typical", size, 1.0) for size in SIZES] + [("wide", 10**6, 5.0)]
-    for region, size, limit in cases:
-        for label, dtype in DTYPES.items():
-            step = steps(region, size, dtype)
-            peer, *times = race(
-                *(step[name] for name in ("negative binomial", "loss", "log_prob", "Poisson"))
-            )
-            times += race(step["tensor ops"], rounds=1)
-            ratios = [
-                f"{time / peer:.2f}" if time < 10 * peer else f"{time / peer:.0f}" for time in times
-            ]
+def in_each_region(device: torch.device) -> Iterator[list[str]]:
+    for case in CASES:
+        row = [case]
+        for dtype in dtypes(device).values():
+            for size in REGION_SIZES:
+                step = steps(case, size, dtype, device)
+                peer, time = race(step[PEER], step["loss"], rounds=11)
+                is_headline = (case, size, dtype) == ("typical", 10**5, torch.float32)
+                row.append(judged(time / peer, 0.5 if is_headline else 1))
+        yield row
+
+
+def other_forms(device: torch.device) -> Iterator[list[str]]:
+    for size in (256, 4096, 10**6):
+        for label, dtype in dtypes(device).items():
+            step = steps("typical", size, dtype, device)
+            peer, *times = race(*step.values())
+            plain, zero_forms = times[1], times[-3:]
             yield [
-                region,
                 f"{size:,}",
                 label,
                 duration(peer),
-                *ratios,
-                verdict(times[0] / peer, limit),
+                *(f"{time / peer:.2f}" for time in times[:3]),
+                *(judged(time / plain, 2) for time in zero_forms),
             ]
 
 
-def zero_forms() -> Iterator[list[str]]:
-    for size in SIZES:
-        for label, dtype in DTYPES.items():
-            step = steps("typical", size, dtype)
-            plain, *times = race(
-                *(step[name] for name in ("log_prob", "zero-inflated", "truncated", "hurdle"))
-            )
-            yield [
-                f"{size:,}",
-                label,
-                *(f"{time / plain:.2f}" for time in times),
-                verdict(max(times) / plain, 2),
-            ]
+def print_table_time() -> None:
+    """Print what a new process's first step spends on the table, given a batch that needs all."""
+    torch.set_num_threads(1)
+    cmp_mu_nll_loss(torch.zeros(2), torch.tensor([0.0, 5]), torch.ones(2))  # loads the kernels
+    log_mu = torch.linspace(-8, 20, 4096, dtype=torch.float64)
+    print(seconds(partial(cmp_mu_nll_loss, log_mu, -log_mu.abs(), torch.ones(4096))))
 
 
 def print_peak_memory(name: str) -> None:
     """Print the megabytes that one step at 1e7 elements adds to this process."""
-    steps("typical", 10**5, torch.float32)[name]()
+    steps("typical", 10**5, torch.float32, torch.device("cpu"))[name]()
     a, b = (torch.empty(10**7).uniform_(-0.7, 1.5).requires_grad_() for _ in range(2))
     y = torch.full((10**7,), 2.0)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -99,40 +109,34 @@ def print_peak_memory(name: str) -> None:
     print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024)
 
 
+def in_new_process(task: str) -> str:
+    command = [sys.executable, "-m", __spec__.name, "--child", task]
+    return subprocess.check_output(command, text=True).strip()
+
+
 def main() -> None:
-    # First, since a child process starts from its parent's peak.
-    command = [sys.executable, "-m", __spec__.name]
-    peaks = [
-        subprocess.check_output([*command, name], text=True).strip()
-        for name in ("loss", "negative binomial")
-    ]
-    print(
-        f"\nPeak memory added at 1e7 float32 elements: {peaks[0]} MB, negative binomial "
-        f"{peaks[1]} MB"
-    )
-    print(f"\nTime as a ratio to NegativeBinomial, {torch.get_num_threads()} threads")
-    print_table(
-        [
-            "region",
-            "elements",
-            "type",
-            "negative binomial",
-            "loss",
-            "`log_prob`",
-            "Poisson",
-            "tensor ops",
-            "target for loss",
-        ],
-        against_peers(),
-    )
-    print("\nTime as a ratio to CMPMu.log_prob")
-    print_table(
-        ["elements", "type", "zero-inflated", "truncated", "hurdle", "target"], zero_forms()
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    device, threads = options.device, torch.get_num_threads()
+    if options.child:
+        return print_table_time() if options.child == "table" else print_peak_memory(options.child)
+    if device.type == "cpu":  # first, since a child process starts from its parent's peak
+        ours, peer = in_new_process("loss"), in_new_process(PEER)
+        print(f"\nPeak memory added at 1e7 float32 elements: {ours} MB, {PEER} {peer} MB")
+        build = min(float(in_new_process("table")) for _ in range(2))  # the first may compile
+        print(f"Building the whole table: {duration(build)}, target {verdict(build, 1)} s")
+
+    print(f"\nThe loss on {device}, as a ratio to NegativeBinomial, one thread")
+    torch.set_num_threads(1)
+    sizes = [f"{label}, {size:,}" for label in dtypes(device) for size in REGION_SIZES]
+    print_table(["region", *sizes], in_each_region(device))
+    print(f"\n{threads} threads. The last three are ratios to CMPMu.log_prob")
+    torch.set_num_threads(threads)
+    forms = ["loss", "`log_prob`", "Poisson", "zero-inflated", "truncated", "hurdle"]
+    print_table(["elements", "type", PEER, *forms], other_forms(device))
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print_peak_memory(sys.argv[1])
-    else:
-        main()
+    main()
