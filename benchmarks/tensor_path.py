@@ -6,7 +6,7 @@ from functools import partial
 from unittest import mock
 
 import torch
-from torch._inductor import metrics
+from torch._inductor import config, metrics
 
 from tests.torch.watching import Watcher
 
@@ -43,7 +43,7 @@ def main() -> None:
     parser.add_argument("--device", type=torch.device, default="cpu")
     device = parser.parse_args().device
     torch.set_num_threads(1)
-    torch.compiler.config.force_disable_caches = True  # a cached kernel is not counted
+    config.fx_graph_cache = False  # a cached kernel is not counted
     print(f"\nOne log_prob with its gradients on {device}: {SIZE:,} elements from all regions")
     with mock.patch("cmpmu.torch._ops._force_tensor_path", True):
         print_table(["", PEER, "CMP-mu", "target"], rows(device))
