@@ -1,29 +1,39 @@
 """Numba settings shared by every kernel."""
 
+import contextlib
 import hashlib
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba import extending
-from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels allocate nothing, so reference counting (_nrt) would only add atomic operations.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 _SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
+_config: Any = numba.config
+_overriding = threading.RLock()
 
-if hasattr(os, "register_at_fork"):
+
+def _known(**options: Any) -> dict[str, Any]:
+    """Return those of Numba's undocumented options that it still has. They only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+# Kernels allocate nothing, so reference counting (_nrt) would only add atomic operations.
+_OPTIONS = _known(_nrt=False, no_cfunc_wrapper=True, no_rewrites=True)
+
+with contextlib.suppress(ImportError, AttributeError):
+    from numba.core.compiler_lock import global_compiler_lock
+
     # A child forked during another thread's compilation would inherit a lock nobody releases.
     os.register_at_fork(
         before=global_compiler_lock.acquire,
@@ -32,18 +42,32 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Lanes have no Python form, so NUMBA_DISABLE_JIT can apply only to other people's code."""
+    with _overriding:
+        setting = _config.DISABLE_JIT
+        try:
+            _config.DISABLE_JIT = 0
+            yield
+        finally:
+            _config.DISABLE_JIT = setting
+
+
 def _jit(function: Function, **options: Any) -> Function:
-    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    with _jit_enabled():
+        compile_lazily = numba.njit(nogil=True, error_model="numpy", **_OPTIONS, **options)
+        return cast(Function, compile_lazily(function))
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return _jit(function, no_cpython_wrapper=True)
+    return _jit(function, **_known(no_cpython_wrapper=True))
 
 
 def inlined(function: Function) -> Function:
     """Compile a small helper into each of its callers."""
-    return _jit(function, no_cpython_wrapper=True, forceinline=True)
+    return _jit(function, **_known(no_cpython_wrapper=True, forceinline=True))
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,6 +80,7 @@ def kernel(function: Function) -> Function:
     # Numba watches the kernel's own file alone; the name keys the cache on its callees too.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        return _jit(function, cache=True)
+        compiled = _jit(function, cache=True)
     except RuntimeError:  # no writable cache folder
-        return _jit(function)
+        compiled = _jit(function)
+    return cast(Function, _jit_enabled()(compiled)) if _config.DISABLE_JIT else compiled

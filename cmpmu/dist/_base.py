@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import rv_discrete
-from scipy.stats._distn_infrastructure import _ShapeInfo
 
 from .._core import MAX_MU, Floats
 from ._expectation import expectation
@@ -15,6 +14,13 @@ from ._expectation import expectation
 def is_valid(mu: Any, nu: Any) -> Any:
     mu, nu = np.asarray(mu)[()], np.asarray(nu)[()]
     return (mu >= 0) & (mu <= MAX_MU) & (nu >= 0)
+
+
+def shape_info(name: str, ends: tuple[float, float], is_included: tuple[bool, bool]) -> Any:
+    """Describe a parameter for `scipy.stats.fit` and `make_distribution`, which alone need it."""
+    from scipy.stats._distn_infrastructure import _ShapeInfo
+
+    return _ShapeInfo(name, False, ends, is_included)
 
 
 def draw_seeds(size: Any, random_state: Any) -> np.ndarray:
@@ -41,10 +47,10 @@ class CountDistribution(rv_discrete):
         super()._attach_methods()
         self.vecentropy = self._entropy  # already vectorised
 
-    def _shape_info(self) -> list[_ShapeInfo]:
+    def _shape_info(self) -> list[Any]:
         return [
-            _ShapeInfo("mu", False, (0, np.inf), (True, False)),
-            _ShapeInfo("nu", False, (0, np.inf), (True, True)),
+            shape_info("mu", (0, np.inf), (True, False)),
+            shape_info("nu", (0, np.inf), (True, True)),
         ]
 
     def _pmf(self, k: Any, *shapes: Any, **named: Any) -> Floats:

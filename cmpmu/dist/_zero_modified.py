@@ -7,11 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import entr
-from scipy.stats._distn_infrastructure import _ShapeInfo
 
 from .. import _core
 from .._core import Floats
-from ._base import CountDistribution, base_support, draw_seeds, is_valid
+from ._base import CountDistribution, base_support, draw_seeds, is_valid, shape_info
 from ._cmp_mu import cmp_mu
 
 _LOG_HALF = -np.log(2)
@@ -86,8 +85,8 @@ class truncated_cmp_mu_gen(_ZeroModified):
     array([0.  , 0.5 , 0.25])
     """
 
-    def _shape_info(self) -> list[_ShapeInfo]:
-        return [_ShapeInfo("mu", False, (0, np.inf), (False, False)), super()._shape_info()[1]]
+    def _shape_info(self) -> list[Any]:
+        return [shape_info("mu", (0, np.inf), (False, False)), super()._shape_info()[1]]
 
     def _argcheck(self, mu: Any, nu: Any) -> Any:
         return is_valid(mu, nu) & (mu > 0)
@@ -131,8 +130,8 @@ class _ZeroMixture(_ZeroModified):
 
     _part: ClassVar[CountDistribution]
 
-    def _shape_info(self) -> list[_ShapeInfo]:
-        return [*super()._shape_info(), _ShapeInfo("pi", False, (0, 1), (True, True))]
+    def _shape_info(self) -> list[Any]:
+        return [*super()._shape_info(), shape_info("pi", (0, 1), (True, True))]
 
     def _argcheck(self, mu: Any, nu: Any, pi: Any) -> Any:
         return self._part._argcheck(mu, nu) & (pi >= 0) & (pi <= 1)

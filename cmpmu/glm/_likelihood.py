@@ -1,6 +1,5 @@
 """The log-likelihood of a problem with its derivatives, summed chunk by chunk."""
 
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, reduce
@@ -13,7 +12,7 @@ from .._core import Floats
 from .._core.parallel import CHUNK, for_chunks
 from ._problem import Problem
 
-_limiting_blas = threading.Lock()
+_limiting: dict[str, object] = {}
 
 
 class Point(NamedTuple):
@@ -64,14 +63,17 @@ def _thread_pools() -> ThreadpoolController:
 @contextmanager
 def _serial_blas() -> Iterator[None]:
     """Chunks already run side by side; BLAS threads on top would nearly double the time."""
-    if not _limiting_blas.acquire(blocking=False):  # the fit that holds it restores the setting
-        yield
-        return
-    try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
+    claim = object()
+    try:  # wherever an interrupt lands, both the claim and the setting are given back
+        if _limiting.setdefault("blas", claim) is not claim:  # the fit that holds it restores it
+            yield
+            return
+        with _thread_pools().limit(limits=None):
+            _thread_pools().limit(limits=1, user_api="blas")
             yield
     finally:
-        _limiting_blas.release()
+        if _limiting.get("blas") is claim:
+            del _limiting["blas"]
 
 
 def _evaluate_chunks(problem: Problem, params: Floats) -> list[Point]:

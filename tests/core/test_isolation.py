@@ -133,6 +133,27 @@ print(out[0, 0])
     assert run_python("-c", query, cwd=install) == "-4.0\n"
 
 
+def test_works_with_the_jit_disabled_for_other_code():
+    code = QUERY + "; import numba; print(type(numba.njit(lambda: 0)).__name__)"
+    assert run_python("-c", code, NUMBA_DISABLE_JIT="1").split()[1:] == ["-2.0", "function"]
+
+
+def test_private_names_may_go():
+    code = """
+import scipy.stats._distn_infrastructure as infrastructure, torch
+from numba.core import compiler_lock
+lock = compiler_lock.__dict__.pop("global_compiler_lock")
+del infrastructure._ShapeInfo
+del torch._C._len_torch_dispatch_stack, torch._C._SetExcludeDispatchKeyGuard, torch._is_all_true
+import cmpmu.torch
+compiler_lock.global_compiler_lock = lock  # Numba itself needs it
+mu = torch.tensor(2.0, requires_grad=True)
+value = cmpmu.torch.CMPMu(mu, 1.0, validate_args=False).log_prob(0)
+print(f"{value:.6f} {torch.autograd.grad(value, mu)[0]:.6f}")
+"""
+    assert run_python("-c", code) == "-2.000000 -1.000000\n"
+
+
 def test_imports_stay_apart():
     code = """
 import sys, cmpmu
