@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 DATA ?= $(or $(CMPMU_DATA_DIR),$(wildcard ../shared/data))
 
-.PHONY: demo test lint wheel-check bench paper
+.PHONY: demo test lint wheel-check floors bench paper
 
 demo: $(READY)
 	$(BIN)/python examples/quickstart.py
@@ -18,6 +18,11 @@ lint: $(READY)
 
 wheel-check: $(READY)
 	bash .ci/check-wheel
+
+floors:
+	$(PYTHON) -m venv .venv-floors
+	.venv-floors/bin/python -m pip install --quiet --constraint floors.txt --editable ".[dev]"
+	.venv-floors/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.scipy_speed

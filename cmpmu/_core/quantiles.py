@@ -81,7 +81,7 @@ def _quantile(values: Floats, columns: Floats, out: Floats, upper: bool, nodes: 
         elif q == (0.0 if upper else 1.0):
             out[0, i] = np.ceil(mu) if is_bounded else math.inf
         else:
-            out[0, i] = _search(q, upper, row, nodes)
+            out[0, i] = abs(_search(q, upper, row, nodes))  # never -0
 
 
 def quantile(q: ArrayLike, mu: ArrayLike, nu: ArrayLike, *, upper: bool, **settings: Any) -> Floats:

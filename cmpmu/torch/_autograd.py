@@ -12,8 +12,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from . import _ops
-
-_PLAIN_TYPES = Tensor, torch.nn.Parameter
+from ._modes import is_dispatch_watched, is_plain
 
 
 def _refuse(ctx: Any, *_: Any) -> NoReturn:
@@ -70,7 +69,7 @@ class _Query(_SecondOrder):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        if not torch._C._len_torch_dispatch_stack():
+        if not is_dispatch_watched():
             _refuse(ctx)
         # A compiler traces this even if it never runs, so there the refusal is an operator.
         zeros = _ops.refuse(grad.detach(), ctx.refusal)
@@ -143,18 +142,6 @@ class _Eager(torch.autograd.Function):
         if torch.is_grad_enabled():  # the partials may be differentiated in their turn
             _, by_first, by_second = _FirstOrder.apply(ctx.name, ctx.logs, *inputs)
         return None, None, None, grad * by_first, grad * by_second
-
-
-def is_plain(*tensors: Tensor | None) -> bool:
-    """Whether these are ordinary CPU tensors, with no transform or tracer watching."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or forward_ad._current_level >= 0:
-        return False
-    if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
-        return False
-    for tensor in tensors:
-        if tensor is not None and not (type(tensor) in _PLAIN_TYPES and tensor.is_cpu):
-            return False
-    return True
 
 
 # Exported programs call the operators directly.

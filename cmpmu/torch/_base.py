@@ -10,11 +10,12 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
 from .._core import MAX_MU
-from ._autograd import differentiable, is_plain, query
+from ._autograd import differentiable, query
 from ._functions import as_parameters, is_within
+from ._inputs import as_tensor, narrowed
+from ._modes import all_true, is_plain
 from ._ops import result_dtype
 
-_NO_EVENT = torch.Size()
 _RANGES = {
     "mu": (0, MAX_MU),
     "nu": (0, math.inf),
@@ -23,6 +24,13 @@ _RANGES = {
     "log_nu": (-math.inf, math.inf),
     "logits": (-math.inf, math.inf),
 }
+
+
+class derived(lazy_property):
+    """A parameter that follows from a given one. Never cached, since that one may be trained."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return super().__get__(None, owner) if instance is None else self.wrapped(instance)
 
 
 class CountDistribution(Distribution):
@@ -61,34 +69,38 @@ class CountDistribution(Distribution):
     def _adopt(self, tensors: Sequence[Tensor], validate_args: bool | None) -> None:
         for name, tensor in zip(self._names, tensors, strict=True):
             setattr(self, name, tensor)
-        if validate_args is not None:
-            self._validate_args = validate_args
+        should_check = self._validate_args if validate_args is None else validate_args
         # torch's checks cost a small batch dearly: leave them to find the words for a fault.
-        if not self._validate_args or (is_plain(*tensors) and self._is_in_range(tensors)):
-            self._batch_shape, self._event_shape = tensors[0].shape, _NO_EVENT
+        if should_check and is_plain(*tensors) and self._is_in_range(tensors):
+            super().__init__(tensors[0].shape, validate_args=False)
+            self._validate_args = True
             return
-        super().__init__(tensors[0].shape)
+        super().__init__(tensors[0].shape, validate_args=validate_args)
         limit = _RANGES[self._names[0]][1]
-        if not torch._is_all_true(tensors[0] <= limit):
+        if should_check and not all_true(tensors[0] <= limit):
             raise ValueError(f"{self._names[0]} must be at most {limit:g}")
 
     def _is_in_range(self, tensors: Sequence[Tensor]) -> bool:
         pairs = zip(self._names, tensors, strict=True)
         return all(is_within(tensor, *_RANGES[name]) for name, tensor in pairs)
 
-    @lazy_property
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stale = self.arg_constraints.keys() - state["_names"]  # a pickle may hold derived ones
+        self.__dict__.update({name: value for name, value in state.items() if name not in stale})
+
+    @derived
     def mu(self) -> Tensor:
         return self.log_mu.exp()
 
-    @lazy_property
+    @derived
     def nu(self) -> Tensor:
         return self.log_nu.exp()
 
-    @lazy_property
+    @derived
     def log_mu(self) -> Tensor:
         return self.mu.log()
 
-    @lazy_property
+    @derived
     def log_nu(self) -> Tensor:
         return self.nu.log()
 
@@ -108,15 +120,16 @@ class CountDistribution(Distribution):
         """Return a result of `_precise` in the type of the parameters and `others`."""
         return result.to(result_dtype(self._given[0], *others))
 
-    def _as_value(self, value: Tensor | float) -> Tensor:
-        if isinstance(value, Tensor):
-            return value
-        is_whole = isinstance(value, int)  # which float32 might round
-        return torch.as_tensor(
-            value,
-            dtype=torch.int64 if is_whole else self._given[0].dtype,
-            device=self._given[0].device,
-        )
+    def _as_value(self, value: Any) -> Tensor:
+        """Return a number or an array in the parameters' type, unless that would round it."""
+        like = self._given[0]
+        if isinstance(value, int):
+            return torch.as_tensor(value, dtype=torch.int64, device=like.device)
+        if torch.compiler.is_compiling():
+            tensor = torch.as_tensor(value, dtype=torch.float64)
+        else:
+            tensor = narrowed(as_tensor(value, "value").double(), like.dtype)
+        return tensor.to(like) if like.is_mps else tensor.to(like.device)  # MPS has no float64
 
     def _base_log_prob(self, value: Tensor, name: str = "log_prob") -> Tensor:
         return differentiable(name, *self._given, value, self._has_logs)
@@ -137,7 +150,8 @@ class CountDistribution(Distribution):
 
     def log_prob(self, value: Tensor | float) -> Tensor:
         """Return the log pmf. Without validation, a value off the support gives -inf."""
-        value = self._as_value(value)
+        if not isinstance(value, Tensor):
+            return self._rounded(self.log_prob(self._as_value(value)))
         if not self._validate_args:
             return self._log_prob(value)
         if value.shape == self._batch_shape and is_plain(value, *self._given):
@@ -154,20 +168,23 @@ class CountDistribution(Distribution):
 
     def cdf(self, value: Tensor | float) -> Tensor:
         """Return P(Y <= value), for any real value. It is not differentiable."""
-        value = self._as_value(value)
+        if not isinstance(value, Tensor):
+            return self._rounded(self.cdf(self._as_value(value)))
         return self._rounded(self._cdf(value), value)
 
     def icdf(self, value: Tensor | float) -> Tensor:
         """Return the least count whose cdf is at least `value`. It is not differentiable."""
-        q = self._as_value(value)
-        if self._validate_args and not torch._is_all_true((q >= 0) & (q <= 1)):
+        if not isinstance(value, Tensor):
+            return self._rounded(self.icdf(self._as_value(value)))
+        q = value
+        if self._validate_args and not all_true((q >= 0) & (q <= 1)):
             raise ValueError("value must be a probability, between 0 and 1")
         k = self._icdf(q)
         # Agree with `cdf` as it is rounded, so that icdf(cdf(k)) is k.
         is_late = (self._rounded(self._cdf(k - 1), q) >= q) & (q > 0)
         is_early = self._rounded(self._cdf(k), q) < q
         k = torch.where(is_late, k - 1, torch.where(is_early, k + 1, k))
-        return self._rounded(torch.where((q >= 0) & (q <= 1), k, math.nan), q)
+        return self._rounded(torch.where((q >= 0) & (q <= 1), k.abs(), math.nan), q)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         raise NotImplementedError

@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
+
+from ._casting import input_dtypes
+from ._inputs import as_tensor, broadcasts_to, narrowed
+
+_TRIAL_ROWS = 256
 
 
 class Team:
@@ -18,7 +22,10 @@ class Team:
         if not parameters:
             raise ValueError("model has no parameters to train")
         self.device, self.dtype = parameters[0].device, parameters[0].dtype
-        self.group = model.process_group if isinstance(model, DistributedDataParallel) else None
+        self.model, self.full_dtype = model, torch.promote_types(self.dtype, torch.float32)
+        # torch.compile, or any other wrapper, holds it as a submodule.
+        parallel = (part for part in model.modules() if isinstance(part, DistributedDataParallel))
+        self.group = next((part.process_group for part in parallel), None)
         self.rank = 0 if self.group is None else distributed.get_rank(self.group)
         self.size = 1 if self.group is None else distributed.get_world_size(self.group)
 
@@ -30,11 +37,17 @@ class Team:
         return tensor
 
 
-def _as_tensor(values: Any, dtype: torch.dtype | None) -> Tensor:
-    if isinstance(values, Tensor):
-        return values
-    tensor = torch.tensor(np.ascontiguousarray(values))
-    return tensor.to(dtype) if dtype and tensor.is_floating_point() else tensor
+def _read_input(values: Any, name: str, team: Team) -> Tensor:
+    tensor = as_tensor(values, name)
+    is_array_of_floats = tensor is not values and tensor.is_floating_point()
+    return tensor.to(team.full_dtype) if is_array_of_floats else tensor
+
+
+def _read_target(values: Any, name: str, team: Team) -> Tensor:
+    tensor = as_tensor(values, name)
+    if tensor is not values and tensor.is_floating_point():
+        return narrowed(tensor, team.full_dtype)
+    return tensor.long() if tensor.dtype == torch.bool and tensor is not values else tensor
 
 
 class Batches:
@@ -44,32 +57,53 @@ class Batches:
         self, name: str, inputs: Any, target: Any, size: int | None, shuffle: bool, team: Team
     ) -> None:
         self.name, self.team, self.size, self.passes = name, team, size, 0
+        self.dtypes: list[torch.dtype] | None = None
         self.loader = inputs if isinstance(inputs, DataLoader) else None
         if (self.loader is None) == (target is None):
             raise ValueError(f"{name} must be tensors with their targets, or a DataLoader alone")
         if self.loader is not None:
             return
-        inputs = inputs if isinstance(inputs, tuple) else (inputs,)
-        self.tensors = [
-            *(_as_tensor(x, team.dtype) for x in inputs),
-            _as_tensor(target, team.dtype),
+        target = _read_target(target, name, team)
+        first, *others = (
+            _read_input(x, name, team) for x in (inputs if isinstance(inputs, tuple) else (inputs,))
+        )
+        rows, one_row = target.shape[:1], (1, *target.shape[1:])
+        # An offset may be the same in every row. With all its axes, no batch can mistake it.
+        is_shared = [x.shape[:1] != rows and broadcasts_to(x.shape, one_row) for x in others]
+        others = [
+            x[(None,) * (target.dim() - x.dim())] if shared else x
+            for x, shared in zip(others, is_shared, strict=True)
         ]
-        lengths = [len(tensor) for tensor in self.tensors]
+        self.tensors, self.is_shared = [first, *others, target], [False, *is_shared, False]
+        pairs = zip(self.tensors, self.is_shared, strict=True)
+        lengths = [len(x) if x.dim() else 0 for x, shared in pairs if not shared]
         if len(set(lengths)) > 1 or not lengths[0]:
             raise ValueError(
                 f"{name} must have the same rows, and some, in inputs and targets: {lengths}"
             )
+        self._choose_dtypes(self._rows(slice(_TRIAL_ROWS))[:-1])
         self.generator = None
         if shuffle and size is not None:
             seed = torch.randint(2**62, ()) * (team.rank == 0)  # all take the first one's
             self.generator = torch.Generator().manual_seed(int(team.add_up(seed)))
 
+    def _choose_dtypes(self, inputs: list[Tensor]) -> list[torch.dtype]:
+        if self.dtypes is None:
+            on_device = [tensor.to(self.team.device) for tensor in inputs]
+            self.dtypes = input_dtypes(self.team.model, on_device, self.team.dtype)
+        return self.dtypes
+
     def __iter__(self) -> Iterator[tuple[list[Tensor], Tensor, int]]:
-        for tensors, count in (
+        device = self.team.device
+        for (*inputs, target), count in (
             self._from_tensors() if self.loader is None else self._from_loader(self.loader)
         ):
-            *inputs, target = (tensor.to(self.team.device) for tensor in tensors)
-            yield inputs, target, count
+            pairs = zip(inputs, self._choose_dtypes(inputs), strict=True)
+            yield [tensor.to(device, dtype) for tensor, dtype in pairs], target.to(device), count
+
+    def _rows(self, chosen: slice | Tensor) -> list[Tensor]:
+        pairs = zip(self.tensors, self.is_shared, strict=True)
+        return [tensor if shared else tensor[chosen] for tensor, shared in pairs]
 
     def _from_tensors(self) -> Iterator[tuple[list[Tensor], int]]:
         rows, team = len(self.tensors[-1]), self.team
@@ -77,11 +111,8 @@ class Batches:
         for start in range(0, rows, self.size or rows):
             stop = min(start + (self.size or rows), rows)
             share = slice(start + team.rank, stop, team.size)
-            chosen = share if order is None else order[share]
-            yield (
-                [tensor[chosen] for tensor in self.tensors],
-                (stop - start) * self.tensors[-1][0].numel(),
-            )
+            count = (stop - start) * self.tensors[-1][0].numel()
+            yield self._rows(share if order is None else order[share]), count
 
     def _from_loader(self, loader: DataLoader) -> Iterator[tuple[list[Tensor], int]]:
         if hasattr(loader.sampler, "set_epoch"):

@@ -1,22 +1,20 @@
 """An output layer that turns features into a count distribution."""
 
 import math
-import warnings
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import BoundaryWarning, require_counts
 from .._core import MAX_MU
-from ..dist._cmp_mu import cmp_mu
-from ._autograd import is_plain
 from ._base import CountDistribution
 from ._distribution import CMPMu
 from ._functions import is_within
-from ._loss import require_fit
+from ._inputs import as_tensor, broadcasts_to, offset_by_row, require_fit
+from ._modes import is_plain
 from ._ops import result_dtype
+from ._starts import assign, silence, starting_biases
 from ._zero_modified import HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu
 
 _FAMILIES: dict[str | None, type[CountDistribution]] = {
@@ -25,6 +23,7 @@ _FAMILIES: dict[str | None, type[CountDistribution]] = {
     "inflated": ZeroInflatedCMPMu,
     "hurdle": HurdleCMPMu,
 }
+_LAYERS = "mu_layer", "nu_layer", "zero_layer"
 _MAX_FEATURE = 1e18  # so that a product with the weights, or with a gradient, stays finite
 
 
@@ -55,7 +54,10 @@ def _call_widened(layer: nn.Module, features: Tensor) -> Tensor:
     """Call a layer of half precision in float32."""
     state = dict([*layer.named_parameters(), *layer.named_buffers()])
     widened = {name: t.float() for name, t in state.items() if t.is_floating_point()}
-    return torch.func.functional_call(layer, widened, (features,))
+    output = torch.func.functional_call(layer, widened, (features,))
+    for name, buffer in layer.named_buffers():  # a spectral norm updates its own
+        buffer.copy_(widened.get(name, buffer).detach())
+    return output
 
 
 class CMPMuHead(nn.Module):
@@ -126,9 +128,19 @@ class CMPMuHead(nn.Module):
 
     def reset_parameters(self) -> None:
         """Return to a random mean with `nu` = 1."""
-        for parameter in self.parameters():
-            nn.init.zeros_(parameter)
+        self._ignore_features(torch.zeros(3, self.out_features or 1, device="cpu"), with_mean=False)
         self.mu_layer.reset_parameters()
+
+    @torch.no_grad()
+    def _ignore_features(self, biases: Tensor, with_mean: bool = True) -> None:
+        """Make the layers return constants: rows of log mu, log nu and the zero part's logit."""
+        is_used = with_mean, self.dispersion == "input", self._has_zero_part
+        for name, bias, used in zip(_LAYERS, biases, is_used, strict=True):
+            if used:
+                assign(getattr(self, name), "bias", bias)
+                silence(getattr(self, name), self.in_features)
+        if self.dispersion == "shared":
+            assign(self, "log_nu", biases[1])
 
     def log_parameters(self, features: Tensor, offset: Tensor | None = None) -> tuple[Tensor, ...]:
         """Return plain tensors for export: (log_mu, log_nu), then the zero logits if any."""
@@ -138,8 +150,9 @@ class CMPMuHead(nn.Module):
             with torch.autocast(kind, enabled=False):
                 return self.log_parameters(features, offset)
         mu_layer = self.mu_layer
-        bias = mu_layer.bias
-        bias = bias if isinstance(bias, Tensor) else None  # a quantised layer has a method
+        bias = getattr(mu_layer, "bias", None)
+        if not isinstance(bias, nn.Parameter):  # any parameter will do; a quantised layer has none
+            bias = next(mu_layer.parameters(), None)
         dtype = result_dtype(bias)
         is_half = bias is not None and bias.dtype != dtype
         if features.dtype != dtype:
@@ -154,8 +167,8 @@ class CMPMuHead(nn.Module):
 
         log_mu = linear(mu_layer)
         if offset is not None:
-            if offset.shape == features.shape[:-1] and self.out_features is not None:
-                offset = offset[..., None]
+            if self.out_features is not None:
+                offset = offset_by_row(offset, log_mu.shape)
             require_fit("offset", offset.shape, log_mu)
             log_mu = log_mu + offset.to(dtype)
         if self.dispersion == "input":
@@ -176,51 +189,34 @@ class CMPMuHead(nn.Module):
         can_check = features.is_cpu and not torch.compiler.is_compiling()
         return family._from_logs(parameters, None if can_check else False)
 
-    @torch.no_grad()
-    def initialize(self, targets: Tensor, offset: Tensor | None = None) -> Self:
-        """Start from a fit of the targets that ignores the features. NaN targets are skipped."""
-        width = self.mu_layer.out_features
-        targets = torch.as_tensor(targets)
-        if self.out_features is not None and targets.shape[-1:] != (width,):
-            raise ValueError(
-                f"targets must end in an axis of {width}, but has shape {tuple(targets.shape)}"
-            )
-        counts = targets.cpu().double().reshape(-1, width).numpy()
-        exposures = np.ones_like(counts)
-        if offset is not None:
-            exposures = exposures * offset.cpu().double().exp().reshape(len(counts), -1).numpy()
-        starts = [
-            self._starting_biases(y, exposure)
-            for y, exposure in zip(counts.T, exposures.T, strict=True)
-        ]
-        log_mu, log_nu, logit = torch.tensor(starts, dtype=torch.float64).T
-        for parameter in self.parameters():
-            parameter.zero_()
-        self.mu_layer.bias.copy_(log_mu)
-        if isinstance(self.dispersion, str):
-            (self.nu_layer.bias if self.dispersion == "input" else self.log_nu).copy_(log_nu)
-        if self._has_zero_part:
-            self.zero_layer.bias.copy_(logit)
-        return self
+    def initialize(self, targets: Any, offset: Any = None) -> Self:
+        """Start from a fit of the targets that ignores the features. NaN targets are skipped.
 
-    def _starting_biases(self, y: np.ndarray, exposure: np.ndarray) -> tuple[float, float, float]:
-        require_counts(np.where(np.isnan(y), 0, y), "targets")
-        y, exposure = y[~np.isnan(y)], exposure[~np.isnan(y)]
-        if not y.size:
-            raise ValueError("targets has no value that is not NaN")
-        zero_share = ((y == 0).sum() + 0.5) / (y.size + 1)
-        if self.zeros is not None and y.any():
-            y, exposure = y[y > 0], exposure[y > 0]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BoundaryWarning)
-            mu, nu = cmp_mu.fit(y)
-        # On a boundary the gradient in log nu vanishes: start where it does not.
-        nu = min(max(nu, 0.1 / (1 + mu)), 10 * (1 + mu), 1e3)
-        return (
-            math.log(max(y.sum(), 0.5) / exposure.sum()),
-            math.log(nu),
-            math.log(zero_share / (1 - zero_share)),
-        )
+        Both may be tensors, arrays, Series or frames; `offset` has any shape that `forward` takes.
+        Weights that cannot be zero, as under a spectral norm, stay as they are.
+        """
+        counts = as_tensor(targets, "targets").detach().cpu().double()
+        width = self.out_features or 1
+        if self.out_features is not None and counts.shape[-1:] != (width,):
+            raise ValueError(
+                f"targets must end in an axis of {width}, but has shape {tuple(counts.shape)}"
+            )
+        shift = as_tensor(0.0 if offset is None else offset, "offset").detach().cpu().double()
+        if self.out_features is not None:
+            shift = offset_by_row(shift, counts.shape)
+        rows = counts.reshape(-1, width)
+        if not broadcasts_to(shift.shape, counts.shape) and shift.numel() in (
+            len(rows),
+            rows.numel(),
+        ):
+            counts, shift = rows, shift.reshape(len(rows), -1)
+        require_fit("offset", shift.shape, counts)
+        columns = rows.T.numpy(), shift.expand_as(counts).reshape(-1, width).T.numpy()
+        starts = [
+            starting_biases(y, own, self.zeros is not None) for y, own in zip(*columns, strict=True)
+        ]
+        self._ignore_features(torch.tensor(starts, dtype=torch.float64, device="cpu").T)
+        return self
 
     @classmethod
     @torch.no_grad()

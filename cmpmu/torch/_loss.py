@@ -4,22 +4,13 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, constraints
+from torch.distributions import constraints
 
 from .._core import MAX_MU
 from ._autograd import differentiable
 from ._functions import as_parameters
-
-
-def require_fit(name: str, shape: torch.Size, target: Tensor) -> None:
-    """Refuse a shape that would broadcast the target, such as (n, 1) against (n,)."""
-    if shape != target.shape:
-        pairs = zip(reversed(shape), reversed(target.shape), strict=False)
-        if len(shape) > target.dim() or any(own != 1 and own != wanted for own, wanted in pairs):
-            raise ValueError(
-                f"{name} has shape {tuple(shape)}, which does not broadcast to the target's "
-                f"shape {tuple(target.shape)}: squeeze or unsqueeze one of them"
-            )
+from ._inputs import require_fit
+from ._modes import all_true
 
 
 def _require_options(beta: float, reduction: str) -> None:
@@ -45,7 +36,7 @@ def _explain(log_mu: Tensor, target: Tensor, weight: Tensor | None) -> None:
             ("weight", "finite values from 0", weight, (weight >= 0) & (weight < math.inf))
         )
     for name, demand, tensor, is_valid in checks:
-        if not torch._is_all_true(is_valid):
+        if not all_true(is_valid):
             raise ValueError(f"{name} must hold {demand}, but has {tensor[~is_valid][0].item()}")
 
 
@@ -73,9 +64,9 @@ def cmp_mu_nll_loss(
     reduction : {"mean", "sum", "none"}
         "mean" divides by the sum of `weight`, or by the number of targets.
     validate_args : bool, optional
-        Whether a bad target or weight raises ValueError; if not, the loss is inf or NaN. The
-        default follows `torch.distributions` on a CPU, and is off on other devices, where it
-        would synchronise. Compiled code does not check.
+        Whether a bad target or weight raises ValueError; if not, the loss is inf or NaN. By
+        default it is on for a CPU, and off on other devices, where it would synchronise.
+        Compiled code does not check.
 
     Examples
     --------
@@ -114,12 +105,8 @@ def cmp_mu_nll_loss(
         loss = -terms.sum() / total.where(total != 0, 1)
 
     if validate_args is None:
-        validate_args = Distribution._validate_args and target.is_cpu
-    if (
-        validate_args
-        and not torch.compiler.is_compiling()
-        and not torch._is_all_true(loss < math.inf)
-    ):
+        validate_args = target.is_cpu  # not Distribution's default, which torch.compile turns off
+    if validate_args and not torch.compiler.is_compiling() and not all_true(loss < math.inf):
         _explain(log_mu, target, weight)
     return loss
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from . import _cpu_path, _tensor_path
+from ._modes import have_tangents, is_exporting, is_transformed
 
 _force_tensor_path = False  # lets tests and benchmarks run the accelerator's path on a CPU
 _MAX_FUSED = 2**21  # fused code takes its batch whole; above this, the operator goes in chunks
@@ -53,9 +54,7 @@ def should_inline(value: Tensor | None, first: Tensor, second: Tensor) -> bool:
     if value is None or _path(first, second) is _cpu_path:
         return False
     # A saved program must run on any device, and vmap would hide a batch's size from chunking.
-    if torch.compiler.is_exporting() or torch.jit.is_tracing():
-        return False
-    if torch._C._are_functorch_transforms_active():
+    if is_exporting() or is_transformed():
         return False
     if result_dtype(value, first, second) != torch.float32:
         return False
@@ -98,6 +97,16 @@ def _batched(
     return outputs, (0, 0, 0) if isinstance(outputs, tuple) else 0
 
 
+def _refuse_tangents(operator: Any, keys: Any, name: str, logs: bool, *tensors: Any) -> Any:
+    """torch has no forward-mode rule for an operator, and would silently drop the tangents."""
+    if have_tangents(*tensors):
+        raise NotImplementedError(
+            f"an exported program has no forward-mode derivative of {name}: use backward, or "
+            "the module that was exported"
+        )
+    return operator.redispatch(keys.remove(keys.highestPriorityTypeId()), name, logs, *tensors)
+
+
 def _define(name: str, order: int) -> Any:
     returns = "(Tensor, Tensor, Tensor)" if order else "Tensor"
     LIBRARY.define(
@@ -107,6 +116,7 @@ def _define(name: str, order: int) -> Any:
     operator = getattr(torch.ops.cmpmu, name).default
     torch.library.register_fake(operator, partial(_fake, order), lib=LIBRARY)
     torch.library.register_vmap(operator, partial(_batched, operator), lib=LIBRARY)
+    LIBRARY.impl(name, partial(_refuse_tangents, operator), "ADInplaceOrView", with_keyset=True)
     return operator
 
 

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ._autograd import is_plain
+from ._base import CountDistribution
 from ._batches import Batches, Team
-from ._loss import require_fit
+from ._inputs import require_fit
+from ._modes import is_plain
 
 _LBFGS_STEPS_PER_EPOCH = 25
 
@@ -40,6 +41,7 @@ def _summed_loss(
     model: nn.Module, inputs: list[Tensor], target: Tensor, beta: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """Return the objective, and the plain negative log-likelihood detached."""
+    torch.clear_autocast_cache()  # it would hold the weights from before the last step
     distribution = model(*inputs)
     if not isinstance(distribution, torch.distributions.Distribution):
         raise TypeError(f"model must return a distribution, not {type(distribution).__name__}")
@@ -48,6 +50,9 @@ def _summed_loss(
     )
     terms = distribution.log_prob(target)
     loss = -terms.sum()
+    if isinstance(distribution, CountDistribution) and loss.is_cpu and not loss.item() < math.inf:
+        # Validation may be off, as after any torch.compile: stop before the weights are lost.
+        distribution._validate_sample(target)
     if beta:
         if distribution.event_shape:
             raise ValueError("beta needs a distribution of single counts, with no event shape")
@@ -140,11 +145,12 @@ def fit(
     Parameters
     ----------
     model : Module
-        If it is a `DistributedDataParallel`, every process passes the same tensors and takes
-        its share of each batch; or each passes a DataLoader with a `DistributedSampler`.
-    X, y : Tensor, or DataLoader and None
+        If it is or holds a `DistributedDataParallel`, every process passes the same tensors and
+        takes its share of each batch; or each passes a DataLoader with a `DistributedSampler`.
+    X, y : tensors, arrays, Series or frames; or DataLoader and None
         `X` may be a tuple of the model's arguments, such as (features, offset). A DataLoader
-        yields the arguments followed by the target.
+        yields the arguments followed by the target. An input is cast to the model's type if the
+        model refuses its own; targets are never rounded.
     validation : (X, y) or DataLoader, optional
         Training stops after `patience` epochs without a better validation loss (never, if
         `patience` is None), and the best weights are restored.
@@ -192,8 +198,8 @@ def fit(
         run_epoch = _lbfgs_epochs(model, batches, 1.0 if lr is None else lr)
 
     history, best_state = History(), None
-    modes = {module: module.training for module in model.modules()}
     bar = tqdm(range(epochs), unit="epoch", disable=not progress or team.rank > 0)
+    modes = {module: module.training for module in model.modules()}
     try:
         for epoch in bar:
             model.train()
@@ -230,4 +236,5 @@ def fit(
             module.training = mode
         if best_state is not None:
             model.load_state_dict(best_state)
+        torch.clear_autocast_cache()
     return history

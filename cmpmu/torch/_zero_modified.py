@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.distributions.utils import lazy_property
 from torch.nn.functional import logsigmoid
 
 from ._autograd import differentiable, query
-from ._base import CountDistribution
+from ._base import CountDistribution, derived
 from ._distribution import CMPMu
 
 
@@ -112,11 +111,11 @@ class _ZeroMixture(CountDistribution):
             validate_args, mu=mu, nu=nu, log_mu=log_mu, log_nu=log_nu, probs=probs, logits=logits
         )
 
-    @lazy_property
+    @derived
     def probs(self) -> Tensor:
         return torch.sigmoid(self.logits)
 
-    @lazy_property
+    @derived
     def logits(self) -> Tensor:
         return torch.logit(self.probs)
 

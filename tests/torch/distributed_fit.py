@@ -10,6 +10,11 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from cmpmu.torch import CMPMu, CMPMuHead, fit
 
+WRAPPERS = {
+    "early stop": lambda model: torch.compile(model, backend="eager"),
+    "loader": torch.nn.Sequential,
+}
+
 
 def main():
     is_team = "RANK" in os.environ
@@ -38,9 +43,10 @@ def main():
     for name, options in ways.items():
         torch.manual_seed(1)
         head = CMPMuHead(2, dtype=torch.float64)
-        history = fit(
-            DistributedDataParallel(head) if is_team else head, epochs=12, progress=False, **options
-        )
+        model = DistributedDataParallel(head) if is_team else head
+        if name in WRAPPERS:
+            model = WRAPPERS[name](model)
+        history = fit(model, epochs=12, progress=False, **options)
         results[name] = [
             history.train_loss[-1],
             *torch.nn.utils.parameters_to_vector(head.parameters()).tolist(),

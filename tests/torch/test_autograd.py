@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from torch import func
+from torch.autograd import forward_ad
 from torch.distributions import kl_divergence
 from torch.testing import assert_close as assert_equal_tensors
 
@@ -140,6 +141,21 @@ class TestCompilers:
         assert_equal_tensors(
             gradients(lambda x: exported(x, y), x), gradients(lambda x: model(x, y), x)
         )
+
+    @pytest.mark.filterwarnings("ignore:.*LeafSpec:FutureWarning")  # torch's own
+    def test_forward_mode_through_an_exported_program_is_refused(self):
+        class Score(torch.nn.Module):
+            def forward(self, mu, scale):
+                return scale * CMPMu(mu, 2.0, **OFF).log_prob(2)
+
+        mu, one = torch.tensor([3.0, 4.0]), torch.ones(2)
+        program = torch.export.export(Score(), (mu, one))
+        for exported in (program.module(), program.run_decompositions().module()):
+            with pytest.raises(NotImplementedError, match="no forward-mode derivative"):
+                func.jacfwd(exported)(mu, one)
+            with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="no forward"):
+                exported(forward_ad.make_dual(mu, one), one)
+            assert_equal_tensors(func.jacfwd(exported, 1)(mu, one), Score()(mu, one).diag())
 
     def test_operator_registration(self):
         checks = torch.library.opcheck(

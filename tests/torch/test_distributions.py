@@ -80,6 +80,38 @@ def test_icdf_inverts_a_float32_cdf(kind):
     assert ours.icdf(1.0).isinf().all()
 
 
+def test_python_numbers_and_arrays_keep_their_digits(path):
+    counts = CMPMu(3.0, 2.0)
+    for q in (1 - 1e-8, [1 - 1e-12], np.array([1e-60, 0.3])):
+        assert_array_equal(counts.icdf(q), cmp_mu.ppf(q, 3, 2))
+        assert counts.icdf(q).dtype == counts.cdf(q).dtype == torch.float32
+    assert counts.cdf(2 - 1e-9) == counts.cdf(1)
+    assert counts.icdf(counts.cdf(4).item()) == 4
+    assert CMPMu(2.0**24, np.inf).log_prob(2.0**24 + 1) == -np.inf
+    assert not CMPMu(torch.rand(200), 1.0).icdf(torch.rand(200)).signbit().any()
+
+
+@pytest.mark.parametrize("logs", [False, True])
+def test_derived_parameters_follow_training_in_place(logs):
+    a, b, c = (torch.tensor(0.5, requires_grad=True) for _ in range(3))
+    given = {"log_mu": a, "log_nu": b, "logits": c} if logs else {"mu": a, "nu": b, "probs": c}
+    names = [*HurdleCMPMu.arg_constraints, "mean"]
+    old = HurdleCMPMu(**given)
+    before = [getattr(old, name).item() for name in names]
+    with torch.no_grad():
+        for tensor in (a, b, c):
+            tensor += 0.25
+    after = [getattr(HurdleCMPMu(**given), name).item() for name in names]
+    assert [getattr(old, name).item() for name in names] == after
+    assert not set(before) & set(after)
+
+
+def test_a_pickle_that_holds_a_cached_mean_opens_without_it():
+    old = CMPMu(log_mu=0.0, log_nu=0.0)
+    old.__dict__["mu"] = torch.tensor(99.0)
+    assert pickle.loads(pickle.dumps(old)).mean == 1
+
+
 def test_mode_and_entropy(path):
     ours, pmf = with_scipy_pmf(CMPMu)
     assert_array_equal(ours.mode, pmf.argmax(0))

@@ -81,6 +81,16 @@ def test_loss_refuses_bad_input(change, message):
         cmp_mu_nll_loss(**arguments | change)
 
 
+def test_targets_are_checked_after_an_unrelated_compile():
+    torch.distributions.Distribution.set_default_validate_args(False)  # as torch.compile does
+    head, y = CMPMuHead(1), torch.tensor([1.5, -1])
+    with pytest.raises(ValueError, match="target must hold counts"):
+        cmp_mu_nll_loss(torch.zeros(2), torch.zeros(2), y)
+    with pytest.raises(ValueError, match="support"):
+        fit(head, torch.ones(2, 1), y, progress=False)
+    assert head.mu_layer.weight.isfinite().all()
+
+
 def test_unchecked_bad_target_is_not_plausible():
     log_mu, log_nu, y = problem()
     loss = cmp_mu_nll_loss(log_mu, log_nu, y - 0.5, validate_args=False)
@@ -148,6 +158,37 @@ def test_initialize_with_exposure_gaps_and_several_outputs():
     assert counts.log_nu.isfinite().all()
     with pytest.raises(ValueError, match="targets must be counts"):
         CMPMuHead(1).initialize(torch.tensor([1, -1]))
+
+
+@pytest.mark.parametrize("nu", [0.3, 1, 6])
+def test_initialize_fits_nu_around_the_offset(nu):
+    offset = torch.empty(3000).uniform_(0, 6)
+    y = CMPMu(3 * offset.exp(), nu).sample()
+    start = CMPMuHead(1).initialize(y, offset)(torch.zeros(1))
+    assert_allclose([start.mu.item(), start.nu.item()], [3, nu], rtol=0.08)
+    with pytest.raises(ValueError, match="offset must be finite"):
+        CMPMuHead(1).initialize(y, offset * torch.nan)
+
+
+@pytest.mark.parametrize(
+    ("outputs", "shape"),
+    [(None, (4, 1)), (None, (6,)), (None, ()), (3, (4, 6)), (3, (3,)), (3, (4, 1, 1)), (3, (6, 3))],
+)
+def test_initialize_and_fit_take_any_offset_that_forward_takes(outputs, shape):
+    head, x, offset = CMPMuHead(2, outputs), torch.randn(4, 6, 2), torch.randn(shape)
+    y = CMPMu(9 * head(x, offset).mean.detach(), 2.0).sample()
+    start = head.initialize(y, offset)(x, offset)
+    assert_close(start.mean.sum((0, 1)), y.sum((0, 1)))
+    history = fit(head, (x, offset), y, lr=0, epochs=1, batch_size=3, progress=False)
+    assert_allclose(history.train_loss, -start.log_prob(y).mean().item(), rtol=1e-6)
+
+
+def test_an_offset_that_fits_rows_and_outputs_warns():
+    head, x, offset = CMPMuHead(4, 3), torch.zeros(3, 4), torch.tensor([0.0, 1, 2])
+    with pytest.warns(UserWarning, match=r"\(3, 1\) for the rows, or \(1, 3\) for the outputs"):
+        assert_close(head(x, offset).mean, head(x, offset[:, None]).mean)
+    with pytest.warns(UserWarning, match="offset has shape"):
+        head.initialize(torch.ones(3, 3), offset)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,78 @@
+"""Tensors from data as people have it, and the reading of an offset's shape."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def _as_floats(values: Any, name: str) -> np.ndarray:
+    """Read a frame or column whose types NumPy does not share, such as floats beside booleans."""
+    if hasattr(values, "columns") and hasattr(values, "items"):
+        columns = [
+            _as_floats(column, f"column {label!r} of {name}") for label, column in values.items()
+        ]
+        return np.column_stack(columns)
+    try:
+        if np.asarray(values).dtype.kind in "mMc":
+            raise TypeError(f"it has {np.asarray(values).dtype}")
+        if hasattr(values, "isna"):
+            return values.astype(object).mask(values.isna()).to_numpy(float, na_value=np.nan)
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers or booleans: {error}") from None
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """Return a tensor for an array, list, Series or frame, with no value rounded."""
+    if isinstance(values, Tensor):
+        return values
+    if np.ma.is_masked(values):
+        values = values.astype(float).filled(np.nan)
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        array = _as_floats(values, name)
+    # torch computes with few of the unsigned types, and has no long double or foreign byte order.
+    is_wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
+    dtype = np.int64 if is_wide_unsigned else f"{array.dtype.kind}{min(array.itemsize, 8)}"
+    return torch.from_numpy(np.array(array, dtype, order="C"))
+
+
+def narrowed(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return `tensor` in `dtype` if that rounds none of its values."""
+    narrow = tensor.to(dtype)
+    return narrow if ((narrow == tensor) | tensor.isnan()).all() else tensor
+
+
+def broadcasts_to(shape: torch.Size, wanted: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(wanted), strict=False)
+    return len(shape) <= len(wanted) and all(own == 1 or own == size for own, size in pairs)
+
+
+def require_fit(name: str, shape: torch.Size, target: Tensor) -> None:
+    """Refuse a shape that would broadcast the target, such as (n, 1) against (n,)."""
+    if shape != target.shape and not broadcasts_to(shape, target.shape):
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, which does not broadcast to the target's "
+            f"shape {tuple(target.shape)}: squeeze or unsqueeze one of them"
+        )
+
+
+def offset_by_row(offset: Tensor, shape: torch.Size) -> Tensor:
+    """Give an offset that has one value for each row an axis for the outputs, which end `shape`."""
+    if offset.shape != shape[:-1]:
+        return offset
+    if (
+        not torch.compiler.is_compiling()
+        and offset.numel() > 1
+        and broadcasts_to(offset.shape, shape)
+    ):
+        warnings.warn(
+            f"offset has shape {tuple(offset.shape)}, which fits both the rows and the outputs, "
+            f"and is read as one for each row. Say which: shape {(*offset.shape, 1)} for the "
+            f"rows, or {(1, *offset.shape)} for the outputs",
+            stacklevel=3,
+        )
+    return offset[..., None]

@@ -1,0 +1,77 @@
+"""What torch is doing around a call. Its private names are read late, and may be missing."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_PLAIN_TYPES = Tensor, torch.nn.Parameter
+
+
+def is_transformed() -> bool:
+    """Whether a transform of torch.func may be running."""
+    try:
+        return torch._C._are_functorch_transforms_active()
+    except AttributeError:
+        return True
+
+
+def is_dispatch_watched() -> bool:
+    """Whether a dispatch mode, such as a compiler's, may be active."""
+    try:
+        return torch._C._len_torch_dispatch_stack() > 0
+    except AttributeError:
+        return True
+
+
+def is_forward_mode() -> bool:
+    """Whether tensors may carry tangents."""
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def have_tangents(*tensors: Tensor | None) -> bool:
+    """Whether any of these carries a tangent, as seen from an operator's kernel below autograd."""
+    if not is_forward_mode():
+        return False
+    try:
+        autograd = torch._C.DispatchKey.AutogradFunctionality
+        seeing: Any = torch._C._SetExcludeDispatchKeyGuard(autograd, False)
+    except AttributeError:
+        seeing = nullcontext()
+    with seeing:
+        return any(t is not None and forward_ad.unpack_dual(t)[1] is not None for t in tensors)
+
+
+def is_exporting() -> bool:
+    return getattr(torch.compiler, "is_exporting", bool)() or torch.jit.is_tracing()
+
+
+def is_plain(*tensors: Tensor | None) -> bool:
+    """Whether these are ordinary CPU tensors, with no transform or tracer watching."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    if is_forward_mode() or is_transformed() or is_dispatch_watched():
+        return False
+    for tensor in tensors:
+        if tensor is not None and not (type(tensor) in _PLAIN_TYPES and tensor.is_cpu):
+            return False
+    return True
+
+
+def all_true(mask: Tensor) -> bool:
+    """Reduce a mask. Unlike `all`, torch's private form works under vmap."""
+    return bool(getattr(torch, "_is_all_true", torch.all)(mask))
+
+
+@contextmanager
+def keeping_modes(model: torch.nn.Module) -> Iterator[None]:
+    """Give each submodule its training or evaluation mode back afterwards."""
+    modes = {module: module.training for module in model.modules()}
+    try:
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode

@@ -1,0 +1,95 @@
+"""A head's starting values, and writing them to layers that may be pruned or parametrized."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from .. import _core
+from .._checks import BoundaryWarning, require, require_counts
+from .._core import MAX_MU, Floats
+from ..dist._cmp_mu import cmp_mu
+from ._modes import keeping_modes
+
+_ENOUGH_ROWS = 100_000  # for a starting nu
+
+
+def _starting_nu(y: Floats, offset: Floats, log_rate: float) -> float:
+    # On a boundary the gradient in log nu vanishes: start where it does not.
+    low, high = 0.1 / (1 + y.mean()), min(10 * (1 + y.mean()), 1e3)
+    if (offset == offset[0]).all() or not y.any():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", BoundaryWarning)
+            return min(max(cmp_mu.fit(y)[1], low), high)
+    rows = np.random.default_rng(0).permutation(y.size)[:_ENOUGH_ROWS]
+    y, log_mu = y[rows], np.clip(log_rate + offset[rows], -700, math.log(MAX_MU) - 1)
+
+    def score(log_nu: float) -> float:
+        return float(_core.scores(y, log_mu, log_nu, logs=True)[2].sum())
+
+    ends = math.log(low), math.log(high)
+    if score(ends[0]) <= 0:
+        return low
+    return high if score(ends[1]) >= 0 else math.exp(brentq(score, *ends, xtol=1e-6))
+
+
+def starting_biases(y: Floats, offset: Floats, skip_zeros: bool) -> tuple[float, float, float]:
+    """Return log mu, log nu and the zero part's logit for one output."""
+    is_known = ~np.isnan(y)
+    require_counts(np.where(is_known, y, 0), "targets")
+    require((offset < np.inf) | ~is_known, offset, "offset", "finite where there is a target")
+    y, offset = y[is_known], offset[is_known]
+    if not y.size:
+        raise ValueError("targets has no value that is not NaN")
+    zero_share = ((y == 0).sum() + 0.5) / (y.size + 1)
+    if skip_zeros and y.any():
+        y, offset = y[y > 0], offset[y > 0]
+    log_rate = math.log(max(y.sum(), 0.5)) - float(np.logaddexp.reduce(offset))
+    log_nu = math.log(_starting_nu(y, offset, log_rate))
+    return log_rate, log_nu, math.log(zero_share / (1 - zero_share))
+
+
+def assign(module: nn.Module, name: str, values: Tensor) -> None:
+    """Set a parameter through any parametrization or pruning that stands before it."""
+    if parametrize.is_parametrized(module, name):
+        try:
+            setattr(module, name, values.to(getattr(module, name)))
+        except RuntimeError as error:
+            raise ValueError(f"cannot set the head's {name}: {error}") from None
+        return
+    parameter = getattr(module, f"{name}_orig", getattr(module, name))
+    if not isinstance(parameter, Tensor):
+        raise ValueError(f"cannot set the {name} of a quantised layer: initialize the head first")
+    parameter.copy_(values)
+
+
+def _ignores_features(layer: nn.Module, like: Tensor, in_features: int) -> bool:
+    pattern = torch.arange(1, in_features + 1, device=like.device).sin().to(like.dtype)
+    with keeping_modes(layer):  # in training, a spectral norm would lose its vectors
+        on, off = layer.eval()(torch.stack([pattern, 0 * pattern]))
+    return bool((on == off).all())
+
+
+def silence(layer: nn.Module, in_features: int) -> None:
+    """Make a layer's weights zero, where they can be: a spectral norm's stay as they are.
+
+    Zeroing every parameter would make a weight norm 0 / 0, and leave a product no gradient.
+    """
+    weights = {name: p for name, p in layer.named_parameters() if "bias" not in name}
+    if list(weights) == ["weight"]:
+        weights["weight"].zero_()
+        return
+    for chosen in [*([weight] for weight in weights.values()), list(weights.values())]:
+        before = [weight.clone() for weight in chosen]
+        for weight in chosen:
+            weight.zero_()
+        if chosen and _ignores_features(layer, chosen[0], in_features):
+            return
+        for weight, values in zip(chosen, before, strict=True):
+            weight.copy_(values)
+    if weights:  # a hook may have left the last trial's weight on the layer
+        _ignores_features(layer, next(iter(weights.values())), in_features)
