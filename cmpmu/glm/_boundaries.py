@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import Floats
+from .._core import MAX_MU, Floats
 from ._families import DISPERSION, MEAN, ZERO
+from ._problem import Problem
 from ._solver import Ascent, predictor_changes
 from ._whitening import Whitened
 
 _STILL_MOVING = 1e-3  # at a true maximum the last step is far shorter, on a log scale
 _SHARP = 25.0  # nu / (mu + 1) at which two counts hold all the mass
 _FLAT = 1e-7  # an information that leaves a log-scale predictor uncertain by thousands
+_WIDE_OFFSET = 20.0  # as a range of logs, a factor of 5e8
 
 NO_INFLATION_MESSAGE = (
     "the zero inflation runs to 0, so this is the plain fit, as from GLM; the zi_ coefficients "
@@ -134,9 +136,25 @@ def find_boundaries(white: Whitened, ascent: Ascent) -> list[Boundary]:
     return found
 
 
-def explain_failure(white: Whitened, ascent: Ascent) -> str:
-    names = _movers(white, slice(None), ascent.step, 0.1)
+def offset_advice(problem: Problem) -> str:
+    """Return a sentence on the offset, if it is too large to be a log."""
+    if not problem.has_log_link or problem.offset is None or np.ptp(problem.offset) < _WIDE_OFFSET:
+        return ""
     return (
-        f"the fit did not converge in {ascent.iterations} iterations: {names} still move. "
-        "Raise maxiter, or simplify the model"
+        f". The offset, which runs from {problem.offset.min():.3g} to {problem.offset.max():.3g}, "
+        "is added to the log of the mean: pass a time or a size as exposure= instead"
     )
+
+
+def explain_failure(white: Whitened, ascent: Ascent, maxiter: int) -> str:
+    problem, names = white.problem, _movers(white, slice(None), ascent.step, 0.1)
+    start = f"the fit did not converge in {ascent.iterations} iterations: "
+    if problem.row_parameters(ascent.point.params)[MEAN].max() > MAX_MU / 2:
+        cause = f"a mean reached the limit of {MAX_MU:g}. Look for extreme values in the columns"
+    elif ascent.iterations < maxiter:
+        cause = (
+            f"no step in {names} raises the likelihood. Simplify the model, or pass start_params"
+        )
+    else:
+        cause = f"{names} still move. Raise maxiter, or simplify the model"
+    return start + cause + offset_advice(problem)

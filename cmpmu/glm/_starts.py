@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from .._core import Floats
+from ._boundaries import offset_advice
 from ._families import DISPERSION, MEAN, ZERO
 from ._likelihood import Point
 from ._problem import Problem
@@ -56,7 +57,9 @@ def _poisson_step(
         weighted = matrix.T * (_weights(rows) * slope**2 / mu)
         gram += weighted @ matrix
         sums += weighted @ working
-    return np.linalg.lstsq(gram, sums)[0] if np.isfinite(gram.sum() + sums.sum()) else sums * np.nan
+    if not np.isfinite(gram.sum() + sums.sum()):
+        return sums * np.nan
+    return np.linalg.lstsq(gram, sums, rcond=None)[0]
 
 
 @np.errstate(all="ignore")  # a candidate may be out of the link's range
@@ -94,5 +97,5 @@ def first_point(white: Whitened) -> Point:
             return point
     raise ValueError(
         "found no start with valid means and a finite likelihood: check the link, offset and nu, "
-        "or pass start_params"
+        "or pass start_params" + offset_advice(problem)
     )

@@ -32,16 +32,26 @@ def _triangle(matrix: Floats, weights: Floats | None, penalty: Floats | None) ->
     return triangle
 
 
-def _require_full_rank(triangle: Floats, names: list[str], where: str) -> None:
+class RankError(ValueError):
+    """Some columns of a block are linearly dependent."""
+
+    def __init__(self, finding: str, advice: str, kind: int, columns: list[int]) -> None:
+        super().__init__(finding, advice, kind, columns)
+        self.finding, self.advice, self.kind, self.columns = finding, advice, kind, columns
+
+    def __str__(self) -> str:
+        return f"{self.finding}: {self.advice}"
+
+
+def _require_full_rank(triangle: Floats, names: list[str], kind: int, where: str) -> None:
     lengths = np.hypot.reduce(triangle, axis=0)
-    for j in np.flatnonzero(abs(np.diag(triangle)) <= _COLLINEAR * lengths):
+    for j in np.flatnonzero(abs(np.diag(triangle)) <= _COLLINEAR * lengths).tolist():
         if lengths[j] == 0:
-            raise ValueError(f"column {names[j]!r} is all zero in {where}: remove it")
+            raise RankError(f"column {names[j]!r} is all zero in {where}", "remove it", kind, [j])
         shares = abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * lengths[:j]
-        others = [names[i] for i in np.flatnonzero(shares > 1e-7 * lengths[j])]
-        raise ValueError(
-            f"column {names[j]!r} is collinear with {others} in {where}: remove one of them"
-        )
+        others = np.flatnonzero(shares > 1e-7 * lengths[j]).tolist()
+        finding = f"column {names[j]!r} is collinear with {[names[i] for i in others]} in {where}"
+        raise RankError(finding, "remove one of them", kind, [*others, j])
 
 
 class Whitened(NamedTuple):
@@ -74,7 +84,7 @@ def whiten(problem: Problem) -> Whitened:
             triangle: Floats = np.eye(1)
         else:
             triangle = _triangle(block.matrix, weights, penalty)
-            _require_full_rank(triangle, block.names, where)
+            _require_full_rank(triangle, block.names, kind, where)
             triangle /= np.sqrt(rows if weights is None else weights.sum())
         triangles.append(triangle)
         inverses.append(np.linalg.inv(triangle))
@@ -98,4 +108,8 @@ def constant(problem: Problem, kind: int) -> Floats:
     for rows in problem.chunks():
         weighted = rows.blocks[kind].matrix.T * rows.row_weights
         gram, sums = gram + weighted @ rows.blocks[kind].matrix, sums + weighted.sum(axis=1)
-    return np.linalg.lstsq(gram, sums)[0]
+    return np.linalg.lstsq(gram, sums, rcond=None)[0]
+
+
+def spans_a_constant(problem: Problem, kind: int) -> bool:
+    return bool(abs(problem.blocks[kind].matrix @ constant(problem, kind) - 1).max() < 1e-6)

@@ -1,0 +1,103 @@
+"""Choosing among a likelihood's maxima."""
+
+import numpy as np
+
+from .._core import Floats
+from ._families import DISPERSION, ZERO, Plain
+from ._likelihood import Point
+from ._problem import Problem, ones_block
+from ._solver import Ascent, evaluate_penalised, maximise
+from ._starts import first_point
+from ._whitening import Whitened, constant, spans_a_constant
+
+_NO_INFLATION = -40.0
+_LEAST_NU = 1e-30  # stands for 0 on the log scale
+_TIE = 1e-7  # log-likelihoods this close are equal
+
+
+def _better(ascent: Ascent, other: Ascent) -> Ascent:
+    margin = _TIE if ascent.converged or not other.converged else -_TIE
+    return other if other.point.value > ascent.point.value + margin else ascent
+
+
+class Search:
+    """Ascents from the default start, and from the fits of the simpler models nested in one.
+
+    The likelihood can have several maxima, and plateaus. No ascent ends below its start, so no
+    model ends below one with a constant in place of its formula for nu or for the zeros.
+    """
+
+    def __init__(self, maxiter: int) -> None:
+        self.maxiter = maxiter
+        self.found: dict[tuple[object, ...], Ascent] = {}
+
+    def _simpler(self, problem: Problem) -> Ascent | None:
+        """Fit a whitened problem, once. It may have no start, where the user had to give one."""
+        key = problem.family.zeros, problem.fixed_nu, problem.has_constant_nu, *problem.names
+        if key not in self.found:
+            same = np.eye(len(problem.names))
+            white = Whitened(problem, same, same, None)
+            try:
+                start = first_point(white)
+            except ValueError:
+                return None
+            self.found[key] = self.run(white, start)[0]
+        return self.found[key]
+
+    def _from_constant_nu(self, problem: Problem) -> Floats | None:
+        if DISPERSION not in problem.blocks or problem.has_constant_nu:
+            return None
+        at = problem.slices[DISPERSION]
+        if at.start == at.stop:
+            return None
+        if not spans_a_constant(problem, DISPERSION):  # then it holds nu = 1 alone
+            poisson = self._simpler(problem.with_fixed_nu(1.0))
+            zeros = np.zeros(at.stop - at.start)
+            return np.insert(poisson.point.params, at.start, zeros) if poisson else None
+        ones = ones_block(len(problem.y), "")
+        simpler = self._simpler(problem.with_block(DISPERSION, ones, has_constant_nu=True))
+        if simpler is None:
+            return None
+        before, nu, after = np.split(simpler.point.params, [at.start, at.start + 1])
+        log_nu = np.log(np.maximum(nu, _LEAST_NU))
+        return np.concatenate([before, log_nu * constant(problem, DISPERSION), after])
+
+    def _from_constant_inflation(self, problem: Problem) -> Floats | None:
+        # A hurdle's zero part is a separate, concave problem.
+        if problem.family.zeros != "inflated" or len(problem.blocks[ZERO].names) < 2:
+            return None
+        if not spans_a_constant(problem, ZERO):
+            return None
+        simpler = self._simpler(problem.with_block(ZERO, ones_block(len(problem.y), "")))
+        if simpler is None:
+            return None
+        *counting, logit = simpler.point.params
+        return np.concatenate([counting, logit * constant(problem, ZERO)])
+
+    def _climb(self, white: Whitened, ascent: Ascent, params: Floats | None) -> Ascent:
+        start = None if params is None else evaluate_penalised(white, params)
+        return ascent if start is None else _better(ascent, maximise(white, start, self.maxiter))
+
+    def _against_plain(self, white: Whitened, ascent: Ascent) -> tuple[Ascent, Ascent | None]:
+        """Zeros may be due to inflation or to a small nu, each with its maximum: try both."""
+        problem, ones = white.problem, constant(white.problem, ZERO)
+        plain = self._simpler(problem.with_block(ZERO, None, family=Plain()))
+        if plain is None:
+            return ascent, None
+        ascent = self._climb(white, ascent, np.r_[plain.point.params, -2.0 * ones])
+        without = evaluate_penalised(white, np.r_[plain.point.params, _NO_INFLATION * ones])
+        tie = _TIE * problem.row_weights.mean()
+        if without is None or without.value < ascent.point.value - tie:
+            return ascent, None
+        step = np.concatenate([plain.step, np.zeros_like(ones)])
+        return Ascent(without, step, plain.converged, plain.iterations), plain
+
+    def run(self, white: Whitened, start: Point) -> tuple[Ascent, Ascent | None]:
+        """Return the best ascent, and the plain model's too if inflation ran to 0."""
+        problem, ascent = white.problem, maximise(white, start, self.maxiter)
+        if self.maxiter:  # or else the caller asks for the likelihood at a start of their own
+            ascent = self._climb(white, ascent, self._from_constant_nu(problem))
+            ascent = self._climb(white, ascent, self._from_constant_inflation(problem))
+        if problem.family.zeros == "inflated":
+            return self._against_plain(white, ascent)
+        return ascent, None
