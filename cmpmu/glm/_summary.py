@@ -1,26 +1,12 @@
 """The printed summary of a fit."""
 
-import copy
-import html
 import textwrap
 from typing import Any
 
-from statsmodels.iolib.summary import Summary
+from ._exports import TextSummary, TextTable
 
 
-class _TextSummary(Summary):
-    """Names come from data, so they must stay text in a notebook."""
-
-    def as_html(self) -> str:
-        escaped = copy.deepcopy(self)
-        for cell in (cell for table in escaped.tables for row in table for cell in row):
-            if isinstance(cell.data, str):
-                cell.data = html.escape(cell.data, quote=False)
-        escaped.extra_txt = self.extra_txt and html.escape(self.extra_txt, quote=False)
-        return str(Summary.as_html(escaped))
-
-
-def summarise(results: Any, alpha: float) -> Summary:
+def summarise(results: Any, alpha: float) -> TextSummary:
     model = results.model
     dispersion = (
         "by formula"
@@ -45,15 +31,20 @@ def summarise(results: Any, alpha: float) -> Summary:
     }
     names = {"yname": model.endog_names, "xname": model.exog_names}
     gleft, gright = ([(key, [str(value)]) for key, value in side.items()] for side in (left, right))
-    summary = _TextSummary()
+    summary = TextSummary()
     summary.add_table_2cols(
         results, f"{model._family.title} Regression Results", gleft, gright, **names
     )
     if len(results.params):
         summary.add_table_params(results, alpha=alpha, use_t=results.use_t, **names)
+    for table in summary.tables:  # statsmodels offers no way to choose their class
+        table.__class__ = TextTable
     notes = list(results._estimates.notes)
     if model._problem.has_constant_nu:
         notes.append("The row for nu tests nu = 0. To test nu = 1, use test_poisson()")
     if notes:
         summary.add_extra_txt([textwrap.fill(f"{note}.", 78) for note in notes])
     return summary
+
+
+_TextSummary = TextSummary  # the name under which stored summaries know it
