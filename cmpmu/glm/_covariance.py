@@ -54,11 +54,10 @@ def _score_root(fit: Fit, groups: np.ndarray | None, use_correction: bool) -> Fl
     if groups is None:
         return totals
     clusters, count = groups.max() + 1, problem.row_weights.sum()
-    factor = (
-        clusters / (clusters - 1) * (count - 1) / max(count - params.size, 1)
-        if use_correction
-        else 1
-    )
+    if count <= params.size:  # such weights are no frequencies
+        count = len(problem.y)
+    for_parameters = (count - 1) / max(count - params.size, 1)
+    factor = clusters / (clusters - 1) * for_parameters if use_correction else 1
     return stack_triangle(totals) * np.sqrt(factor)
 
 

@@ -1,18 +1,28 @@
 """Average marginal effects on the mean count."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._core import Floats
+from ._formulas import UnknownLevelError
 from ._problem import Problem
 
 Matrices = dict[int, Floats]
-Contrast = tuple[str, Matrices, Matrices, Any]  # name, design before, design after, distance
+
+
+class Contrast(NamedTuple):
+    """One variable at two values, with the designs that they give."""
+
+    name: str
+    column: Any  # as fitted
+    values: tuple[Any, Any]
+    designs: tuple[Matrices, Matrices] | None  # None where there is no such effect
+    distance: Any = 1.0
 
 
 def _nudged(values: Floats) -> tuple[Floats, Floats]:
@@ -31,24 +41,30 @@ def _is_smooth(before: Matrices, after: Matrices) -> bool:
 def _by_variable(formulas: Any) -> Iterator[Contrast]:
     frame = formulas.frame
 
-    def design(name: str, values: Any) -> Matrices:
-        return dict(formulas.matrices(frame.assign(**{name: values})))
+    def design(name: str, values: Any) -> Matrices | None:
+        try:
+            return dict(formulas.matrices(frame.assign(**{name: values})))
+        except UnknownLevelError:  # a computed factor left the levels that were fitted
+            return None
 
     for name, column in frame.items():
         if formulas.is_level(name):
             first, *others = pd.Categorical(column).categories
-            baseline = design(name, first)
+            before = design(name, first)
             for level in others:
-                yield f"{name}[{level} - {first}]", baseline, design(name, level), 1.0
+                label, after = f"{name}[{level} - {first}]", design(name, level)
+                if not (before and after):
+                    warnings.warn(f"{label} needs a level that was not fitted", stacklevel=4)
+                designs = (before, after) if before and after else None
+                yield Contrast(label, column, (first, level), designs)
         elif column.dtype.kind == "f" and column.std() > 0:
             low, high = _nudged(column.to_numpy())
             before, after = design(name, low), design(name, high)
-            if _is_smooth(before, after):
-                yield name, before, after, high - low
-            else:
+            designs = (before, after) if before and after and _is_smooth(before, after) else None
+            if designs is None:
                 message = f"{name!r} enters in steps, so it has no derivative: make it a factor"
-                warnings.warn(message, stacklevel=4)
-                yield name, before, after, np.nan
+                warnings.warn(f"{message}, in a column of its own", stacklevel=4)
+            yield Contrast(name, column, (low, high), designs, high - low)
 
 
 def _by_column(blocks: dict[int, Any]) -> Iterator[Contrast]:
@@ -68,14 +84,36 @@ def _by_column(blocks: dict[int, Any]) -> Iterator[Contrast]:
                     }
                     for values in (low, high)
                 )
-                yield name, before, after, high - low
+                yield Contrast(name, column, (low, high), (before, after), high - low)
 
 
-def _mean_and_gradient(problem: Problem, matrices: Matrices, params: Floats) -> Floats:
-    changed = {
-        kind: problem.blocks[kind]._replace(matrix=matrix) for kind, matrix in matrices.items()
-    }
-    problem = replace(problem, blocks=problem.blocks | changed)
+@np.errstate(all="ignore")  # a column need not have a log
+def _follow(vector: Floats, column: Any, values: Any) -> Floats:
+    """Move a column to `values`, and with it a vector that is it or its log, plus a constant."""
+    old = np.asarray(column)
+    if old.dtype.kind not in "iuf" or np.ptp(vector) == 0:
+        return vector
+    transforms: list[Callable[[Any], Any]] = [np.float64, np.log]
+    for transform in transforms:
+        if np.ptp(vector - transform(old)) <= 1e-6 * np.ptp(vector):
+            return np.asarray(vector + (transform(values) - transform(old)))
+    return vector
+
+
+def _mean_and_gradient(problem: Problem, contrast: Contrast, end: int, params: Floats) -> Floats:
+    assert contrast.designs is not None
+    blocks = {k: problem.blocks[k]._replace(matrix=m) for k, m in contrast.designs[end].items()}
+    offset, exposure, move = (
+        problem.offset,
+        problem.exposure,
+        (contrast.column, contrast.values[end]),
+    )
+    problem = replace(
+        problem,
+        blocks=problem.blocks | blocks,
+        offset=None if offset is None else _follow(offset, *move),
+        exposure=None if exposure is None else np.exp(_follow(np.log(exposure), *move)),
+    )
     mean, slopes = problem.mean(params)
     return np.column_stack([mean, problem.jacobian(slopes)])
 
@@ -85,10 +123,11 @@ def average_effects(model: Any, params: Floats, cov_root: Floats) -> pd.DataFram
     contrasts = (
         _by_column(inputs.blocks) if inputs.formulas is None else _by_variable(inputs.formulas)
     )
-    for name, before, after, distance in contrasts:
-        change = _mean_and_gradient(problem, after, params) - _mean_and_gradient(
-            problem, before, params
-        )
-        average = (problem.row_weights / distance) @ change / problem.row_weights.sum()
-        rows[name] = average[0], np.linalg.norm(average[1:] @ cov_root)
+    for contrast in contrasts:
+        rows[contrast.name] = np.nan, np.nan
+        if contrast.designs is not None:
+            before, after = (_mean_and_gradient(problem, contrast, end, params) for end in (0, 1))
+            weights = problem.row_weights / contrast.distance / problem.row_weights.sum()
+            average = weights @ (after - before)
+            rows[contrast.name] = average[0], float(np.linalg.norm(average[1:] @ cov_root))
     return pd.DataFrame(list(rows.values()), list(rows), ["effect", "se"], dtype=float)

@@ -15,13 +15,12 @@ from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.metrics import d2_tweedie_score
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import (
-    _check_sample_weight,
     check_is_fitted,
     column_or_1d,
     validate_data,
 )
 
-from .._checks import BoundaryWarning, require, require_counts, require_weights
+from .._checks import BoundaryWarning, as_floats, require, require_counts, require_weights
 from .._core import MAX_MU, Floats
 from ..dist._cmp_mu import cmp_mu
 from ._families import DISPERSION, MEAN
@@ -98,7 +97,12 @@ class CMPMuRegressor(RegressorMixin, BaseEstimator):
             if not 0 <= value < np.inf:
                 raise ValueError(f"{name} must be finite and at least 0, not {value!r}")
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        weights = _check_sample_weight(sample_weight, X, dtype=np.float64)
+        weights = as_floats(
+            np.asarray(1 if sample_weight is None else sample_weight), "sample_weight"
+        )
+        if weights.shape not in ((), y.shape):
+            raise ValueError(f"sample_weight has shape {weights.shape}, but y has {y.shape}")
+        weights = np.broadcast_to(weights, y.shape)
         require_weights(weights, "sample_weight")
         rows, counts, weights = _as_counts(y.astype(np.float64), weights)
 

@@ -2,9 +2,10 @@
 
 import builtins
 import importlib
+import unicodedata
 import warnings
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from types import ModuleType
 from typing import Any
 
@@ -17,22 +18,32 @@ from pandas.api import types
 
 from .._core import Floats
 from ._families import DISPERSION, MEAN, ZERO
-from ._frames import aligned, column_of, is_text, to_numbers
+from ._frames import aligned, column_of, is_text, nearest_columns, to_numbers
+from ._levels import refuse_numbers_as_text, require_few_levels, warn_of_doubtful_levels
 from ._problem import Block
-from ._syntax import Use, parse, uses_of
+from ._row_check import RowCheck
+from ._syntax import Use, has_dot, parse, uses_in, uses_of
 
 _ARGUMENTS = {MEAN: "formula", DISPERSION: "formula_nu", ZERO: "formula_zi"}
 
 
-def _refuse_numbers_as_text(name: str, column: pd.Series) -> None:
-    distinct = pd.Series(column.unique()).astype(str)
-    is_number = pd.to_numeric(distinct.str.replace(",", ""), errors="coerce").notna()
-    if is_number.mean() > 0.75:
-        odd = "" if is_number.all() else f" (and {distinct[~is_number].iloc[0]!r})"
-        raise ValueError(
-            f"column {name!r} holds numbers stored as text{odd}: convert it with pd.to_numeric, "
-            f"or write C({name}) for levels"
-        )
+class UnknownLevelError(ValueError):
+    """New rows hold a level that the fit never saw."""
+
+
+def _unknown_name(name: str, columns: pd.Index) -> str:
+    """Say what a name that the formula reads, and nothing defines, was likely meant to be."""
+    for column in map(str, columns):
+        if column != name and unicodedata.normalize("NFKC", column) == name:
+            return f"inside code, Python changes the letters of {column!r}: write Q({column!r})"
+        if column.startswith(f"{name}."):
+            return f"inside code, the dot in {column!r} means an attribute: write `{column}`"
+    if name in map(str, columns):
+        return f"the name of column {name} is not a string: use data.rename(columns=str)"
+    hint = "" if name.endswith("()") else nearest_columns(name, columns)
+    return (
+        f"the formula uses {name!r}, which is neither a column of the data nor a defined name{hint}"
+    )
 
 
 def _plain_column(name: str, column: pd.Series, uses: list[Use]) -> Any:
@@ -42,7 +53,7 @@ def _plain_column(name: str, column: pd.Series, uses: list[Use]) -> Any:
         return pd.Categorical.from_codes(used.codes, used.categories.tolist(), used.ordered)
     if is_text(column):
         if not any(use.is_level for use in uses):
-            _refuse_numbers_as_text(name, column)
+            refuse_numbers_as_text(name, column)
         return pd.Categorical(column.to_numpy(dtype=object))
     kind = types.infer_dtype(column)
     if kind == "boolean":
@@ -62,7 +73,7 @@ def _like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
                 column[codes < 0].astype(object).unique().tolist(),
                 fitted.cat.categories.tolist(),
             )
-            raise ValueError(
+            raise UnknownLevelError(
                 f"column {name!r} has levels that the fit never saw: {unseen[:10]}; it knows "
                 f"{known[:10]}"
             )
@@ -88,10 +99,11 @@ class Formulas:
     def __init__(
         self, texts: dict[int, str], data: pd.DataFrame, namespace: Mapping[str, Any]
     ) -> None:
-        self.texts, self._available = (
-            texts,
-            [name for name in data.columns if isinstance(name, str)],
-        )
+        left: Any = parse(texts[MEAN], _ARGUMENTS[MEAN], data.columns, True)[0]
+        response = {use.name for use in uses_of(left)}
+        others = [name for name in data.columns if name not in response]
+        # What a dot stands for, in any of the formulas.
+        self.texts, self._available = texts, [name for name in others if isinstance(name, str)]
         self.context: dict[str, Any] = {}
         self._sources: dict[str, pd.Series] = {}
         for use in self._uses + uses_of(self._sides[0]):
@@ -111,10 +123,13 @@ class Formulas:
             ):
                 self.context[name] = value
             elif use.is_bare or not (name in TRANSFORMS or hasattr(builtins, name)):
-                raise ValueError(
-                    f"the formula uses {use.name!r}, which is neither a column of the data nor a "
-                    "defined name"
-                )
+                raise ValueError(_unknown_name(use.name, data.columns))
+        if len(self._available) < len(others) and any(map(has_dot, texts.values())):
+            warnings.warn(
+                "a dot leaves out the columns whose names are not strings: use "
+                "data.rename(columns=str)",
+                stacklevel=4,
+            )
 
     @cached_property
     def _sides(self) -> tuple[Any, dict[int, SimpleFormula]]:
@@ -128,9 +143,9 @@ class Formulas:
     def _uses(self) -> list[Use]:
         return [use for side in self._sides[1].values() for use in uses_of(side)]
 
-    def missing_rows(self, rows: int) -> np.ndarray:
-        """Return which rows of the data lack a value that a formula needs."""
-        return _any_missing(self._sources, rows)
+    def missing(self) -> dict[str, np.ndarray]:
+        """Return, for each column that a formula needs, which rows lack a value."""
+        return {f"column {name!r}": c.isna().to_numpy() for name, c in self._sources.items()}
 
     def fit(self, is_kept: np.ndarray) -> tuple[str, Floats, dict[int, Block]]:
         """Fix the levels and transforms on these rows. Return the response and the blocks."""
@@ -141,6 +156,12 @@ class Formulas:
                 name, sources[name][is_kept], [use for use in self._uses if use.name == name]
             )
         self.frame = pd.DataFrame(columns, index=index)
+        for side in self._sides[1].values():
+            require_few_levels(side, self.frame, self.context)
+        for name in dict.fromkeys(use.name for use in self._uses if use.is_bare):
+            if self.frame[name].dtype == "category":
+                levels = self.frame[name].cat.categories.tolist()
+                warn_of_doubtful_levels(name, levels, is_text(sources[name]))
         self._specs, blocks = {}, {}
         for kind, side in self._sides[1].items():
             self._specs[kind], blocks[kind] = self._materialize(self._new_spec(side), self.frame)
@@ -168,7 +189,7 @@ class Formulas:
                 built: Any = spec.get_model_matrix(frame, context=self.context)
         except DataMismatchWarning as warning:
             levels = str(warning).partition(": ")[2].partition(". They")[0]
-            raise ValueError(
+            raise UnknownLevelError(
                 f"'{spec.formula}' meets levels that it does not know: {levels}"
             ) from None
         except FormulaicError as error:
@@ -184,26 +205,34 @@ class Formulas:
             for kind, side in self._sides[1].items()
         }
 
+    def _matrix(self, kind: int, frame: pd.DataFrame) -> Floats:
+        return self._materialize(self._specs[kind], frame.reset_index(drop=True))[1].matrix
+
+    def _is_computed(self, term: Any) -> bool:
+        """Whether a term runs code on a column, other than C(column) and Q(column)."""
+        uses = (use for factor in term.factors for use in uses_in(factor))
+        return any(use.name in self.frame and not (use.is_bare or use.is_level) for use in uses)
+
     @cached_property
-    def _row_by_row_specs(self) -> dict[int, ModelSpec]:
-        """The specs, checked for code such as x - x.mean(), which new rows would change."""
-        for spec in self._specs.values():
-            whole = self._materialize(spec, self.frame)[1]
-            for row in (0, len(self.frame) - 1):
-                alone = self._materialize(spec, self.frame[row : row + 1])[1].matrix[0]
-                differs = ~(abs(alone - whole.matrix[row]) <= 1e-9 * abs(whole.matrix).max(axis=0))
-                if differs.any():
-                    raise ValueError(
-                        f"{whole.names[differs.argmax()]!r} depends on other rows, so it has no "
-                        "value for new ones: use center(x) or scale(x), or compute the column "
-                        "beforehand"
-                    )
-        return self._specs
+    def _row_checks(self) -> dict[int, RowCheck]:
+        checks = {}
+        for kind, spec in self._specs.items():
+            terms = {str(t): at for t, at in spec.term_slices.items() if self._is_computed(t)}
+            if terms:
+                checks[kind] = RowCheck(partial(self._matrix, kind), self.frame, terms)
+        return checks
 
     def terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
         """Return each term's name, factors and columns."""
         slices = self._specs[kind].term_slices.items()
         return [(str(term), frozenset(map(str, term.factors)), at) for term, at in slices]
+
+    def level_columns(self, factors: frozenset[str]) -> list[str]:
+        """Return the columns of `frame` that these factors take as levels."""
+        used = (f for side in self._sides[1].values() for t in side for f in t.factors)
+        uses = [use for factor in used if str(factor) in factors for use in uses_in(factor)]
+        names = [use.name for use in uses if use.is_level or use.is_bare]
+        return [n for n in self.frame.columns if n in names and self.is_level(n)]
 
     def is_level(self, name: str) -> bool:
         """Whether a column of `frame` enters as levels, not as a number."""
@@ -220,10 +249,13 @@ class Formulas:
             for name, column in columns.items()
         }
         frame, matrices = pd.DataFrame(plain, index=pd.RangeIndex(is_kept.sum())), {}
-        for kind, spec in self._row_by_row_specs.items():
+        checks = self._row_checks
+        for kind, spec in self._specs.items():
             matrices[kind] = np.full((len(data), len(spec.column_names)), np.nan)
             if is_kept.any():
-                matrices[kind][is_kept] = self._materialize(spec, frame)[1].matrix
+                matrices[kind][is_kept] = matrix = self._matrix(kind, frame)
+                if kind in checks:
+                    checks[kind].check(frame, matrix)
         return matrices
 
     def __getstate__(self) -> dict[str, Any]:

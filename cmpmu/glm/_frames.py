@@ -1,11 +1,13 @@
 """Frames and columns as people have them, turned into plain ones."""
 
-from collections.abc import Mapping
+import difflib
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 
 from .._checks import as_floats
 from .._core import Floats
@@ -24,22 +26,27 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
-        columns = {name: _from_polars(column) for name, column in data.items()}
+        columns = {name: _from_columnar(column) for name, column in data.items()}
         return pd.DataFrame(
             columns, index=None if any(np.ndim(c) for c in columns.values()) else [0]
         )
     if hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+        return pd.DataFrame({column.name: _from_columnar(column) for column in data.get_columns()})
     raise TypeError(f"data must be a pandas or polars frame, or a dict, not {type(data).__name__}")
 
 
-def _from_polars(column: Any) -> Any:
+def _from_columnar(column: Any) -> Any:
+    """Convert a polars or Arrow column, and leave any other."""
     if not hasattr(column, "null_count"):
         return column
+    if not hasattr(column, "dtype"):  # an Arrow array
+        return column.to_pandas().array
     if hasattr(column.dtype, "categories") and isinstance(
         column.dtype.categories, type(column)
     ):  # Enum
         return pd.Categorical(column.to_numpy(), column.dtype.categories.to_list())
+    if type(column.dtype).__name__ == "Categorical":
+        return pd.Categorical(column.to_numpy())
     return (
         pd.array(column.to_list(), "Int64")
         if column.dtype.is_integer() and column.null_count()
@@ -47,12 +54,25 @@ def _from_polars(column: Any) -> Any:
     )
 
 
+def nearest_columns(name: str, columns: Iterable[Any]) -> str:
+    """Return a sentence that offers the columns most like an unknown name."""
+    known = {str(column).strip().casefold(): column for column in columns}
+    nearest = difflib.get_close_matches(name.strip().casefold(), known, cutoff=0.5)
+    if nearest:
+        return f". The nearest columns are {[known[key] for key in nearest]}"
+    return f". The columns are {list(known.values())[:10]}" + " and more" * (len(known) > 10)
+
+
 def column_of(frame: pd.DataFrame, name: str, role: str = "the formula") -> pd.Series:
     if name not in frame.columns:
-        raise ValueError(f"{role} needs the column {name!r}, which the data does not have")
+        hint = nearest_columns(name, frame.columns)
+        raise ValueError(f"{role} needs the column {name!r}, which the data does not have{hint}")
     column = frame[name]
     if column.ndim != 1:
         raise ValueError(f"the data has more than one column named {name!r}")
+    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's categories
+        arrow: Any = column.array
+        return pd.Series(arrow.__arrow_array__().to_pandas().array, column.index, name=name)
     return column
 
 
@@ -67,7 +87,7 @@ def is_text(column: pd.Series) -> bool:
 
 def to_numbers(values: Any, name: str) -> Floats:
     """Return floats, with NaN for missing values. Text is accepted if all of it is numbers."""
-    values = _from_polars(values)
+    values = _from_columnar(values)
     if not isinstance(values, (pd.Series, pd.api.extensions.ExtensionArray)):
         array = values if np.ma.isMaskedArray(values) else np.asarray(values)
         if array.dtype.kind in "biufc":
@@ -113,10 +133,16 @@ def as_vector(values: Any, name: str, index: pd.Index | None, rows: int) -> Floa
     return vector.reshape(rows)
 
 
+def require_dense(values: Any, name: str) -> None:
+    if sparse.issparse(values):
+        raise TypeError(f"{name} is a sparse matrix, which is not supported: pass {name}.toarray()")
+
+
 def as_matrix(
     values: Any, name: str, index: pd.Index | None, rows: int
 ) -> tuple[Floats, list[str] | None]:
     """Return a matrix, and its column names if it has any."""
+    require_dense(values, name)
     if isinstance(values, pd.Series):
         values = values.to_frame("x1" if values.name is None else values.name)
     if not is_frame(values):

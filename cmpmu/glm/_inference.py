@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from patsy import DesignInfo, PatsyError
 from scipy import linalg, optimize, stats
-from statsmodels.formula._manager import FormulaManager
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import BoundaryWarning
@@ -39,10 +39,14 @@ def read_constraints(constraints: Any, problem: Problem) -> tuple[Floats, Floats
     names, mean_names = problem.names, problem.blocks[MEAN].names
     first = np.asarray(constraints[0] if isinstance(constraints, tuple) else constraints)
     is_short = first.dtype.kind in "biuf" and first.shape[-1:] == (len(mean_names),)
-    parsed = FormulaManager().get_linear_constraints(constraints, mean_names if is_short else names)
-    matrix = np.asarray(parsed.constraint_matrix, float)
+    try:
+        parsed = DesignInfo(mean_names if is_short else names).linear_constraint(constraints)
+    except PatsyError as error:
+        error.add_note(f"the parameters are {names}")
+        raise
+    matrix = np.asarray(parsed.coefs, float)
     matrix = np.pad(matrix, [(0, 0), (0, len(names) - matrix.shape[1])])
-    return matrix, np.asarray(parsed.constraint_values, float).ravel()
+    return matrix, np.asarray(parsed.constants, float).ravel()
 
 
 def _spans(matrix: Floats, others: Floats) -> bool:
@@ -101,6 +105,8 @@ class InferenceMixin:
                 stacklevel=3,
             )
         statistic = max(statistic, 0.0)
+        if use_f:
+            require_residual_df(self.model)
         pvalue = (
             stats.f.sf(statistic / df, df, self.df_resid) if use_f else stats.chi2.sf(statistic, df)
         )
@@ -111,6 +117,11 @@ class InferenceMixin:
 
         The statistic is compared with chi-square(df), or with `use_f` to df * F(df, df_resid).
         """
+        if not hasattr(getattr(smaller, "model", None), "_problem"):
+            raise TypeError(
+                f"smaller must be the results of a cmpmu model, not {type(smaller).__name__}. For "
+                "a Poisson model, fit one with nu=1, or use test_poisson()"
+            )
         large, small = self.model._problem, smaller.model._problem
         inputs = self.model._inputs, smaller.model._inputs
         is_comparable = len(inputs[0].is_kept) == len(inputs[1].is_kept) and all(
@@ -150,7 +161,7 @@ class InferenceMixin:
         free = linalg.null_space(matrix / sizes[:, None])
         if free.shape[1] != len(block.names) - len(matrix):
             raise ValueError("constraints must be linearly independent")
-        known = np.linalg.lstsq(matrix / sizes[:, None], delta / sizes)[0] / lengths
+        known = np.linalg.lstsq(matrix / sizes[:, None], delta / sizes, rcond=None)[0] / lengths
         offset = block.matrix @ known + (0.0 if problem.offset is None else problem.offset)
         reduced = Block(
             block.matrix @ (free / lengths[:, None]), [f"free {j}" for j in range(free.shape[1])]
@@ -244,3 +255,12 @@ class InferenceMixin:
 def require_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, not {alpha}")
+
+
+def require_residual_df(model: Any) -> None:
+    width = model.exog.shape[1]
+    if model.wnobs <= width < model.nobs:
+        raise ValueError(
+            f"freq_weights sum to {model.wnobs:.6g}, which leaves no degrees of freedom for a t or "
+            f"F test beside {width} coefficients: they must count observations"
+        )

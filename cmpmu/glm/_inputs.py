@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._checks import require, require_counts, require_weights
 from .._core import Floats
 from ._families import DISPERSION, MEAN, ZERO
 from ._formulas import Formulas
-from ._frames import aligned, as_frame, as_matrix, as_vector, column_of, is_frame
+from ._frames import aligned, as_frame, as_matrix, as_vector, column_of, is_frame, require_dense
 from ._problem import Block
 
 PREFIXES = {MEAN: "", DISPERSION: "nu_", ZERO: "zi_"}
@@ -65,9 +66,13 @@ def _require_finite(blocks: Mapping[int, Block], labels: pd.Index, allow_nan: bo
             )
 
 
+def _title(name: str, columns: dict[str, str]) -> str:
+    return f"{name} (column {columns[name]!r})" if name in columns else name
+
+
 def _require_vectors(vectors: dict[str, Floats], columns: dict[str, str], labels: pd.Index) -> None:
     for name, values in vectors.items():
-        title = f"{name} (column {columns[name]!r})" if name in columns else name
+        title = _title(name, columns)
         if name == "freq_weights":
             require_weights(values, title, labels)
         elif name == "exposure":
@@ -96,16 +101,35 @@ def _read_vectors(
     return vectors
 
 
-def _complete_rows(is_missing: np.ndarray, vectors: dict[str, Floats]) -> np.ndarray:
-    for values in vectors.values():
-        is_missing = is_missing | np.isnan(values)
+def _complete_rows(
+    missing: dict[str, np.ndarray], vectors: dict[str, Floats], rows: int
+) -> np.ndarray:
+    """Return the rows that have every value, given each named input's missing ones."""
+    missing = missing | {name: np.isnan(values) for name, values in vectors.items()}
+    gaps = {name: is_absent for name, is_absent in missing.items() if is_absent.any()}
+    is_missing = reduce(np.logical_or, gaps.values(), np.zeros(rows, dtype=bool))
+    if empty := [name for name, is_absent in gaps.items() if is_absent.all()]:
+        raise ValueError(f"there is no complete row to fit: {empty[0]} is missing in all {rows}")
+    counts = sorted(((is_absent.sum(), name) for name, is_absent in gaps.items()), reverse=True)
+    places = ", ".join(f"{count} in {name}" for count, name in counts[:5])
     if is_missing.all():
-        raise ValueError(f"there is no complete row to fit, among {len(is_missing)}")
-    if is_missing.any():
-        warnings.warn(
-            f"dropped {is_missing.sum()} of {len(is_missing)} rows for missing values", stacklevel=4
-        )
+        cause = f": values are missing, {places}" if places else ""
+        raise ValueError(f"there is no complete row to fit, among {rows}{cause}")
+    if gaps:
+        message = f"dropped {is_missing.sum()} of {rows} rows for missing values: {places}"
+        warnings.warn(message, stacklevel=4)
     return ~is_missing
+
+
+def _warn_unless_frequencies(weights: Floats) -> None:
+    if (abs(weights - weights.round()) > 1e-9 * weights).any():
+        warnings.warn(
+            f"freq_weights are not whole numbers, but still count as {weights.sum():.6g} "
+            f"observations in {len(weights)} rows: standard errors, tests and degrees of freedom "
+            "rest on that. For sampling weights, scale them to a mean of 1, and use "
+            "fit(cov_type='cluster') with a group for each row or sampled unit",
+            stacklevel=5,
+        )
 
 
 def _checked(inputs: Inputs) -> Inputs:
@@ -116,6 +140,8 @@ def _checked(inputs: Inputs) -> Inputs:
     require_counts(inputs.y, f"the response {inputs.response!r}", inputs.labels)
     _require_finite(inputs.blocks, inputs.labels)
     _require_vectors(inputs.vectors, inputs.vector_columns, inputs.labels)
+    if "freq_weights" in inputs.vectors:
+        _warn_unless_frequencies(inputs.vectors["freq_weights"])
     return inputs
 
 
@@ -144,11 +170,12 @@ def from_arrays(endog: Any, matrices: dict[int, Any], vectors: dict[str, Any]) -
         if given is not None
     }
     numbers = _read_vectors(vectors, None, index, rows)
-    is_missing = np.isnan(y)
-    for matrix, _ in read.values():
-        if np.isnan(matrix).any():
-            is_missing |= np.isnan(matrix).any(axis=1)
-    is_kept = _complete_rows(is_missing, numbers)
+    missing = {"endog": np.isnan(y)}
+    for kind, (matrix, names) in read.items():
+        for j in np.flatnonzero(np.isnan(matrix).any(axis=0)):
+            label = repr(names[j]) if names else j
+            missing[f"column {label} of {ARGUMENTS[kind]}"] = np.isnan(matrix[:, j])
+    is_kept = _complete_rows(missing, numbers, rows)
     kept = slice(None) if is_kept.all() else is_kept
     blocks = {
         kind: Block(m[kept], _default_names(m[kept]) if names is None else names)
@@ -172,9 +199,10 @@ def from_formulas(
     numbers = _read_vectors(
         vectors, frame, frame.index if isinstance(data, pd.DataFrame) else None, len(frame)
     )
-    is_kept = _complete_rows(formulas.missing_rows(len(frame)), numbers)
-    response, y, blocks = formulas.fit(is_kept)
     columns = {name: given for name, given in vectors.items() if isinstance(given, str)}
+    titled = {_title(name, columns): values for name, values in numbers.items()}
+    is_kept = _complete_rows(formulas.missing(), titled, len(frame))
+    response, y, blocks = formulas.fit(is_kept)
     numbers = {name: values[is_kept] for name, values in numbers.items()}
     return _checked(Inputs(y, response, blocks, numbers, is_kept, frame.index, formulas, columns))
 
@@ -220,6 +248,7 @@ def new_rows(
             frame = as_frame(data)
             index, rows, built = frame.index, len(frame), inputs.formulas.matrices(frame)
         else:
+            require_dense(data, "exog")
             if (
                 not is_frame(data)
                 and np.ndim(data) < 2

@@ -15,14 +15,16 @@ from .._checks import BoundaryWarning, as_floats, require
 from .._core import Floats
 from ._covariance import COV_TYPES, covariance_root, group_codes
 from ._families import DISPERSION, MEAN, ZERO, Hurdle, Inflated, Plain, Truncated
-from ._fitting import Fit, fit_problem
+from ._fitting import fit_problem
 from ._frames import as_frame, column_of
+from ._inference import require_residual_df
 from ._inputs import Inputs, from_arrays, from_formulas
 from ._likelihood import Point, evaluate, row_scores
 from ._prediction import predict
 from ._problem import Block, Problem, as_link, ones_block
+from ._rank_advice import advice_for
 from ._results import Estimates, GLMResults, GLMResultsWrapper, require_format
-from ._whitening import constant
+from ._whitening import RankError, spans_a_constant
 
 
 class GLM(LikelihoodModel):
@@ -125,9 +127,7 @@ class GLM(LikelihoodModel):
             blocks[DISPERSION] = ones_block(rows, "nu")
         self._inputs, self._source, self.link = inputs, source, as_link(link)
         self.nu = None if nu is None else float(nu)
-        self.offset, self.exposure, self.freq_weights = map(
-            inputs.vectors.get, ("offset", "exposure", "freq_weights")
-        )
+        self.offset, self.exposure = inputs.vectors.get("offset"), inputs.vectors.get("exposure")
         self._problem = Problem(
             inputs.y,
             dict(sorted(blocks.items())),
@@ -135,10 +135,11 @@ class GLM(LikelihoodModel):
             self.link,
             self.offset,
             self.exposure,
-            self.freq_weights,
+            inputs.vectors.get("freq_weights"),
             self.nu,
             has_constant_nu,
         )
+        self.freq_weights = self._problem.row_weights  # statsmodels' sandwiches need an array
         names = self._problem.names
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
@@ -230,7 +231,14 @@ class GLM(LikelihoodModel):
         if cov_type == "cluster":
             options["groups"] = self._cluster_codes(options.get("groups"))
         start = None if start_params is None else self._params(start_params, "start_params")
-        fit = fit_problem(self._problem, start, maxiter)
+        if use_t:
+            require_residual_df(self)
+        try:
+            fit = fit_problem(self._problem, start, maxiter)
+        except RankError as error:
+            formulas = self._inputs.formulas
+            advice = advice_for(error, self._problem, formulas) if formulas else error.advice
+            raise ValueError(f"{error.finding}: {advice}") from None
         for boundary in fit.boundaries:
             warnings.warn(boundary.message, BoundaryWarning, stacklevel=2)
         if fit.failure:
@@ -246,7 +254,7 @@ class GLM(LikelihoodModel):
                 *(boundary.message for boundary in fit.boundaries),
                 *filter(None, [fit.failure]),
             ),
-            has_intercept=_spans_a_constant(fit),
+            has_intercept=spans_a_constant(fit.white.problem, MEAN),
             cov_type=cov_type,
             clusters=int(options["groups"].max()) + 1 if cov_type == "cluster" else None,
             use_t=use_t,
@@ -262,11 +270,6 @@ class GLM(LikelihoodModel):
         require_format(state)
         blocks = {kind: Block(*block) for kind, block in state["inputs"]["blocks"].items()}
         self._set_up(Inputs(**state["inputs"] | {"blocks": blocks}), state["link"], state["nu"])
-
-
-def _spans_a_constant(fit: Fit) -> bool:
-    problem = fit.white.problem
-    return bool(abs(problem.blocks[MEAN].matrix @ constant(problem, MEAN) - 1).max() < 1e-6)
 
 
 class TruncatedGLM(GLM):

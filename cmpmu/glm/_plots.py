@@ -54,15 +54,20 @@ class PlotsMixin(DiagnosticsMixin):
         """Hang the observed frequencies from the expected ones. A good fit's bars end near 0."""
         y, weights, fitted = self._problem.y, self._problem.row_weights, self._fitted
         first = min(y.min(), fitted.ppf(0.01).min())
+        has_zero_bar = first == 0  # a misfit at 0 must not be pooled away
+        first += has_zero_bar
         width = np.ceil((y.max() + 2 - first) / _MAX_BARS)
         edges = np.arange(first, y.max() + 2 + width, width) - 0.5
+        centres = edges[:-1] + width / 2
+        if has_zero_bar:
+            edges, centres = np.r_[-0.5, edges], np.r_[centres[0] - width, centres]
+        alone = "; the first bar is 0 alone" * bool(has_zero_bar)
         expected = np.sqrt(np.maximum(np.diff([weights @ fitted.cdf(edge) for edge in edges]), 0))
         observed = np.sqrt(np.histogram(y, edges, weights=weights)[0])
-        centres = edges[:-1] + width / 2
         ax = _axes(
             ax,
             "Rootogram",
-            "count" if width == 1 else f"count, in bins of {width:.0f}",
+            "count" if width == 1 else f"count, in bins of {width:.0f}{alone}",
             "square root of frequency",
         )
         ax.use_sticky_edges = False

@@ -25,8 +25,14 @@ def problem_for(
     exog_zi: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    **unknown: Any,
 ) -> tuple[Problem, pd.Index | None]:
     """Return the model on new rows, and their labels. An incomplete row is NaN throughout."""
+    if unknown:
+        raise TypeError(
+            f"there is no argument {next(iter(unknown))!r}: pass new data first or as exog, and "
+            "beside it only offset, exposure, exog_nu or exog_zi"
+        )
     matrices = {MEAN: exog, DISPERSION: exog_nu, ZERO: exog_zi}
     blocks, vectors, index = new_rows(
         model._inputs, matrices, {"offset": offset, "exposure": exposure}
@@ -61,6 +67,11 @@ def _default_counts(model: Any, rows: int) -> np.ndarray:
 def predict(
     model: Any, params: Floats, exog: Any, which: str, y_values: Any = None, **new: Any
 ) -> Any:
+    if not isinstance(which, str):
+        raise TypeError(
+            f"the second argument is which, one of {WHICH}, not a {type(which).__name__}: pass "
+            "offset, exposure or y_values by name"
+        )
     if which not in WHICH or (which == "pi" and not model._family.has_zero_part):
         raise ValueError(
             f"which must be one of {WHICH} ('pi' if there is a zero part), not {which!r}"

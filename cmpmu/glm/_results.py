@@ -80,7 +80,7 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
             int(estimates.has_intercept),
         )
         width = model.exog.shape[1]
-        self.df_model, self.df_resid = width - self.k_constant, model.wnobs - width
+        self.df_model, self.df_resid = width - self.k_constant, max(model.wnobs - width, 0.0)
         if estimates.clusters:
             self.df_resid_inference = estimates.clusters - 1
 
@@ -209,13 +209,17 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
             pvalue=pvalue, lower=table["effect"] - margin, upper=table["effect"] + margin
         )
 
+    def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
+        """Test each row of M params = delta; the arguments are those of statsmodels' `t_test`."""
+        return super().t_test(read_constraints(r_matrix, self._problem), *args, **kwargs)
+
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, *args: Any, **kwargs: Any
     ) -> Any:
         """Test M params = delta; the arguments are those of statsmodels' `wald_test`."""
+        r_matrix = matrix, delta = read_constraints(r_matrix, self._problem)
         if cov_p is None and invcov is None:
             # statsmodels would take constraints of very different scales for dependent ones.
-            matrix, delta = read_constraints(r_matrix, self._problem)
             scale = np.linalg.norm(matrix @ self._estimates.cov_root, axis=1)
             scale[scale == 0] = 1
             r_matrix = matrix / scale[:, None], delta / scale

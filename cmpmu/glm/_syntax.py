@@ -80,16 +80,27 @@ def _uses_in_code(code: str) -> list[Use]:
         if isinstance(node, ast.Name):
             uses.append(Use(node.id + "()" * (node in functions), node in levels, False))
         elif node in calls and isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
-            uses.append(Use(ast.literal_eval(node.args[0]), node in levels, node is tree.body))
+            name = ast.literal_eval(node.args[0])
+            if not isinstance(name, str):
+                raise ValueError(
+                    f"{code} needs a name that is a string: use data.rename(columns=str), and "
+                    f"write `{name}`"
+                )
+            uses.append(Use(name, node in levels, node is tree.body))
     return uses
+
+
+def has_dot(text: str) -> bool:
+    """Whether a formula takes in all the other columns."""
+    return any(token.token == "." for token in tokenize(text))
+
+
+def uses_in(factor: Any) -> list[Use]:
+    if factor.eval_method.value == "lookup":
+        return [Use(factor.expr, False, True)]
+    return _uses_in_code(factor.expr) if factor.eval_method.value == "python" else []
 
 
 def uses_of(formula: SimpleFormula) -> list[Use]:
     """Return each name that the formula reads. A function's name ends in ()."""
-    uses = []
-    for factor in (factor for term in formula for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            uses.append(Use(factor.expr, False, True))
-        elif factor.eval_method.value == "python":
-            uses += _uses_in_code(factor.expr)
-    return uses
+    return [use for term in formula for factor in term.factors for use in uses_in(factor)]

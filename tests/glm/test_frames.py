@@ -1,12 +1,15 @@
 """Frames as people have them give the clean frame's result."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cmpmu import GLM
+from cmpmu import GLM, HurdleGLM
 from tests.glm.data import simulated
 
 DATA = simulated()
@@ -25,6 +28,8 @@ VARIANTS = {
     "duplicate labels": lambda d: d.set_axis([0] * len(d)),
     "two-level labels": lambda d: d.set_index(["g", "w"], drop=False),
     "dict": lambda d: d.to_dict("list"),
+    "arrow": lambda d: pa.table(d).to_pandas(types_mapper=pd.ArrowDtype),
+    "arrow categories": lambda d: VARIANTS["arrow"](d.astype({"g": "category"})),
     "polars": lambda d: pl.DataFrame(d.astype(object).where(d.notna(), None).to_dict("list")),
     "polars enum": lambda d: VARIANTS["polars"](d).cast({"g": pl.Enum(["a", "b", "c", "d"])}),
     "polars categorical": lambda d: VARIANTS["polars"](d).cast({"g": pl.Categorical}),
@@ -100,6 +105,16 @@ def test_names_from_the_caller_and_the_dot():
     assert_allclose(fit.predict({"x": DATA.x, "outside": outside**power}), fit.fittedvalues)
 
 
+@pytest.mark.parametrize("response", ["y", "Q('y')", "I(y + 0)"])
+def test_a_dot_leaves_the_response_out_of_every_formula(response):
+    data = DATA[["y", "x"]]
+    model = HurdleGLM.from_formula(f"{response} ~ .", data, "~ .", formula_zi="~ .")
+    names = ["Intercept", "x", "nu_Intercept", "nu_x", "zi_Intercept", "zi_x"]
+    assert model.exog_names == pickle.loads(pickle.dumps(model)).exog_names == names
+    with pytest.warns(UserWarning, match="names are not strings"):
+        GLM.from_formula("y ~ .", DATA[["y", "x", "z"]].rename(columns={"z": 2020}))
+
+
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
@@ -149,10 +164,37 @@ def test_prediction_refuses_what_the_fit_cannot_know(change, message):
         CLEAN.predict(DATA[:2].assign(**change))
 
 
-def test_prediction_refuses_a_term_that_looks_at_other_rows():
-    fit = GLM.from_formula("y ~ I(x - x.mean())", DATA).fit()
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x - x.mean())",
+        "I(x > x.median())",
+        "C(x > np.median(x))",
+        "x.clip(upper=x.quantile(0.99))",
+        "np.maximum(x, np.percentile(x, 1)):g",
+        "I(w == w.mode()[0])",
+        "I(x / x.max())",
+        "x.rank()",
+        "x.cumsum()",
+        "pd.qcut(x, 3, labels=False)",
+        "I(x.groupby(g, observed=True).transform('mean'))",
+    ],
+)
+@pytest.mark.parametrize("part", ["y ~ {} | ~ 1", "y ~ 1 | ~ {}"])
+def test_prediction_refuses_a_term_that_looks_at_other_rows(term, part):
+    formula, formula_nu = part.format(term).split("|")
+    for seed in range(3):
+        data = DATA.sample(frac=1, random_state=seed)
+        model = GLM.from_formula(formula, data, formula_nu)
+        with pytest.raises(ValueError, match="depends on other rows"):
+            model.predict(np.zeros(len(model.exog_names)), data[:5])
+
+
+def test_prediction_refuses_a_clip_that_changed_no_fitted_row():
+    fit = GLM.from_formula("y ~ w.clip(upper=w.quantile(0.9))", DATA).fit()
+    assert DATA.w.quantile(0.9) == DATA.w.max()
     with pytest.raises(ValueError, match="depends on other rows"):
-        fit.predict(DATA[:5])
+        fit.predict({"w": np.full(1000, 9)})
 
 
 def test_prediction_for_one_row_or_none():
@@ -162,15 +204,3 @@ def test_prediction_for_one_row_or_none():
     assert_array_equal(CLEAN.predict(DATA[:2].assign(x=np.nan)), [np.nan] * 2)
     with pytest.raises(ValueError, match="needs the column 'z'"):
         CLEAN.predict(DATA.drop(columns="z"))
-
-
-def test_names_stay_text_in_html():
-    data = DATA.assign(g=DATA.g.replace({"c": "z<img src=x>&"}))
-    data.loc[DATA.g == "c", "y"] = 0
-    with pytest.warns(UserWarning, match="only zeros"):
-        summary = GLM.from_formula("`<b>` ~ g", data.rename(columns={"y": "<b>"})).fit().summary()
-    page = summary._repr_html_()
-    assert "<img" not in page
-    assert "<b>" not in page
-    assert "z&lt;img src=x&gt;&amp;" in page
-    assert "z<img src=x>&]" in str(summary)

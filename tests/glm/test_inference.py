@@ -5,6 +5,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.stats import sandwich_covariance as sandwiches
 
 from cmpmu import GLM, BoundaryWarning, TruncatedGLM, cmp_mu
 from tests.glm.data import simulated
@@ -193,3 +194,57 @@ def test_marginal_effects_pass_through_every_term():
     pd.testing.assert_series_equal(
         ours.marginal_effects().effect, pd.Series(expected, name="effect")
     )
+
+
+@pytest.mark.parametrize(
+    "argument",
+    [
+        lambda data: {"exposure": data.hours},
+        lambda data: {"exposure": data.hours / 60},
+        lambda data: {"offset": np.log(data.hours)},
+        lambda data: {"offset": data.hours},
+    ],
+)
+def test_marginal_effects_pass_through_exposure_and_offset(argument):
+    ours, moved = fit("y ~ x + hours", **argument(DATA)), DATA.assign(hours=DATA.hours + 1e-6)
+    expected = (ours.predict(moved, **argument(moved)) - ours.fittedvalues).mean() / 1e-6
+    arrays = GLM(DATA.y, sm.add_constant(DATA[["x", "hours"]]), **argument(DATA)).fit()
+    for table in (ours.marginal_effects(), arrays.marginal_effects()):
+        assert_allclose(table.effect, [ours.params.x * ours.fittedvalues.mean(), expected], 1e-5)
+
+
+def test_marginal_effects_of_a_factor_that_is_the_exposure():
+    data = DATA.assign(w=DATA.w + 1)
+    effects = GLM.from_formula("y ~ C(w)", data, exposure="w").fit().marginal_effects().effect
+    means = data.groupby("w").y.mean().to_numpy()
+    assert_allclose(effects, means[1:] - means[0], rtol=1e-6)
+
+
+def test_a_computed_factor_costs_no_other_marginal_effect():
+    ours = fit("y ~ x + C(w % 2)")
+    with pytest.warns(UserWarning, match="'w' enters in steps"):
+        effects = ours.marginal_effects().effect
+    assert_allclose(effects, [ours.params.x * ours.fittedvalues.mean(), np.nan])
+
+
+def test_every_wald_test_takes_a_contrast_on_the_mean_alone():
+    ours = fit("y ~ x + z")
+    assert_allclose(ours.t_test(np.eye(3)).tvalue, ours.tvalues[:3])
+    assert_allclose(ours.t_test(([0, 1, 0], 0.4)).tvalue, ours.t_test("x = 0.4").tvalue)
+    with_own = ours.wald_test([0, 1, 0], cov_p=ours.cov_params(), scalar=True)
+    assert_allclose(with_own.statistic, ours.tvalues.x**2)
+
+
+def test_statsmodels_sandwiches_take_our_results():
+    ours = fit("y ~ x", nu=1)
+    peer = smf.glm("y ~ x", DATA, family=sm.families.Poisson()).fit(tol=1e-13)
+    groups, times = DATA.w.to_numpy(), np.arange(300) % 20
+    for sandwich in (
+        sandwiches.cov_white_simple,
+        lambda results: sandwiches.cov_hac(results, nlags=2),
+        lambda results: sandwiches.cov_cluster(results, groups),
+        lambda results: sandwiches.cov_cluster_2groups(results, groups, times)[0],
+        lambda results: sandwiches.cov_nw_groupsum(results, 2, times),
+        lambda results: sandwiches.cov_nw_panel(results, 2, [(0, 150), (150, 300)]),
+    ):
+        assert_allclose(sandwich(ours), sandwich(peer), rtol=1e-6)

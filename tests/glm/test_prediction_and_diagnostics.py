@@ -147,6 +147,18 @@ def test_plots(fitted):
     pyplot.close("all")
 
 
+def test_the_rootogram_never_pools_zero():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("Agg")
+    y = cmp_mu.rvs(40, 0.02, size=500, random_state=0) * (np.arange(500) >= 100)
+    fit = GLM(y, np.ones(500), nu=0.02).fit()
+    zero, *others = fit.plot_rootogram().axes[0].patches
+    assert len(others) < y.max() / 2
+    assert_allclose(zero.get_height() ** 2, (y == 0).sum())
+    assert_allclose((zero.get_y() + zero.get_height()) ** 2, 500 * cmp_mu.pmf(0, y.mean(), 0.02))
+    pyplot.close("all")
+
+
 def test_summary(fitted):
     fit, _ = fitted
     text = str(fit.summary())

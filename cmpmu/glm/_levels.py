@@ -1,0 +1,143 @@
+"""Checks on what is about to become a factor's levels."""
+
+import math
+import os
+import re
+import unicodedata
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval
+
+MAX_LEVELS = 5000  # in one term: the design and its information are dense
+_FEW_LEVELS = 1000  # these cost little, even with one row for each
+_MOST = 0.75  # the share of distinct values that decides what a column holds
+
+# Not "none" or "unknown", which are often real levels.
+_MISSING_MARKS = {"", ".", "..", "-", "--", "?", "-99", "-999", "-9999", "missing", "null"}
+_MISSING_MARKS |= {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "\\n", "–", "—"}  # noqa: RUF001
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY = rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d\d?[-.]?{_MONTH}[-,]?\d{{2,4}}|{_MONTH}\d\d?,\d{{4}}"
+_DATE = re.compile(rf"(?:{_DAY})(t?\d\d?:\d\d.*)?")
+_UNIT = r"([$€£¥₹%]|us\$|r\$|usd|eur|gbp|chf|kr)"
+_AMOUNT = r"-?[\d.,'’]*\d"  # noqa: RUF001
+_PRICE = re.compile(rf"[-(]?({_UNIT}{_AMOUNT}|{_AMOUNT}{_UNIT})\)?")
+
+
+def _bare(level: Any) -> str:
+    """Return a label without its case, spaces and invisible characters."""
+    text = unicodedata.normalize("NFKC", str(level)).casefold()
+    return "".join(c for c in text if not c.isspace() and unicodedata.category(c) != "Cf")
+
+
+def refuse_numbers_as_text(name: str, column: pd.Series) -> None:
+    distinct = pd.Series(column.unique()).astype(str)
+    is_number = pd.to_numeric(distinct.str.replace(",", ""), errors="coerce").notna()
+    if is_number.mean() > _MOST:
+        odd = "" if is_number.all() else f" (and {distinct[~is_number].iloc[0]!r})"
+        raise ValueError(
+            f"column {name!r} holds numbers stored as text{odd}: convert it with pd.to_numeric, "
+            f"or write C({quoted(name)}) for levels"
+        )
+
+
+def _doubts(levels: list[Any], was_text: bool) -> list[str]:
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[_bare(level)].append(level)
+    marks = _MISSING_MARKS - ({"-", "--"} if "+" in spellings else set())
+    missing = [level for key in spellings.keys() & marks for level in spellings[key]]
+    labels = {key: alike for key, alike in spellings.items() if key not in marks}
+
+    doubts = []
+    if missing:
+        doubts.append(
+            f"levels that look like missing values, {sorted(missing, key=str)}: replace them by "
+            "NaN, as pd.read_csv's na_values does"
+        )
+    if twins := [alike for alike in labels.values() if len(alike) > 1]:
+        doubts.append(
+            f"levels that differ only in case or spaces, such as {twins[0]}: unify them, as with "
+            ".str.strip().str.lower()"
+        )
+    for pattern, kind, cure in (
+        (_DATE, "dates", "convert them with pd.to_datetime, and then to a number such as days"),
+        (_PRICE, "amounts", "strip their symbols, and convert them with pd.to_numeric"),
+    ):
+        found = [alike[0] for key, alike in labels.items() if pattern.fullmatch(key)]
+        if was_text and len(found) > _MOST * len(labels):
+            doubts.append(f"{kind} that each became a level, such as {found[0]!r}: {cure}")
+    return doubts
+
+
+def warn_of_doubtful_levels(name: str, levels: list[Any], was_text: bool) -> None:
+    if doubts := _doubts(levels, was_text):
+        warnings.warn(
+            f"column {name!r} has {'; and '.join(doubts)}. If they are meant as they are, write "
+            f"C({quoted(name)})",
+            stacklevel=5,
+        )
+
+
+def quoted(name: str) -> str:
+    """Return a column's name as a formula needs it."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _level_count(factor: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> int:
+    """Return how many levels a factor has, before it is coded; 1 if it is a number."""
+    if factor.eval_method.value == "literal":
+        return 1
+    values: Any = frame.get(factor.expr)
+    if factor.eval_method.value == "python":
+        layers = {"data": frame, "context": context, "transforms": TRANSFORMS}
+        names = LayeredMapping(*(LayeredMapping(dict(v), name=k) for k, v in layers.items()))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                values = stateful_eval(factor.expr, names, None, {}, ModelSpec(formula=[]))
+        except Exception:  # building the matrix reports it
+            return 1
+    marked = getattr(values, "__formulaic_metadata__", None)
+    values = getattr(values, "__wrapped__", values)
+    is_marked = marked is not None and marked.kind.value == "categorical"
+    if np.ndim(values) != 1 or not (is_marked or pd.Series(values).dtype.kind == "O"):
+        return 1
+    return int(pd.Series(values).nunique())
+
+
+def _memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return math.inf
+
+
+def require_few_levels(
+    side: SimpleFormula, frame: pd.DataFrame, context: Mapping[str, Any]
+) -> None:
+    """Refuse an id column as a factor, before its columns take any memory."""
+    rows = len(frame)
+    factors = {factor.expr: factor for term in side for factor in term.factors}
+    counts = {expr: _level_count(factor, frame, context) for expr, factor in factors.items()}
+    for term in side:
+        levels = math.prod(counts[factor.expr] for factor in term.factors)
+        if levels > MAX_LEVELS:
+            cause = f"more than the limit of {MAX_LEVELS:,}"
+        elif levels > _FEW_LEVELS and max(counts[factor.expr] for factor in term.factors) == rows:
+            cause = "one for each row"
+        elif levels > _FEW_LEVELS and 8 * rows * levels > _memory():
+            cause = f"which in {rows:,} rows need more than this computer's memory"
+        else:
+            continue
+        raise ValueError(
+            f"{str(term)!r} has {levels:,} levels, {cause}. If it is an id, leave it out, and "
+            "allow for it by fit(cov_type='cluster'); otherwise convert it to a number, or merge "
+            "its levels"
+        )

@@ -1,0 +1,63 @@
+"""Saying in a formula's own terms why its columns are dependent, and what to change."""
+
+import re
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from ._families import ZERO
+from ._formulas import Formulas
+from ._levels import quoted
+from ._problem import Problem
+from ._whitening import RankError
+
+
+def _first_empty_cell(columns: pd.DataFrame, is_used: np.ndarray) -> tuple[object, ...] | None:
+    present = set(columns[is_used].itertuples(index=False, name=None))
+    cells = product(*(column.drop_duplicates().tolist() for _, column in columns.items()))
+    return next((cell for cell in cells if cell not in present), None)
+
+
+def _empty_cell(problem: Problem, kind: int, columns: pd.DataFrame) -> str | None:
+    has_weight = problem.row_weights > 0
+    needs_counts = problem.family.zeros == "hurdle" and kind != ZERO
+    causes = [
+        (np.ones_like(has_weight), "has no rows"),
+        (has_weight, "has only rows of weight 0"),
+        (has_weight & ((problem.y > 0) | (not needs_counts)), "has only zeros"),
+    ]
+    for is_used, lack in causes:
+        if (cell := _first_empty_cell(columns, is_used)) is None:
+            continue
+        where = " with ".join(f"{n} = {level!r}" for n, level in zip(columns, cell, strict=True))
+        if len(cell) > 1:
+            return (
+                f"the cell {where} {lack}. Drop the interaction, or use one factor of the cells "
+                f"that occur, as made by data.groupby({list(columns)}).ngroup()"
+            )
+        only_zero_part = f", or keep {quoted(columns.columns[0])} in formula_zi alone"
+        return (
+            f"the level {where} {lack}. Drop those rows, or merge that level with another"
+            + only_zero_part * (lack == "has only zeros")
+        )
+    return None
+
+
+def advice_for(error: RankError, problem: Problem, formulas: Formulas) -> str:
+    involved = {
+        name: factors
+        for name, factors, at in formulas.terms(error.kind)
+        if any(at.start <= column < at.stop for column in error.columns)
+    }
+    for factors in involved.values():
+        columns = formulas.frame[formulas.level_columns(factors)]
+        if not columns.empty and (found := _empty_cell(problem, error.kind, columns)):
+            return found
+    for name in involved:
+        if re.match(r"(cr|cc|cs)\(", name) and "constraints" not in name:
+            return f"the spline spans a constant. Write {name[:-1]}, constraints='center')"
+    terms = [name for name in involved if name != "1"]
+    if len(terms) > 1:
+        return f"remove one of the terms {terms}"
+    return f"remove or simplify the term {terms[0]!r}" if terms else error.advice
