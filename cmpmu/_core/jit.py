@@ -5,6 +5,7 @@ import hashlib
 import os
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -60,6 +61,21 @@ def _jit(function: Function, **options: Any) -> Function:
         return cast(Function, compile_lazily(function))
 
 
+def _shielded(compile_now: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile in another thread: Ctrl-C inside Numba can leave its registries broken for good."""
+
+    def wait_for(*arguments: Any) -> Any:
+        worker = ThreadPoolExecutor(1, thread_name_prefix="cmpmu-compile")
+        try:
+            job = worker.submit(compile_now, *arguments)
+        except RuntimeError:  # the interpreter is shutting down
+            return compile_now(*arguments)
+        worker.shutdown(wait=False)
+        return job.result()
+
+    return wait_for
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
     return _jit(function, **_known(no_cpython_wrapper=True))
@@ -80,7 +96,9 @@ def kernel(function: Function) -> Function:
     # Numba watches the kernel's own file alone; the name keys the cache on its callees too.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        compiled = _jit(function, cache=True)
+        compiled: Any = _jit(function, cache=True)
     except RuntimeError:  # no writable cache folder
         compiled = _jit(function)
+    if hasattr(compiled, "_compile_for_args"):
+        compiled._compile_for_args = _shielded(compiled._compile_for_args)
     return cast(Function, _jit_enabled()(compiled)) if _config.DISABLE_JIT else compiled

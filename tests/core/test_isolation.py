@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -131,6 +132,22 @@ print(out[0, 0])
     callee = install / "cmpmu/_core/weights.py"
     callee.write_text(callee.read_text().replace("at_most(log_anchor", "at_most(2 * log_anchor"))
     assert run_python("-c", query, cwd=install) == "-4.0\n"
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer")
+def test_interrupts_while_numba_starts_break_nothing():
+    code = """
+import signal, cmpmu
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+for _ in range(20):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.01)
+        cmpmu.cmp_mu.logpmf(0, 2.0, 1.0)
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    except KeyboardInterrupt:
+        pass
+"""
+    assert run_python("-c", code + QUERY).split()[1] == "-2.0"
 
 
 def test_works_with_the_jit_disabled_for_other_code():
