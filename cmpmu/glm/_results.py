@@ -223,6 +223,8 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
             scale = np.linalg.norm(matrix @ self._estimates.cov_root, axis=1)
             scale[scale == 0] = 1
             r_matrix = matrix / scale[:, None], delta / scale
+        if len(args) < 3:
+            kwargs.setdefault("scalar", True)  # as from statsmodels 0.15 on
         return super().wald_test(r_matrix, cov_p, invcov, *args, **kwargs)
 
     def wald_test_terms(

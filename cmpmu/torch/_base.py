@@ -61,8 +61,12 @@ class CountDistribution(Distribution):
     @classmethod
     def _from_logs(cls, tensors: Sequence[Tensor], validate_args: bool | None) -> Self:
         """Build from (log_mu, log_nu) and any logits, which agree in shape, type and device."""
+        names = ("log_mu", "log_nu", "logits")[: len(tensors)]
+        if torch.compiler.is_compiling():  # torch 2.6 cannot trace __new__
+            named: dict[str, Any] = {name: tensors[j] for j, name in enumerate(names)}
+            return cls(**named, validate_args=False)
         new = cls.__new__(cls)
-        new._names, new._has_logs = ("log_mu", "log_nu", "logits")[: len(tensors)], True
+        new._names, new._has_logs = names, True
         new._adopt(tensors, validate_args)
         return new
 

@@ -25,11 +25,8 @@ def as_parameters(*values: Tensor | float) -> list[Tensor]:
         if floating
         else torch.promote_types(torch.get_default_dtype(), torch.float32)
     )
-    device = (
-        next((tensor.device for tensor in tensors if not tensor.is_cpu), tensors[0].device)
-        if tensors
-        else None
-    )
+    devices = [t.device for t in tensors if not t.is_cpu] + [t.device for t in tensors]
+    device = devices[0] if devices else None
     parameters = []
     for value in values:
         if isinstance(value, Tensor):

@@ -186,8 +186,7 @@ class CMPMuHead(nn.Module):
     def forward(self, features: Tensor, offset: Tensor | None = None) -> CountDistribution:
         """Return the distribution; `offset` (the log of an exposure) is added to log mu."""
         family, parameters = _FAMILIES[self.zeros], self.log_parameters(features, offset)
-        can_check = features.is_cpu and not torch.compiler.is_compiling()
-        return family._from_logs(parameters, None if can_check else False)
+        return family._from_logs(parameters, None if features.is_cpu else False)
 
     def initialize(self, targets: Any, offset: Any = None) -> Self:
         """Start from a fit of the targets that ignores the features. NaN targets are skipped.

@@ -1,9 +1,11 @@
 """What all the distributions owe to scipy."""
 
+import inspect
 import pickle
 
 import numpy as np
 import pytest
+import scipy
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.stats.tests import test_discrete_basic as battery
@@ -27,11 +29,13 @@ each_case = pytest.mark.parametrize(
 @each_case
 def test_scipys_own_battery(dist, shapes, monkeypatch):
     monkeypatch.setattr(stats, dist.name, dist, raising=False)
-    battery.test_discrete_basic(dist.name, shapes, True, 1)
+    count = len(inspect.signature(battery.test_discrete_basic).parameters)  # 3 in scipy 1.15
+    battery.test_discrete_basic(*(dist.name, shapes, True, 1)[:count])
     for name in ("moments", "rvs_broadcast", "ppf_with_loc", "isf_with_loc", "interval"):
         getattr(battery, f"test_{name}")(dist.name, shapes)
 
 
+@pytest.mark.skipif(scipy.__version__.startswith("1.15."), reason="continuous only in scipy 1.15")
 @each_case
 def test_make_distribution(dist, shapes):
     new = stats.make_distribution(dist)(**dict(zip(dist.shapes.split(", "), shapes, strict=True)))

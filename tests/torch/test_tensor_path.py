@@ -168,7 +168,10 @@ class TestCompilers:
         assert_close(compiled(func.grad(score))(mu), slopes, 1e-5)
         assert_close(compiled(score, dynamic=True)(mu), score(mu), 1e-6)
         assert_close(func.hessian(score)(mu).diag(), bends, 1e-5)
-        assert "cmpmu.first_order" in str(torch.export.export(score, (mu,)).graph)
+        program = torch.export.export(score, (mu,))
+        assert_close(program.module()(mu), score(mu), 1e-6)
+        if hasattr(torch.compiler, "is_exporting"):  # from torch 2.7 on
+            assert "cmpmu.first_order" in str(program.graph)
 
 
 def test_saves_only_one_value_for_each_element(tensor_path):
