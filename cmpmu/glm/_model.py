@@ -22,7 +22,7 @@ from ._inputs import Inputs, from_arrays, from_formulas
 from ._likelihood import Point, evaluate, row_scores
 from ._prediction import predict
 from ._problem import Block, Problem, as_link, ones_block
-from ._rank_advice import advice_for
+from ._rank_advice import explain_rank
 from ._results import Estimates, GLMResults, GLMResultsWrapper, require_format
 from ._whitening import RankError, spans_a_constant
 
@@ -237,8 +237,8 @@ class GLM(LikelihoodModel):
             fit = fit_problem(self._problem, start, maxiter)
         except RankError as error:
             formulas = self._inputs.formulas
-            advice = advice_for(error, self._problem, formulas) if formulas else error.advice
-            raise ValueError(f"{error.finding}: {advice}") from None
+            message = explain_rank(error, self._problem, formulas) if formulas else str(error)
+            raise ValueError(message) from None
         for boundary in fit.boundaries:
             warnings.warn(boundary.message, BoundaryWarning, stacklevel=2)
         if fit.failure:

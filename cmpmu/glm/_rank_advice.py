@@ -44,7 +44,7 @@ def _empty_cell(problem: Problem, kind: int, columns: pd.DataFrame) -> str | Non
     return None
 
 
-def advice_for(error: RankError, problem: Problem, formulas: Formulas) -> str:
+def explain_rank(error: RankError, problem: Problem, formulas: Formulas) -> str:
     involved = {
         name: factors
         for name, factors, at in formulas.terms(error.kind)
@@ -53,11 +53,15 @@ def advice_for(error: RankError, problem: Problem, formulas: Formulas) -> str:
     for factors in involved.values():
         columns = formulas.frame[formulas.level_columns(factors)]
         if not columns.empty and (found := _empty_cell(problem, error.kind, columns)):
-            return found
+            return f"{found}. As it stands, {error.finding}"
+    return f"{error.finding}: {_advice_on_terms(list(involved)) or error.advice}"
+
+
+def _advice_on_terms(involved: list[str]) -> str | None:
     for name in involved:
         if re.match(r"(cr|cc|cs)\(", name) and "constraints" not in name:
             return f"the spline spans a constant. Write {name[:-1]}, constraints='center')"
     terms = [name for name in involved if name != "1"]
     if len(terms) > 1:
         return f"remove one of the terms {terms}"
-    return f"remove or simplify the term {terms[0]!r}" if terms else error.advice
+    return f"remove or simplify the term {terms[0]!r}" if terms else None
