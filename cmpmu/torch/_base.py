@@ -60,11 +60,13 @@ class CountDistribution(Distribution):
 
     @classmethod
     def _from_logs(cls, tensors: Sequence[Tensor], validate_args: bool | None) -> Self:
-        """Build from (log_mu, log_nu) and any logits, which agree in shape, type and device."""
+        """Build from (log_mu, log_nu) and any logits, sooner than the constructor does."""
         names = ("log_mu", "log_nu", "logits")[: len(tensors)]
-        if torch.compiler.is_compiling():  # torch 2.6 cannot trace __new__
+        is_compiling = torch.compiler.is_compiling()
+        # torch 2.6 cannot trace __new__.
+        if is_compiling or len({(tensor.shape, tensor.dtype) for tensor in tensors}) > 1:
             named: dict[str, Any] = {name: tensors[j] for j, name in enumerate(names)}
-            return cls(**named, validate_args=False)
+            return cls(**named, validate_args=False if is_compiling else validate_args)
         new = cls.__new__(cls)
         new._names, new._has_logs = names, True
         new._adopt(tensors, validate_args)

@@ -11,10 +11,10 @@ from .._core import MAX_MU
 from ._base import CountDistribution
 from ._distribution import CMPMu
 from ._functions import is_within
-from ._inputs import as_tensor, broadcasts_to, offset_by_row, require_fit
+from ._inputs import offset_by_row, require_fit
 from ._modes import is_plain
 from ._ops import result_dtype
-from ._starts import assign, silence, starting_biases
+from ._starts import assign, by_output, silence, starting_biases
 from ._zero_modified import HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu
 
 _FAMILIES: dict[str | None, type[CountDistribution]] = {
@@ -56,7 +56,8 @@ def _call_widened(layer: nn.Module, features: Tensor) -> Tensor:
     widened = {name: t.float() for name, t in state.items() if t.is_floating_point()}
     output = torch.func.functional_call(layer, widened, (features,))
     for name, buffer in layer.named_buffers():  # a spectral norm updates its own
-        buffer.copy_(widened.get(name, buffer).detach())
+        if widened.get(name, buffer) is not buffer:
+            buffer.copy_(widened[name].detach())
     return output
 
 
@@ -148,7 +149,10 @@ class CMPMuHead(nn.Module):
         kind = "cpu" if features.is_cpu else features.device.type
         if kind != "meta" and torch.is_autocast_enabled(kind):
             with torch.autocast(kind, enabled=False):
-                return self.log_parameters(features, offset)
+                return self._log_parameters(features, offset)
+        return self._log_parameters(features, offset)
+
+    def _log_parameters(self, features: Tensor, offset: Tensor | None) -> tuple[Tensor, ...]:
         mu_layer = self.mu_layer
         bias = getattr(mu_layer, "bias", None)
         if not isinstance(bias, nn.Parameter):  # any parameter will do; a quantised layer has none
@@ -194,26 +198,8 @@ class CMPMuHead(nn.Module):
         Both may be tensors, arrays, Series or frames; `offset` has any shape that `forward` takes.
         Weights that cannot be zero, as under a spectral norm, stay as they are.
         """
-        counts = as_tensor(targets, "targets").detach().cpu().double()
-        width = self.out_features or 1
-        if self.out_features is not None and counts.shape[-1:] != (width,):
-            raise ValueError(
-                f"targets must end in an axis of {width}, but has shape {tuple(counts.shape)}"
-            )
-        shift = as_tensor(0.0 if offset is None else offset, "offset").detach().cpu().double()
-        if self.out_features is not None:
-            shift = offset_by_row(shift, counts.shape)
-        rows = counts.reshape(-1, width)
-        if not broadcasts_to(shift.shape, counts.shape) and shift.numel() in (
-            len(rows),
-            rows.numel(),
-        ):
-            counts, shift = rows, shift.reshape(len(rows), -1)
-        require_fit("offset", shift.shape, counts)
-        columns = rows.T.numpy(), shift.expand_as(counts).reshape(-1, width).T.numpy()
-        starts = [
-            starting_biases(y, own, self.zeros is not None) for y, own in zip(*columns, strict=True)
-        ]
+        outputs = by_output(targets, offset, self.out_features)
+        starts = [starting_biases(y, shift, self.zeros is not None) for y, shift in outputs]
         self._ignore_features(torch.tensor(starts, dtype=torch.float64, device="cpu").T)
         return self
 

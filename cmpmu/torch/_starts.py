@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,9 +14,30 @@ from .. import _core
 from .._checks import BoundaryWarning, require, require_counts
 from .._core import MAX_MU, Floats
 from ..dist._cmp_mu import cmp_mu
+from ._inputs import as_tensor, broadcasts_to, offset_by_row, require_fit
 from ._modes import keeping_modes
 
 _ENOUGH_ROWS = 100_000  # for a starting nu
+
+
+def by_output(targets: Any, offset: Any, out_features: int | None) -> list[tuple[Floats, Floats]]:
+    """Return the counts and the offsets of each of a head's outputs."""
+    counts = as_tensor(targets, "targets").detach().cpu().double()
+    shift = as_tensor(0.0 if offset is None else offset, "offset").detach().cpu().double()
+    if out_features is not None:
+        if counts.shape[-1:] != (out_features,):
+            raise ValueError(
+                f"targets must end in an axis of {out_features}, but has shape "
+                f"{tuple(counts.shape)}"
+            )
+        shift = offset_by_row(shift, counts.shape)
+    rows = counts.reshape(-1, out_features or 1)
+    is_flattened = shift.numel() in (len(rows), rows.numel())
+    if is_flattened and not broadcasts_to(shift.shape, counts.shape):
+        counts, shift = rows, shift.reshape(len(rows), -1)
+    require_fit("offset", shift.shape, counts)
+    shifts = shift.expand_as(counts).reshape(rows.shape)
+    return list(zip(rows.T.numpy(), shifts.T.numpy(), strict=True))
 
 
 def _starting_nu(y: Floats, offset: Floats, log_rate: float) -> float:

@@ -30,7 +30,7 @@ def test_an_empty_cell(level, flag):
     data = DATA[(DATA.g != level) | (DATA.flag != flag)]
     with pytest.raises(ValueError, match=f"g = '{level}' with flag = {flag} has no rows") as error:
         GLM.from_formula("y ~ g * flag", data).fit()
-    cell = eval(str(error.value).partition("made by ")[2])
+    cell = eval(re.search(r"made by (.*ngroup\(\))", str(error.value))[1])
     assert len(GLM.from_formula("y ~ C(cell)", data.assign(cell=cell)).fit().params) == 6
 
 

@@ -63,6 +63,25 @@ def test_hooks_see_and_change_each_layer(dtype):
     assert [x.item() for x in head.log_parameters(torch.randn(3))] == [0, 1, 2]
 
 
+def test_a_subclass_may_reshape_its_parameters_under_autocast():
+    class Shifted(CMPMuHead):
+        def log_parameters(self, features, offset=None):
+            return super().log_parameters(features, offset)[0] + 1, torch.zeros(())
+
+    head, x = Shifted(3).initialize([1, 1]), torch.randn(4, 3)
+    with torch.autocast("cpu"):
+        assert_close(head(x).log_mu, torch.ones(4))
+        assert_close(head(x).log_nu, torch.zeros(4))
+
+
+def test_a_spectral_norm_in_half_precision_keeps_iterating():
+    head = CMPMuHead(3, 4, dtype=torch.bfloat16)
+    before = nn.utils.spectral_norm(head.mu_layer).weight_u.clone()
+    head(torch.randn(2, 3)).mean.sum().backward()
+    assert head.mu_layer.weight_orig.grad.any()
+    assert not torch.equal(head.mu_layer.weight_u, before)
+
+
 def test_a_parametrized_shared_dispersion():
     y = CMPMu(5.0, 3.0).sample((500,))
     head, plain = (CMPMuHead(1, dispersion="shared") for _ in range(2))
