@@ -12,6 +12,7 @@ from ._whitening import Whitened, constant, spans_a_constant
 
 _NO_INFLATION = -40.0
 _LEAST_NU = 1e-30  # stands for 0 on the log scale
+_SAFE_LEAD = 20.0  # a fit so far above the simpler model is on no plateau beside it
 _TIE = 1e-7  # log-likelihoods this close are equal
 
 
@@ -74,9 +75,14 @@ class Search:
         *counting, logit = simpler.point.params
         return np.concatenate([counting, logit * constant(problem, ZERO)])
 
-    def _climb(self, white: Whitened, ascent: Ascent, params: Floats | None) -> Ascent:
+    def _climb(
+        self, white: Whitened, ascent: Ascent, params: Floats | None, safe_lead: float = np.inf
+    ) -> Ascent:
+        """Try another start, unless `ascent` has converged `safe_lead` above it."""
         start = None if params is None else evaluate_penalised(white, params)
-        return ascent if start is None else _better(ascent, maximise(white, start, self.maxiter))
+        if start is None or (ascent.converged and ascent.point.value > start.value + safe_lead):
+            return ascent
+        return _better(ascent, maximise(white, start, self.maxiter))
 
     def _against_plain(self, white: Whitened, ascent: Ascent) -> tuple[Ascent, Ascent | None]:
         """Zeros may be due to inflation or to a small nu, each with its maximum: try both."""
@@ -96,8 +102,9 @@ class Search:
         """Return the best ascent, and the plain model's too if inflation ran to 0."""
         problem, ascent = white.problem, maximise(white, start, self.maxiter)
         if self.maxiter:  # or else the caller asks for the likelihood at a start of their own
-            ascent = self._climb(white, ascent, self._from_constant_nu(problem))
-            ascent = self._climb(white, ascent, self._from_constant_inflation(problem))
+            lead = _SAFE_LEAD * problem.row_weights.mean()
+            ascent = self._climb(white, ascent, self._from_constant_nu(problem), lead)
+            ascent = self._climb(white, ascent, self._from_constant_inflation(problem), lead)
         if problem.family.zeros == "inflated":
             return self._against_plain(white, ascent)
         return ascent, None
