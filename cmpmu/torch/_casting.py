@@ -1,11 +1,13 @@
 """Finding the types in which a model takes its inputs."""
 
-from itertools import product
+from itertools import combinations, islice
 
 import torch
 from torch import Tensor, nn
 
 from ._modes import keeping_modes
+
+_MAX_TRIALS = 256  # every choice among eight inputs; casting them all is tried in any case
 
 
 def _accepts(model: nn.Module, inputs: list[Tensor]) -> bool:
@@ -24,9 +26,10 @@ def input_dtypes(model: nn.Module, inputs: list[Tensor], dtype: torch.dtype) -> 
     features from an offset, which half precision would round.
     """
     given = [tensor.dtype for tensor in inputs]
-    options = [dict.fromkeys([own, dtype]) for own in given]
-    trials = sorted(product(*options), key=lambda dtypes: dtypes.count(dtype))
-    for dtypes in trials if len(trials) > 1 else []:
+    differing = [j for j, own in enumerate(given) if own != dtype]
+    fewest_first = (cast for n in range(len(differing)) for cast in combinations(differing, n))
+    for cast in [*islice(fewest_first, _MAX_TRIALS), differing] if differing else []:
+        dtypes = [dtype if j in cast else own for j, own in enumerate(given)]
         if _accepts(model, [x.to(own) for x, own in zip(inputs, dtypes, strict=True)]):
-            return list(dtypes)
+            return dtypes
     return given

@@ -60,6 +60,21 @@ def test_indices_stay_whole_beside_integer_features():
     assert history.train_loss[-1] < history.train_loss[0]
 
 
+@pytest.mark.parametrize("are_indices", [True, False])
+def test_dozens_of_integer_inputs(are_indices):
+    class Wide(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Embedding(5, 3) if are_indices else nn.Linear(1, 3)
+            self.head = CMPMuHead(3)
+
+        def forward(self, *columns):
+            return self.head(sum(self.layer(x).reshape(-1, 3) for x in columns) / len(columns))
+
+    history = fit(Wide(), (X[:, :1],) * 40, Y, epochs=5, progress=False)
+    assert history.train_loss[-1] < history.train_loss[0]
+
+
 def test_text_is_refused_by_its_column():
     with pytest.raises(ValueError, match="column 'b' of X and y must hold real numbers"):
         losses(FRAME.assign(b="high"), Y)
