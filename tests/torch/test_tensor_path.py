@@ -137,6 +137,16 @@ def test_the_rest_needs_no_data_and_bounded_memory(dtype):
     assert watcher.largest <= 2**24
 
 
+def test_a_tensor_subclass_goes_in_chunks_too():
+    class Tagged(torch.Tensor):
+        pass
+
+    x = torch.empty(2**20, device="meta").as_subclass(Tagged)
+    with Watcher() as watcher:
+        first_order(x, x, x)
+    assert watcher.largest <= 2**24
+
+
 def test_constants_reach_a_device_once():
     x = torch.empty(3, device="meta")
     first_order(x, x, x)

@@ -10,8 +10,8 @@ _copies: dict[tuple[Callable[[], np.ndarray], torch.device, torch.dtype], Tensor
 
 
 def is_traced(tensor: Tensor) -> bool:
-    """Whether this is a compiler's stand-in for a tensor."""
-    return type(tensor) not in (Tensor, torch.nn.Parameter)
+    """Whether this is a compiler's stand-in for a tensor, and no mere subclass with data."""
+    return type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
 
 
 def constant(make: Callable[[], np.ndarray], like: Tensor) -> Tensor:

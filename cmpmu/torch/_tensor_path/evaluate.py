@@ -15,12 +15,7 @@ from .likelihood import log_prob_terms
 from .sampling import sample
 from .tails import quantile, tail
 
-LIGHT_CHUNK, HEAVY_CHUNK = 2**18, 2**16
-
-
-def is_short(dtype: torch.dtype, width: int) -> bool:
-    """Whether the split serves, rather than the long sum."""
-    return dtype == torch.float32 and width <= col.FOR_SCORES
+_LIGHT_CHUNK, _HEAVY_CHUNK = 2**18, 2**16
 
 
 def _in_chunks(
@@ -32,7 +27,7 @@ def _in_chunks(
     shape = tensors[0].shape
     flat = tensors if len(shape) == 1 else [tensor.reshape(-1) for tensor in tensors]
     # A chunk's nodes should fit a CPU's cache, but keep an accelerator busy.
-    size = LIGHT_CHUNK if is_light else 2**11 if flat[0].is_cpu else HEAVY_CHUNK
+    size = _LIGHT_CHUNK if is_light else 2**11 if flat[0].is_cpu else _HEAVY_CHUNK
     if is_traced(flat[0]) or flat[0].shape[0] <= size:  # chunks would multiply a compiler's work
         outs = [out for out in function(*flat) if out is not None]
     else:
@@ -43,7 +38,7 @@ def _in_chunks(
 
 
 def _solve(first: Tensor, second: Tensor, width: int, logs: bool = False) -> list[Tensor]:
-    if is_short(first.dtype, width):
+    if first.dtype == torch.float32 and width <= col.FOR_SCORES:
         return _in_chunks(partial(split.solve, logs=logs), first, second, is_light=True)
     return _in_chunks(partial(solver.solve, width=width, logs=logs), first, second)
 
