@@ -128,10 +128,8 @@ def evaluate(
         whole = run(values.ravel(), solve_chunk(first.ravel(), second.ravel(), *request))
         return _unstack(whole, shape)
     shape = _common_shape(_common_shape(first.shape, second.shape), shape)
-    values, state_of = (
-        _flatten(values, shape),
-        _chunk_solver(first, second, shape, threads, request),
-    )
+    values = _flatten(values, shape)
+    state_of = _chunk_solver(first, second, shape, threads, request)
     if values.size <= CHUNK:
         return _unstack(run(values, state_of(slice(None))), shape)
     results = [np.empty(values.size, dtype) for _ in range(outputs)]

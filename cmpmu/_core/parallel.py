@@ -5,9 +5,8 @@ so kernels are serial, release the GIL, and share this pool instead.
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import numba
 
@@ -26,38 +25,29 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
 
 
-def for_each(task: Callable[[Any], None], items: Sequence[Any], threads: int | None = None) -> None:
-    """Run `task` on every item."""
-    waiting = iter(items)
-
-    def work() -> None:
-        for item in waiting:
-            task(item)
-
-    helpers: list[Future[None]] = []
-    try:
-        try:
-            for _ in range(min(_thread_count(threads), len(items)) - 1):
-                helpers.append(_pool.submit(work))
-        except RuntimeError:  # the interpreter is shutting down: this thread does it all
-            pass
-        work()
-    finally:
-        for _ in waiting:  # after an interrupt, leave the helpers nothing to do
-            pass
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-
-
 def for_chunks(task: Callable[[slice], None], size: int, threads: int | None = None) -> None:
     """Run `task` on consecutive slices that cover range(size)."""
     if size <= CHUNK:
         task(slice(0, size))
         return
-    threads = min(_thread_count(threads), size // CHUNK)
-    for_each(lambda start: task(slice(start, start + CHUNK)), range(0, size, CHUNK), threads)
+    starts = iter(range(0, size, CHUNK))
 
+    def work() -> None:
+        for start in starts:
+            task(slice(start, start + CHUNK))
 
-def _thread_count(threads: int | None) -> int:
-    return threads or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    threads = threads or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    helpers: list[Future[None]] = []
+    try:
+        for _ in range(min(threads, size // CHUNK) - 1):
+            helpers.append(_pool.submit(work))
+    except RuntimeError:  # the interpreter is shutting down: this thread does it all
+        pass
+    try:
+        work()
+    finally:
+        for _ in starts:  # after an interrupt, leave the helpers nothing to do
+            pass
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()

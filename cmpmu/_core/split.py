@@ -30,11 +30,11 @@ def solve_chunk(
     is_complete, smooth, summed = look_up(
         tabulated, size, are_logs, is_coarse, table.patches, table.is_built, keys, order, ends
     )
-    if not is_complete:
+    if width > col.FOR_HESSIAN:  # only the direct solver has these columns
+        smooth = summed = 0
+    elif not is_complete:
         table.build(np.diff(ends[CELLS - 1 : SHORT_SUM : CELLS], prepend=0) > 0)
         return solve_chunk(first, second, are_logs, width, is_coarse)
-    if width > col.FOR_HESSIAN:
-        smooth = summed = 0
     if smooth:
         fields_to_state(columns, False)
     if summed > smooth:

@@ -9,7 +9,6 @@ from numpy.polynomial import chebyshev
 
 from . import state as col
 from .chart import CELLS, COARSE_SEAM, FINE_SEAM, STRIPS, fields_to_state, pair_at
-from .parallel import for_each
 from .patches import BLOCK, COARSE_RANK, FINE_RANK, blocks
 from .solver import solve_directly
 from .state import Floats
@@ -58,14 +57,11 @@ class Table:
         # Replaced, never written: a kernel that holds it cannot see a flag before its patches.
         self.is_built = np.zeros(STRIPS, dtype=bool)
 
-    def build(self, is_wanted: np.ndarray, threads: int | None = None) -> None:
+    def build(self, is_wanted: np.ndarray) -> None:
         """Build the strips that a mask selects."""
-
-        def build_strip(strip: int) -> None:
+        for strip in np.flatnonzero(is_wanted & ~self.is_built).tolist():
             fitted = _fit_patches(strip, self.rank, self.width, self.seam)
             self.patches[strip * CELLS : (strip + 1) * CELLS] = fitted
-
-        for_each(build_strip, np.flatnonzero(is_wanted & ~self.is_built).tolist(), threads)
         self.is_built = self.is_built | is_wanted
 
 

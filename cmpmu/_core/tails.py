@@ -49,7 +49,7 @@ def begin_tail(k: Lanes, mu: Lanes, nu: Lanes, tilt: Lanes, log_anchor: Lanes) -
     log_first = where((k != k) | (tilt != tilt), math.nan, log_first)
     is_open = (log_first >= -1e20) & (nu < HUGE_NU)  # or else no other term can show
     tilt = tilt_at(start - anchor, anchor, nu, tilt)
-    relative = where(is_open, 1.0, 1.0)
+    relative = where(is_open, 1.0, 1.0)  # 1, as a vector or as a scalar
     for distance in range(1, _FIRST_TERMS + 1):
         step = side * distance
         log_term = tilt * step - nu * excess(step, start)
