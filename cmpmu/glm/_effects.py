@@ -103,11 +103,8 @@ def _follow(vector: Floats, column: Any, values: Any) -> Floats:
 def _mean_and_gradient(problem: Problem, contrast: Contrast, end: int, params: Floats) -> Floats:
     assert contrast.designs is not None
     blocks = {k: problem.blocks[k]._replace(matrix=m) for k, m in contrast.designs[end].items()}
-    offset, exposure, move = (
-        problem.offset,
-        problem.exposure,
-        (contrast.column, contrast.values[end]),
-    )
+    offset, exposure = problem.offset, problem.exposure
+    move = contrast.column, contrast.values[end]
     problem = replace(
         problem,
         blocks=problem.blocks | blocks,

@@ -38,16 +38,19 @@ class Team:
 
 
 def _read_input(values: Any, name: str, team: Team) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
     tensor = as_tensor(values, name)
-    is_array_of_floats = tensor is not values and tensor.is_floating_point()
-    return tensor.to(team.full_dtype) if is_array_of_floats else tensor
+    return tensor.to(team.full_dtype) if tensor.is_floating_point() else tensor
 
 
 def _read_target(values: Any, name: str, team: Team) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
     tensor = as_tensor(values, name)
-    if tensor is not values and tensor.is_floating_point():
+    if tensor.is_floating_point():
         return narrowed(tensor, team.full_dtype)
-    return tensor.long() if tensor.dtype == torch.bool and tensor is not values else tensor
+    return tensor.long() if tensor.dtype == torch.bool else tensor
 
 
 class Batches:

@@ -46,7 +46,8 @@ def have_tangents(*tensors: Tensor | None) -> bool:
 
 
 def is_exporting() -> bool:
-    return getattr(torch.compiler, "is_exporting", bool)() or torch.jit.is_tracing()
+    can_tell = hasattr(torch.compiler, "is_exporting")  # torch 2.6 cannot
+    return (can_tell and torch.compiler.is_exporting()) or torch.jit.is_tracing()
 
 
 def is_plain(*tensors: Tensor | None) -> bool:

@@ -3,7 +3,8 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,7 @@ from tqdm.auto import tqdm
 from ._base import CountDistribution
 from ._batches import Batches, Team
 from ._inputs import require_fit
-from ._modes import is_plain
+from ._modes import is_plain, keeping_modes
 
 _LBFGS_STEPS_PER_EPOCH = 25
 
@@ -125,6 +126,18 @@ def _lbfgs_epochs(model: nn.Module, batches: Batches, lr: float) -> Callable[[],
     return run_epoch
 
 
+@contextmanager
+def _ending_on_best(model: nn.Module) -> Iterator[list[dict[str, Any]]]:
+    """Yield a place for the best state, which the model takes however training ends."""
+    best: list[dict[str, Any]] = []
+    try:
+        yield best
+    finally:
+        if best:
+            model.load_state_dict(best[0])
+        torch.clear_autocast_cache()
+
+
 def fit(
     model: nn.Module,
     X: Any,
@@ -197,10 +210,9 @@ def fit(
     else:
         run_epoch = _lbfgs_epochs(model, batches, 1.0 if lr is None else lr)
 
-    history, best_state = History(), None
+    history = History()
     bar = tqdm(range(epochs), unit="epoch", disable=not progress or team.rank > 0)
-    modes = {module: module.training for module in model.modules()}
-    try:
+    with keeping_modes(model), bar, _ending_on_best(model) as best_state:
         for epoch in bar:
             model.train()
             history.train_loss.append(run_epoch())
@@ -219,7 +231,8 @@ def fit(
             if held_out is None:
                 history.best_epoch = epoch
             elif epoch == 0 or watched[-1] < watched[history.best_epoch]:
-                history.best_epoch, best_state = epoch, copy.deepcopy(model.state_dict())
+                history.best_epoch = epoch
+                best_state[:] = [copy.deepcopy(model.state_dict())]
             has_settled = (
                 not is_adam and epoch > 0 and history.train_loss[-1] >= history.train_loss[-2]
             )
@@ -230,11 +243,4 @@ def fit(
                 warnings.warn(
                     f"L-BFGS has not settled in {epochs} epochs", RuntimeWarning, stacklevel=2
                 )
-    finally:
-        bar.close()
-        for module, mode in modes.items():
-            module.training = mode
-        if best_state is not None:
-            model.load_state_dict(best_state)
-        torch.clear_autocast_cache()
     return history
