@@ -1,9 +1,11 @@
-"""The CMP-mu distribution for PyTorch: distributions, an output layer, a loss and a trainer."""
+"""CMP-mu for PyTorch: distributions, an output layer, a loss, scores and a trainer."""
 
 from ._distribution import CMPMu
 from ._functions import log_rate, rate
 from ._head import CMPMuHead
 from ._loss import CMPMuNLLLoss, cmp_mu_nll_loss
+from ._mixture import MixtureCMPMu
+from ._scores import randomized_pit, ranked_probability_score
 from ._trainer import History, fit
 from ._zero_modified import HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu
 
@@ -13,10 +15,13 @@ __all__ = [
     "CMPMuNLLLoss",
     "History",
     "HurdleCMPMu",
+    "MixtureCMPMu",
     "TruncatedCMPMu",
     "ZeroInflatedCMPMu",
     "cmp_mu_nll_loss",
     "fit",
     "log_rate",
+    "randomized_pit",
+    "ranked_probability_score",
     "rate",
 ]

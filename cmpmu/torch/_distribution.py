@@ -6,10 +6,10 @@ from torch.distributions import Poisson, register_kl
 
 from .._core.formulas import times
 from ._autograd import differentiable, query
-from ._base import CountDistribution
+from ._family import Family
 
 
-class CMPMu(CountDistribution):
+class CMPMu(Family):
     """The Conway-Maxwell-Poisson distribution with mean `mu` and dispersion `nu`.
 
     `nu` < 1 is wider than Poisson, down to the geometric at 0; `nu` > 1 is narrower.
@@ -59,8 +59,8 @@ class CMPMu(CountDistribution):
     def entropy(self) -> Tensor:
         return self._rounded(differentiable("entropy", *self._precise))
 
-    def _log_prob(self, value: Tensor) -> Tensor:
-        return self._base_log_prob(value)
+    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
+        return self._base_log_prob(value, is_part)
 
     def _sample(self, shape: torch.Size) -> Tensor:
         return self._base_sample(shape)

@@ -9,45 +9,26 @@ from torch import Tensor, nn
 
 from .._core import MAX_MU
 from ._base import CountDistribution
+from ._bounds import log_bounds, soft_clamp
 from ._distribution import CMPMu
+from ._family import Family
 from ._functions import is_within
 from ._inputs import offset_by_row, require_fit
+from ._mixture import MixtureCMPMu
 from ._modes import is_plain
 from ._ops import result_dtype
-from ._starts import assign, by_output, silence, starting_biases
+from ._starts import Start, assign, by_output, fitted_start, silence, spread_apart
 from ._zero_modified import HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu
 
-_FAMILIES: dict[str | None, type[CountDistribution]] = {
+_FAMILIES: dict[str | None, type[Family]] = {
     None: CMPMu,
     "truncated": TruncatedCMPMu,
     "inflated": ZeroInflatedCMPMu,
     "hurdle": HurdleCMPMu,
 }
-_LAYERS = "mu_layer", "nu_layer", "zero_layer"
+_MAX_RATIO = 1e5  # between two components' means, and between their weights
+_MIXTURE_BOUNDS = -math.log(_MAX_RATIO) / 2, math.log(_MAX_RATIO) / 2
 _MAX_FEATURE = 1e18  # so that a product with the weights, or with a gradient, stays finite
-
-
-def _log_bounds(name: str, bounds: tuple[float, float], limit: float) -> tuple[float, float]:
-    low, high = bounds
-    if not 0 < low < high <= limit:
-        raise ValueError(
-            f"{name} must be (low, high) with 0 < low < high <= {limit:g}, not {bounds}"
-        )
-    return math.log(low), math.log(high)
-
-
-def _soft_clamp(x: Tensor, bounds: tuple[float, float], may_look: bool) -> Tensor:
-    """The identity up to a margin inside the bounds, and twice differentiable beyond.
-
-    The slope decays like 1 / x, not exponentially, so a saturated unit keeps a gradient.
-    """
-    margin = min(1.0, (bounds[1] - bounds[0]) / 4)
-    low, high = bounds[0] + margin, bounds[1] - margin
-    if may_look and is_within(x, low, high):
-        return x
-    inside = x.clamp(low, high)
-    beyond = torch.asinh((x - inside) / margin)
-    return inside + margin * beyond * torch.rsqrt(1 + beyond * beyond)
 
 
 def _call_widened(layer: nn.Module, features: Tensor) -> Tensor:
@@ -59,6 +40,13 @@ def _call_widened(layer: nn.Module, features: Tensor) -> Tensor:
         if widened.get(name, buffer) is not buffer:
             buffer.copy_(widened[name].detach())
     return output
+
+
+def _split_mean(log_mu: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the log means and log weights of components whose overall mean is mu."""
+    logits, shifts = mixing.chunk(2, -1)
+    log_weights, log_shares_of_mean = logits.log_softmax(-1), (logits + shifts).log_softmax(-1)
+    return log_mu.unsqueeze(-1) + (log_shares_of_mean - log_weights), log_weights
 
 
 class CMPMuHead(nn.Module):
@@ -74,6 +62,10 @@ class CMPMuHead(nn.Module):
         or this fixed number.
     zeros : None, "inflated", "truncated" or "hurdle"
         Selects `ZeroInflatedCMPMu`, `TruncatedCMPMu` or `HurdleCMPMu` instead of `CMPMu`.
+    components : int
+        Above 1, the output is a `MixtureCMPMu` of so many, whose overall `mu` is the head's. The
+        components' weights and relative means depend on the features. Each has its own `nu`,
+        unless that is fixed, and they share any zero part.
     mu_bounds, nu_bounds : (float, float)
         Limits that the outputs approach smoothly. Within a factor e of them (less, for a
         narrow range) the layer starts to bend; everywhere else it is exactly log-linear.
@@ -87,6 +79,8 @@ class CMPMuHead(nn.Module):
     tensor([10., 10.])
     """
 
+    components = 1  # for heads that were stored without it
+
     def __init__(
         self,
         in_features: int,
@@ -94,6 +88,7 @@ class CMPMuHead(nn.Module):
         dispersion: str | float = "input",
         *,
         zeros: str | None = None,
+        components: int = 1,
         mu_bounds: tuple[float, float] = (1e-12, 1e10),
         nu_bounds: tuple[float, float] = (1e-10, 1e4),
         device: Any = None,
@@ -108,19 +103,25 @@ class CMPMuHead(nn.Module):
             )
         if zeros not in _FAMILIES:
             raise ValueError(f"zeros must be one of {list(_FAMILIES)}, not {zeros!r}")
+        if not isinstance(components, (int, np.integer)) or components < 1:
+            raise ValueError(f"components must be a whole number from 1, not {components!r}")
         self.in_features, self.out_features = in_features, out_features
-        self.dispersion, self.zeros = dispersion, zeros
-        self._log_mu_bounds = _log_bounds("mu_bounds", mu_bounds, MAX_MU)
-        self._log_nu_bounds = _log_bounds("nu_bounds", nu_bounds, 1e15)
+        self.dispersion, self.zeros, self.components = dispersion, zeros, int(components)
+        max_mu = MAX_MU if components == 1 else MAX_MU / _MAX_RATIO
+        self._log_mu_bounds = log_bounds("mu_bounds", mu_bounds, max_mu)
+        self._log_nu_bounds = log_bounds("nu_bounds", nu_bounds, 1e15)
 
         width = 1 if out_features is None else out_features
+        parts = width * self.components
         self.mu_layer = nn.Linear(in_features, width, device=device, dtype=dtype)
         if dispersion == "input":
-            self.nu_layer = nn.Linear(in_features, width, device=device, dtype=dtype)
+            self.nu_layer = nn.Linear(in_features, parts, device=device, dtype=dtype)
         elif dispersion == "shared":
-            self.log_nu = nn.Parameter(torch.empty(width, device=device, dtype=dtype))
+            self.log_nu = nn.Parameter(torch.empty(parts, device=device, dtype=dtype))
         if self._has_zero_part:
             self.zero_layer = nn.Linear(in_features, width, device=device, dtype=dtype)
+        if components > 1:
+            self.mixture_layer = nn.Linear(in_features, 2 * parts, device=device, dtype=dtype)
         self.reset_parameters()
 
     @property
@@ -128,23 +129,34 @@ class CMPMuHead(nn.Module):
         return self.zeros in ("inflated", "hurdle")
 
     def reset_parameters(self) -> None:
-        """Return to a random mean with `nu` = 1."""
-        self._ignore_features(torch.zeros(3, self.out_features or 1, device="cpu"), with_mean=False)
+        """Return to a random mean with `nu` = 1, or with components on both sides of that."""
+        self._ignore_features([Start()] * (self.out_features or 1), with_mean=False)
         self.mu_layer.reset_parameters()
 
     @torch.no_grad()
-    def _ignore_features(self, biases: Tensor, with_mean: bool = True) -> None:
-        """Make the layers return constants: rows of log mu, log nu and the zero part's logit."""
-        is_used = with_mean, self.dispersion == "input", self._has_zero_part
-        for name, bias, used in zip(_LAYERS, biases, is_used, strict=True):
-            if used:
-                assign(getattr(self, name), "bias", bias)
-                silence(getattr(self, name), self.in_features)
-        if self.dispersion == "shared":
-            assign(self, "log_nu", biases[1])
+    def _ignore_features(self, starts: list[Start], with_mean: bool = True) -> None:
+        """Make the layers return constants, those of one start for each output."""
+        log_mu, log_nu, zero_logit, spread = torch.tensor(
+            starts, dtype=torch.float64, device="cpu"
+        ).T
+        biases = {"mu_layer": log_mu} if with_mean else {}
+        if self.components > 1:
+            log_nu, biases["mixture_layer"] = spread_apart(log_nu, spread, self.components)
+        if self.dispersion == "input":
+            biases["nu_layer"] = log_nu
+        elif self.dispersion == "shared":
+            assign(self, "log_nu", log_nu)
+        if self._has_zero_part:
+            biases["zero_layer"] = zero_logit
+        for name, bias in biases.items():
+            assign(getattr(self, name), "bias", bias)
+            silence(getattr(self, name), self.in_features)
 
     def log_parameters(self, features: Tensor, offset: Tensor | None = None) -> tuple[Tensor, ...]:
-        """Return plain tensors for export: (log_mu, log_nu), then the zero logits if any."""
+        """Return plain tensors for export: (log_mu, log_nu), then the zero logits if any.
+
+        A mixture gives those of its components, on a last axis, and then their log weights.
+        """
         # bfloat16 would move a mean of 1e4 by three standard deviations.
         kind = "cpu" if features.is_cpu else features.device.type
         if kind != "meta" and torch.is_autocast_enabled(kind):
@@ -165,9 +177,14 @@ class CMPMuHead(nn.Module):
         if not (may_look and is_within(features, -_MAX_FEATURE, _MAX_FEATURE)):
             features = features.clamp(-_MAX_FEATURE, _MAX_FEATURE)
 
-        def linear(layer: nn.Module) -> Tensor:
+        outputs = () if self.out_features is None else (self.out_features,)
+        parts = outputs if self.components == 1 else (*outputs, self.components)
+
+        def linear(layer: nn.Module, axes: tuple[int, ...] = outputs) -> Tensor:
             output = _call_widened(layer, features) if is_half else layer(features)
-            return output.squeeze(-1) if self.out_features is None else output
+            if len(axes) == 1:
+                return output
+            return output.unflatten(-1, axes) if axes else output.squeeze(-1)
 
         log_mu = linear(mu_layer)
         if offset is not None:
@@ -175,22 +192,35 @@ class CMPMuHead(nn.Module):
                 offset = offset_by_row(offset, log_mu.shape)
             require_fit("offset", offset.shape, log_mu)
             log_mu = log_mu + offset.to(dtype)
+        log_mu = soft_clamp(log_mu, self._log_mu_bounds, may_look)
+        if self.components > 1:
+            mixing = linear(self.mixture_layer, (*outputs, 2 * self.components))
+            log_mu, log_weights = _split_mean(log_mu, soft_clamp(mixing, _MIXTURE_BOUNDS, may_look))
+
         if self.dispersion == "input":
-            log_nu = _soft_clamp(linear(self.nu_layer), self._log_nu_bounds, may_look)
+            log_nu = soft_clamp(linear(self.nu_layer, parts), self._log_nu_bounds, may_look)
         elif self.dispersion == "shared":
-            log_nu = _soft_clamp(self.log_nu.to(dtype), self._log_nu_bounds, may_look)
-            log_nu = log_nu.squeeze(0).expand_as(log_mu)
+            log_nu = soft_clamp(self.log_nu.to(dtype), self._log_nu_bounds, may_look)
+            log_nu = log_nu.reshape(parts).expand_as(log_mu)
         else:
             log_nu = torch.full_like(
                 log_mu, math.log(float(self.dispersion)) if self.dispersion else -math.inf
             )
-        outputs = _soft_clamp(log_mu, self._log_mu_bounds, may_look), log_nu
-        return (*outputs, linear(self.zero_layer)) if self._has_zero_part else outputs
+
+        zero_logits = [linear(self.zero_layer)] if self._has_zero_part else []
+        if self.components == 1:
+            return log_mu, log_nu, *zero_logits
+        shared_logits = [logits.unsqueeze(-1).expand_as(log_mu) for logits in zero_logits]
+        return log_mu, log_nu, *shared_logits, log_weights
 
     def forward(self, features: Tensor, offset: Tensor | None = None) -> CountDistribution:
         """Return the distribution; `offset` (the log of an exposure) is added to log mu."""
         family, parameters = _FAMILIES[self.zeros], self.log_parameters(features, offset)
-        return family._from_logs(parameters, None if features.is_cpu else False)
+        validate_args = None if features.is_cpu and not torch.compiler.is_compiling() else False
+        if self.components == 1:
+            return family._from_logs(parameters, validate_args)
+        parts = family._from_logs(parameters[:-1], validate_args)
+        return MixtureCMPMu(parts, log_weights=parameters[-1], validate_args=validate_args)
 
     def initialize(self, targets: Any, offset: Any = None) -> Self:
         """Start from a fit of the targets that ignores the features. NaN targets are skipped.
@@ -199,8 +229,8 @@ class CMPMuHead(nn.Module):
         Weights that cannot be zero, as under a spectral norm, stay as they are.
         """
         outputs = by_output(targets, offset, self.out_features)
-        starts = [starting_biases(y, shift, self.zeros is not None) for y, shift in outputs]
-        self._ignore_features(torch.tensor(starts, dtype=torch.float64, device="cpu").T)
+        starts = [fitted_start(y, shift, self.zeros is not None) for y, shift in outputs]
+        self._ignore_features(starts)
         return self
 
     @classmethod
@@ -233,4 +263,5 @@ class CMPMuHead(nn.Module):
 
     def extra_repr(self) -> str:
         sizes = f"{self.in_features}, {self.out_features}"
-        return f"{sizes}, dispersion={self.dispersion!r}, zeros={self.zeros!r}"
+        options = f"{sizes}, dispersion={self.dispersion!r}, zeros={self.zeros!r}"
+        return options if self.components == 1 else f"{options}, components={self.components}"

@@ -62,6 +62,13 @@ def is_plain(*tensors: Tensor | None) -> bool:
     return True
 
 
+def can_look(tensor: Tensor) -> bool:
+    """Whether Python may branch on a tensor's values."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return not (tensor.is_meta or is_transformed() or is_dispatch_watched())
+
+
 def all_true(mask: Tensor) -> bool:
     """Reduce a mask. Unlike `all`, torch's private form works under vmap."""
     return bool(getattr(torch, "_is_all_true", torch.all)(mask))

@@ -20,6 +20,10 @@ from ._modes import have_tangents, is_exporting, is_transformed
 _force_tensor_path = False  # lets tests and benchmarks run the accelerator's path on a CPU
 _MAX_FUSED = 2**21  # fused code takes its batch whole; above this, the operator goes in chunks
 
+# Before a log pmf's name, this caps its derivatives at the largest float. They overflow beside a
+# point mass, where a mixture gives the component no weight: 0 * inf would make the gradient NaN.
+CAPPED = "capped_"
+
 LIBRARY = torch.library.Library("cmpmu", "DEF")
 
 
@@ -69,7 +73,10 @@ def compute(
     if order == 0:
         value = value if value is None else value.expand(shape)
         return path.query(name, value, first, second, dtype).expand(shape).contiguous()
-    terms = path.derivatives(name, logs, value, first, second, order, dtype)
+    terms = path.derivatives(name.removeprefix(CAPPED), logs, value, first, second, order, dtype)
+    if name.startswith(CAPPED):
+        most, values = torch.finfo(dtype).max, 2 - order  # only the first order holds the value
+        terms = [*terms[:values], *(term.clamp(-most, most) for term in terms[values:])]
     if terms[0].shape != shape:
         terms = [term.expand(shape) for term in terms]
     return terms[0].contiguous(), terms[1].contiguous(), terms[2].contiguous()

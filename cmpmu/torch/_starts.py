@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,15 @@ from ._inputs import as_tensor, broadcasts_to, offset_by_row, require_fit
 from ._modes import keeping_modes
 
 _ENOUGH_ROWS = 100_000  # for a starting nu
+
+
+class Start(NamedTuple):
+    """One output's biases, and the targets' spread as a share of their mean."""
+
+    log_mu: float = 0.0
+    log_nu: float = 0.0
+    zero_logit: float = 0.0
+    spread: float = 1.0
 
 
 def by_output(targets: Any, offset: Any, out_features: int | None) -> list[tuple[Floats, Floats]]:
@@ -59,8 +68,8 @@ def _starting_nu(y: Floats, offset: Floats, log_rate: float) -> float:
     return high if score(ends[1]) >= 0 else math.exp(brentq(score, *ends, xtol=1e-6))
 
 
-def starting_biases(y: Floats, offset: Floats, skip_zeros: bool) -> tuple[float, float, float]:
-    """Return log mu, log nu and the zero part's logit for one output."""
+def fitted_start(y: Floats, offset: Floats, skip_zeros: bool) -> Start:
+    """Fit one output's targets."""
     is_known = ~np.isnan(y)
     require_counts(np.where(is_known, y, 0), "targets")
     require((offset < np.inf) | ~is_known, offset, "offset", "finite where there is a target")
@@ -72,7 +81,23 @@ def starting_biases(y: Floats, offset: Floats, skip_zeros: bool) -> tuple[float,
         y, offset = y[y > 0], offset[y > 0]
     log_rate = math.log(max(y.sum(), 0.5)) - float(np.logaddexp.reduce(offset))
     log_nu = math.log(_starting_nu(y, offset, log_rate))
-    return log_rate, log_nu, math.log(zero_share / (1 - zero_share))
+    means = np.exp(log_rate + offset)
+    variance = max(np.mean((y - means) ** 2), 0.25)  # constant targets must part components too
+    spread = math.sqrt(variance / np.mean(means**2))
+    return Start(log_rate, log_nu, math.log(zero_share / (1 - zero_share)), spread)
+
+
+def spread_apart(log_nu: Tensor, spread: Tensor, components: int) -> tuple[Tensor, Tensor]:
+    """Return the biases for nu and for the mixture. Equal components would never part.
+
+    Each component is rarer, higher and wider than the one before, so the last is a long tail.
+    """
+    ranks = torch.linspace(0, min(components - 1, 3), components).to(log_nu)
+    centred = ranks - ranks.mean()  # the outputs are bounded on both sides
+    shifts = 0.5 * centred * spread.clamp(max=2)[:, None]
+    logits = (-1.2 * centred).expand_as(shifts)
+    log_nus = log_nu[:, None] + 0.7 - 0.9 * ranks
+    return log_nus.flatten(), torch.cat([logits, shifts], -1).flatten()
 
 
 def assign(module: nn.Module, name: str, values: Tensor) -> None:

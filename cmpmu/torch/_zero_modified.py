@@ -8,8 +8,8 @@ from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from ._autograd import differentiable, query
-from ._base import CountDistribution, derived
 from ._distribution import CMPMu
+from ._family import Family, derived
 
 
 def _positive_mass(mu: Tensor, nu: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ def _positive_icdf(mu: Tensor, nu: Tensor, q: Tensor) -> Tensor:
     ).clamp(min=1)
 
 
-class TruncatedCMPMu(CountDistribution):
+class TruncatedCMPMu(Family):
     """`CMPMu` given that the count is at least 1. `mu` is the mean before truncation.
 
     Examples
@@ -72,8 +72,8 @@ class TruncatedCMPMu(CountDistribution):
     def variance(self) -> Tensor:
         return self._rounded(_positive_moments(*self._precise)[1])
 
-    def _log_prob(self, value: Tensor) -> Tensor:
-        return self._base_log_prob(value, "truncated_log_prob")
+    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
+        return self._base_log_prob(value, is_part, "truncated_log_prob")
 
     def _sample(self, shape: torch.Size) -> Tensor:
         return self._base_sample(shape, positive=True)
@@ -85,10 +85,10 @@ class TruncatedCMPMu(CountDistribution):
         return _positive_icdf(*self._precise, q)
 
 
-class _ZeroMixture(CountDistribution):
+class _ZeroMixture(Family):
     """A zero with probability `probs`, and otherwise a draw from the counting part."""
 
-    arg_constraints = CountDistribution.arg_constraints | {
+    arg_constraints = Family.arg_constraints | {
         "probs": constraints.unit_interval,
         "logits": constraints.real,
     }
@@ -178,8 +178,8 @@ class ZeroInflatedCMPMu(_ZeroMixture):
 
     _is_truncated = False
 
-    def _log_prob(self, value: Tensor) -> Tensor:
-        base, is_zero = self._base_log_prob(value), value == 0
+    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
+        base, is_zero = self._base_log_prob(value, is_part=True), value == 0
         if "logits" in self._names:
             # The likelier source's probability, over its share. torch.logaddexp would have
             # NaN for its second derivative once one source dominates.
@@ -212,9 +212,9 @@ class HurdleCMPMu(_ZeroMixture):
 
     _is_truncated = True
 
-    def _log_prob(self, value: Tensor) -> Tensor:
+    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
         is_zero = value == 0
-        counted = self._base_log_prob(value, "hurdle_log_prob")
+        counted = self._base_log_prob(value, is_part, "hurdle_log_prob")
         if "logits" in self._names:
             return counted + logsigmoid(self.logits * (2 * is_zero.to(counted.dtype) - 1))
         return counted + torch.where(is_zero, self.probs, 1 - self.probs).log()

@@ -13,7 +13,7 @@ from pyro.distributions.torch_distribution import TorchDistributionMixin
 
 from .. import torch as plain
 
-__all__ = ["CMPMu", "HurdleCMPMu", "TruncatedCMPMu", "ZeroInflatedCMPMu"]
+__all__ = ["CMPMu", "HurdleCMPMu", "MixtureCMPMu", "TruncatedCMPMu", "ZeroInflatedCMPMu"]
 
 
 class CMPMu(plain.CMPMu, TorchDistributionMixin):
@@ -30,3 +30,7 @@ class TruncatedCMPMu(plain.TruncatedCMPMu, TorchDistributionMixin):
 
 class HurdleCMPMu(plain.HurdleCMPMu, TorchDistributionMixin):
     """`cmpmu.torch.HurdleCMPMu`, for `pyro.sample`."""
+
+
+class MixtureCMPMu(plain.MixtureCMPMu, TorchDistributionMixin):
+    """`cmpmu.torch.MixtureCMPMu`, for `pyro.sample`."""

@@ -1,0 +1,228 @@
+"""Finite mixtures of the distributions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical, Distribution, MixtureSameFamily, constraints
+
+from ._base import CountDistribution
+from ._family import Family
+from ._functions import as_parameters
+from ._inputs import broadcasts_to
+from ._modes import all_true, can_look
+
+_MAX_HALVINGS = 56  # enough for any quantile of a mean up to 1e15
+
+
+def _joined(parts: Sequence[Family]) -> Family:
+    """Join distributions of one kind along their last axis."""
+    first = parts[0]
+    if not all(isinstance(part, type(first)) or isinstance(first, type(part)) for part in parts):
+        kinds = sorted({type(part).__name__ for part in parts})
+        raise TypeError(f"components must all be of one kind, but are {' and '.join(kinds)}")
+    are_alike = all(part._names == first._names for part in parts)
+    names = first._names if are_alike else ("mu", "nu", "probs")[: len(first._names)]
+    parameters: dict[str, Any] = {
+        name: torch.cat([getattr(part, name) for part in parts], -1) for name in names
+    }
+    return type(first)(**parameters, validate_args=False)
+
+
+def _as_mixture(member: Any) -> "MixtureCMPMu":
+    if isinstance(member, MixtureCMPMu):
+        return member
+    if not isinstance(member, Family):
+        raise TypeError(f"components must be cmpmu's distributions, not {type(member).__name__}")
+    parameters: dict[str, Any] = {name: getattr(member, name)[..., None] for name in member._names}
+    return MixtureCMPMu(type(member)(**parameters, validate_args=False), validate_args=False)
+
+
+def _common_shape(shapes: Sequence[torch.Size]) -> torch.Size:
+    """Return the one of `shapes` that all broadcast to: (n, 1) beside (n,) is a slip."""
+    for shape in shapes:
+        if all(broadcasts_to(other, shape) for other in shapes):
+            return shape
+    raise ValueError(f"components must have one batch shape, not {[tuple(s) for s in shapes]}")
+
+
+class MixtureCMPMu(CountDistribution):
+    """A mixture of `CMPMu` distributions, or of one of their forms for zeros.
+
+    Parameters
+    ----------
+    components : distribution, or list of distributions
+        One distribution whose last batch axis lists the components. Or a list, such as the
+        predictions of an ensemble; its members may be mixtures themselves.
+    weights, log_weights : Tensor, optional
+        Either one, with the components (or the list's members) on the last axis. They are
+        normalised, and equal by default.
+
+    Attributes
+    ----------
+    components, weights, log_weights
+        With a last axis for the components.
+    mu : Tensor
+        The weighted mean of the components' `mu`. For plain components it is `mean`.
+
+    Examples
+    --------
+    >>> from cmpmu.torch import CMPMu, MixtureCMPMu
+    >>> counts = MixtureCMPMu([CMPMu(2.0, 3.0), CMPMu(10.0, 0.5)], weights=[0.75, 0.25])
+    >>> counts.mean, counts.icdf(0.5), counts.icdf(0.95)
+    (tensor(4.), tensor(2.), tensor(14.))
+    """
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+
+    def __init__(
+        self,
+        components: Family | Sequence[CountDistribution],
+        weights: Any = None,
+        *,
+        log_weights: Any = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if weights is not None and log_weights is not None:
+            raise ValueError("give either weights or log_weights, and not both")
+        self._has_logs = weights is None
+        given = log_weights if weights is None else weights
+        if isinstance(components, (list, tuple)):
+            self._set_members([_as_mixture(member) for member in components], given)
+        elif isinstance(components, Family) and components.batch_shape:
+            self._set_components(components, given)
+        else:
+            raise TypeError(
+                "components must be a list of cmpmu's distributions, or one with a last batch "
+                f"axis for the components, not {components!r}"
+            )
+        super().__init__(self.components.batch_shape[:-1], validate_args=validate_args)
+        if self._validate_args and not all_true(self.weights.detach() >= 0):  # or it is NaN
+            name = "log_weights" if weights is None else "weights"
+            raise ValueError(f"{name} must give finite weights from 0, and not all of them 0")
+
+    def _read_weights(self, given: Any, like: Tensor, count: int) -> Tensor:
+        if count == 0:
+            raise ValueError("components must not be empty")
+        weights = like.new_zeros(count) if given is None else as_parameters(like, given)[1]
+        if weights.shape[-1:] != (count,):
+            raise ValueError(
+                f"{'log_weights' if self._has_logs else 'weights'} must end in an axis of "
+                f"{count} for the components, but has shape {tuple(weights.shape)}"
+            )
+        return weights
+
+    def _set_components(self, components: Family, given: Any) -> None:
+        shape = components.batch_shape
+        weights = self._read_weights(given, components._given[0], shape[-1])
+        if weights.shape != shape:
+            shape = torch.broadcast_shapes(shape, weights.shape)
+            components, weights = components.expand(shape), weights.expand(shape)
+        self.components, self._weights = components, weights
+
+    def _set_members(self, members: list["MixtureCMPMu"], given: Any) -> None:
+        like = members[0]._given[0] if members else torch.zeros(())
+        outer = self._read_weights(given, like, len(members))
+        shape = _common_shape([member.batch_shape for member in members])
+        members = [member.expand(shape) for member in members]
+        shares = [
+            outer[..., j, None] + member.log_weights
+            if self._has_logs
+            else outer[..., j, None] * member.weights
+            for j, member in enumerate(members)
+        ]
+        components = _joined([member.components for member in members])
+        self._set_components(components, torch.cat(shares, -1))
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+        new = type(self).__new__(type(self)) if _instance is None else _instance
+        shape = (*batch_shape, self._weights.shape[-1])
+        new.components, new._weights = self.components.expand(shape), self._weights.expand(shape)
+        new._has_logs = self._has_logs
+        Distribution.__init__(new, torch.Size(batch_shape), validate_args=False)
+        new._validate_args = self._validate_args
+        return new
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.components!r})"
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self.components.support
+
+    @property
+    def _given(self) -> tuple[Tensor, Tensor]:
+        return self.components._given
+
+    def _normalised(self, given: Tensor) -> Tensor:
+        if self._has_logs:
+            return given.softmax(-1)
+        return given.where(given >= 0, math.nan) / given.sum(-1, keepdim=True)
+
+    @property
+    def weights(self) -> Tensor:
+        return self._normalised(self._weights)
+
+    @property
+    def log_weights(self) -> Tensor:
+        return self._weights.log_softmax(-1) if self._has_logs else self.weights.log()
+
+    @property
+    def mu(self) -> Tensor:
+        return (self.weights * self.components.mu).sum(-1)
+
+    @property
+    def _same_family(self) -> MixtureSameFamily:
+        """torch's mixture. It has no quantiles, and its log pmf gives a weight of 0 some mass."""
+        choice = Categorical(self.weights, validate_args=False)
+        return MixtureSameFamily(choice, self.components, validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._same_family.mean
+
+    @property
+    def variance(self) -> Tensor:
+        return self._same_family.variance
+
+    def _sample(self, shape: torch.Size) -> Tensor:
+        return self._same_family.sample(shape[: len(shape) - len(self.batch_shape)])
+
+    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
+        values = value.unsqueeze(-1)
+        if value.shape == self._batch_shape:  # equal shapes spare a small batch the broadcasting
+            values = values.expand_as(self._weights)
+        terms = self.components._log_prob(values, is_part=True)
+        if self._has_logs:
+            return (terms + self._weights.to(terms.dtype).log_softmax(-1)).logsumexp(-1)
+        # Linear in the weights, so that the derivative is right at a weight of 0.
+        weights, limits = self._normalised(self._weights.to(terms.dtype)), torch.finfo(terms.dtype)
+        shift = (terms + weights.log()).detach().amax(-1, keepdim=True).clamp(min=limits.min)
+        ratios = (terms - shift).clamp(max=math.log(limits.max) - 1).exp()
+        return shift.squeeze(-1) + (weights * ratios).sum(-1).log()
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        parts = self.components._cdf(value.unsqueeze(-1))
+        weights = self._normalised(self._weights.to(parts.dtype))
+        below, above = (weights * parts).sum(-1), (weights * (1 - parts)).sum(-1)
+        return torch.where(below < above, below, 1 - above)  # so that it ends at exactly 1
+
+    def _icdf(self, q: Tensor) -> Tensor:
+        """Bisect on the cdf as it is rounded, which can be flat between distant components."""
+        own, is_unused = self.components._icdf(q.unsqueeze(-1)), self.weights == 0
+        least = own.masked_fill(is_unused, math.inf).amin(-1)
+        most = own.masked_fill(is_unused, 0).amax(-1)
+        below, above = torch.full_like(most, -1), most.detach()
+        with torch.no_grad():
+            for _ in range(_MAX_HALVINGS):
+                middle = ((below + above) / 2).floor()
+                is_open = (below < middle) & (middle < above)
+                if can_look(is_open) and not is_open.any():
+                    break
+                has_passed = self._rounded(self._cdf(middle), q) >= q
+                above = torch.where(is_open & has_passed, middle, above)
+                below = torch.where(is_open & ~has_passed, middle, below)
+        found = torch.where(q == 0, least, torch.where(q == 1, most, above))
+        return found.masked_fill(self.weights.isnan().any(-1), math.nan)

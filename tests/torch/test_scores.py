@@ -1,0 +1,139 @@
+"""The ranked probability score and the randomized PIT, against closed forms."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from torch.testing import assert_close
+
+from cmpmu.torch import (
+    CMPMu,
+    HurdleCMPMu,
+    MixtureCMPMu,
+    TruncatedCMPMu,
+    ZeroInflatedCMPMu,
+    randomized_pit,
+    ranked_probability_score,
+)
+
+SCORES = [ranked_probability_score, randomized_pit]
+
+
+def double(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def geometric_gap(mu, y):
+    """E|X - y| for a geometric X, from P(X >= k) = (mu / (1 + mu))^k."""
+    return y - mu + 2 * mu * np.exp(-y * np.log1p(1 / mu))
+
+
+def geometric_pair_gap(a, b):
+    """E|X - Y|, from the minimum of two geometric counts being geometric."""
+    return a + b - 2 * a * b / (1 + a + b)
+
+
+@pytest.mark.parametrize("mu", [1e-3, 0.7, 9, 400, 1e6, 1e15])
+def test_geometric(mu):
+    y = np.unique(np.round([0, 1, 5, mu / 7, mu, 6 * mu, 1e3 * mu]))
+    expected = geometric_gap(mu, y) - geometric_pair_gap(mu, mu) / 2
+    assert_allclose(ranked_probability_score(CMPMu(double(mu), 0), y), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("mu", [0.2, 12, 3e4])
+def test_poisson(mu, path):
+    """The score is E|X - y| - E|X - X'| / 2, and X - X' has Skellam's distribution."""
+    y = np.round([0, mu, mu + 2 * mu**0.5, 3 * mu + 1])
+    gap = (y - mu) * (2 * stats.poisson.cdf(y, mu) - 1) + 2 * mu * stats.poisson.pmf(y, mu)
+    expected = gap - mu * (special.i0e(2 * mu) + special.i1e(2 * mu))
+    assert_allclose(ranked_probability_score(CMPMu(double(mu), 1), y), expected, rtol=1e-9)
+
+
+def test_point_masses_far_apart():
+    atoms, weights = np.array([3, 1e6 + 1, 1e12 + 7]), np.array([0.5, 0.4999, 1e-4])
+    y = np.array([0, 3, 77, 1e6 + 1, 2e12])
+    expected = (
+        abs(y[:, None] - atoms) @ weights - weights @ abs(atoms[:, None] - atoms) @ weights / 2
+    )
+    mixture = MixtureCMPMu(CMPMu(double(atoms), math.inf), weights)
+    assert_allclose(ranked_probability_score(mixture, y), expected, rtol=1e-9)
+
+
+def test_geometric_mixtures_on_many_scales():
+    rng = np.random.default_rng(0)
+    mu, weights = 10 ** rng.uniform(-1, 9, (20, 2)), rng.dirichlet([1, 1], 20)
+    y = np.floor(10 ** rng.uniform(-1, 9, 20))
+    pairs = geometric_pair_gap(mu[:, :, None], mu[:, None])
+    expected = (weights * geometric_gap(mu, y[:, None])).sum(1)
+    expected -= np.einsum("ni,nij,nj->n", weights, pairs, weights) / 2
+    mixture = MixtureCMPMu(CMPMu(double(mu), 0), weights)
+    assert_allclose(ranked_probability_score(mixture, y), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("family", [CMPMu, TruncatedCMPMu, ZeroInflatedCMPMu, HurdleCMPMu])
+def test_every_family_against_a_sum_and_for_uniformity(family):
+    log_mu, log_nu = torch.empty(2, 2000, dtype=torch.float64).uniform_(-3, 4)
+    extra = {"probs": 0.3} if family in (ZeroInflatedCMPMu, HurdleCMPMu) else {}
+    counts = family(log_mu=log_mu, log_nu=log_nu, **extra)
+    y = counts.sample()
+    assert stats.kstest(randomized_pit(counts, y), "uniform").pvalue > 1e-3
+    assert stats.kstest(randomized_pit(counts, y + 1), "uniform").pvalue < 1e-9
+    few = family(log_mu=log_mu[:40], log_nu=log_nu[:40], validate_args=False, **extra)
+    k = torch.arange(2000)[:, None]
+    expected = (few.log_prob(k).exp().cumsum(0) - (k >= y[:40]).double()).square().sum(0)
+    assert_close(ranked_probability_score(few, y[:40]), expected, rtol=1e-10, atol=1e-13)
+
+
+def test_pit_is_uniform_within_its_step_and_seeded():
+    def draw():
+        generator = torch.Generator().manual_seed(1)
+        return randomized_pit(CMPMu(1.0, 0.0), torch.full((3000,), 2), generator=generator)
+
+    assert stats.kstest(draw(), stats.uniform(0.75, 0.125).cdf).pvalue > 1e-3
+    assert torch.equal(draw(), draw())
+
+
+@pytest.mark.parametrize("score", SCORES)
+def test_shapes_and_types(score, path):
+    counts = CMPMu(torch.tensor([1.0, 2, 3]), 2.0)
+    for target in (2, [0, 1, 2], pd.Series([0.0, 1, 2]), torch.tensor([0, 1, 2])):
+        result = score(counts, target)
+        assert (result.shape, result.dtype) == ((3,), torch.float32)
+    assert score(counts, torch.ones(2, 3).double()).dtype == torch.float64
+    assert score(CMPMu(torch.ones(0), 1.0), torch.ones(0)).shape == (0,)
+    broken = CMPMu(torch.tensor([1, math.nan]), 1.0, validate_args=False)
+    assert score(broken, 1).isnan().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("score", SCORES)
+def test_refuses_bad_input(score):
+    counts = CMPMu(torch.ones(3, requires_grad=True), 1.0)
+    for target in (-1, 0.5, math.nan, math.inf):
+        with pytest.raises(ValueError, match="target must hold counts"):
+            score(counts, target)
+    with pytest.raises(ValueError, match=r"target's shape \(3, 1\)"):
+        score(counts, torch.ones(3, 1))
+    with pytest.raises(TypeError, match="Poisson has none"):
+        score(torch.distributions.Poisson(1.0), 1)
+    with pytest.raises(TypeError, match="of counts, not Normal"):
+        score(torch.distributions.Normal(0.0, 1.0), 1)
+    with pytest.raises(NotImplementedError, match="not differentiable"):
+        score(counts, 1).sum().backward()
+
+
+def test_another_distribution_with_a_cdf():
+    class Die(torch.distributions.Distribution):
+        support, reach = torch.distributions.constraints.nonnegative_integer, 1
+
+        def cdf(self, value):
+            return (value.floor() / 6).clamp(0, self.reach)
+
+    die = Die(validate_args=False)
+    assert_close(ranked_probability_score(die, 6), torch.tensor(55 / 36))
+    die.reach = 0.9
+    with pytest.raises(ValueError, match="does not rise"):
+        ranked_probability_score(die, 6)
