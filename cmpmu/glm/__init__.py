@@ -1,5 +1,8 @@
 """Count regressions with a CMP-mu distribution, in the manner of statsmodels."""
 
 from ._model import GLM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM
+from ._stored import register_stored_names
+
+register_stored_names()
 
 __all__ = ["GLM", "HurdleGLM", "TruncatedGLM", "ZeroInflatedGLM"]

@@ -23,9 +23,9 @@ from sklearn.utils.validation import (
 from .._checks import BoundaryWarning, as_floats, require, require_counts, require_weights
 from .._core import MAX_MU, Floats
 from ..dist._cmp_mu import cmp_mu
-from ._families import DISPERSION, MEAN
-from ._fitting import fit_problem
-from ._problem import Block, Problem, ones_block
+from ._blocks import DISPERSION, MEAN, Block, ones_block
+from ._fitting.fit import fit_problem
+from ._fitting.problem import Problem
 
 
 def _as_counts(y: Floats, weights: Floats) -> tuple[np.ndarray, Floats, Floats]:

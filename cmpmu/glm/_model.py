@@ -13,18 +13,19 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import BoundaryWarning, as_floats, require
 from .._core import Floats
-from ._covariance import COV_TYPES, covariance_root, group_codes
-from ._families import DISPERSION, MEAN, ZERO, Hurdle, Inflated, Plain, Truncated
-from ._fitting import fit_problem
-from ._frames import as_frame, column_of
-from ._inference import require_residual_df
-from ._inputs import Inputs, from_arrays, from_formulas
-from ._likelihood import Point, evaluate, row_scores
-from ._prediction import predict
-from ._problem import Block, Problem, as_link, ones_block
-from ._rank_advice import explain_rank
+from ._analysis.inference import require_residual_df
+from ._analysis.prediction import predict
+from ._analysis.rank_advice import explain_rank
+from ._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
+from ._data.frames import as_frame, column_of
+from ._data.inputs import Inputs, from_arrays, from_formulas
+from ._fitting.covariance import COV_TYPES, covariance_root, group_codes
+from ._fitting.families import Hurdle, Inflated, Plain, Truncated
+from ._fitting.fit import fit_problem
+from ._fitting.likelihood import Point, evaluate, row_scores
+from ._fitting.problem import Problem, as_link
+from ._fitting.whitening import RankError, spans_a_constant
 from ._results import Estimates, GLMResults, GLMResultsWrapper, require_format
-from ._whitening import RankError, spans_a_constant
 
 
 class GLM(LikelihoodModel):

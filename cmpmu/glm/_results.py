@@ -9,12 +9,12 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from statsmodels.base.wrapper import populate_wrapper
 
 from .._core import Floats
-from ._effects import average_effects
-from ._families import DISPERSION, MEAN, ZERO
-from ._inference import InferenceMixin, read_constraints, require_alpha
-from ._plots import PlotsMixin
-from ._prediction import Prediction, checked_parameters, labelled, predict, problem_for
-from ._summary import summarise
+from ._analysis.effects import average_effects
+from ._analysis.inference import InferenceMixin, read_constraints, require_alpha
+from ._analysis.plots import PlotsMixin
+from ._analysis.prediction import Prediction, checked_parameters, labelled, predict, problem_for
+from ._analysis.summary import summarise
+from ._blocks import DISPERSION, MEAN, ZERO
 
 
 class Estimates(NamedTuple):

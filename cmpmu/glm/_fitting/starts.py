@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logit
 
-from .._core import Floats
-from ._boundaries import offset_advice
-from ._families import DISPERSION, MEAN, ZERO
-from ._likelihood import Point
-from ._problem import Problem
-from ._solver import evaluate_penalised
-from ._whitening import Whitened, constant
+from ..._core import Floats
+from .._blocks import DISPERSION, MEAN, ZERO
+from .boundaries import offset_advice
+from .likelihood import Point
+from .problem import Problem
+from .solver import evaluate_penalised
+from .whitening import Whitened, constant
 
 
 def _weights(rows: Problem) -> Floats:

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, field
 
-from .._core import Floats
-from ._boundaries import NO_INFLATION_MESSAGE, Boundary, explain_failure, find_boundaries
-from ._families import ZERO
-from ._likelihood import Point
-from ._problem import Problem
-from ._search import Search
-from ._solver import evaluate_penalised
-from ._starts import first_point
-from ._whitening import Whitened, whiten
+from ..._core import Floats
+from .._blocks import ZERO
+from .boundaries import NO_INFLATION_MESSAGE, Boundary, explain_failure, find_boundaries
+from .likelihood import Point
+from .problem import Problem
+from .search import Search
+from .solver import evaluate_penalised
+from .starts import first_point
+from .whitening import Whitened, whiten
 
 
 @dataclass

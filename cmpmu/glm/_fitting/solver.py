@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import Floats
-from ._families import DISPERSION, MEAN
-from ._likelihood import Point, evaluate
-from ._problem import Problem
-from ._whitening import Whitened
+from ..._core import Floats
+from .._blocks import DISPERSION, MEAN
+from .likelihood import Point, evaluate
+from .problem import Problem
+from .whitening import Whitened
 
 _FIRST_RADIUS = 3.0
 _MAX_IDLE_STEPS = 20  # as nu runs to infinity, a mean that sits on a count becomes a corner

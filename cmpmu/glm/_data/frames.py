@@ -9,8 +9,8 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from .._checks import as_floats
-from .._core import Floats
+from ..._checks import as_floats
+from ..._core import Floats
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 

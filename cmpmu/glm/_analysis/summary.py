@@ -3,7 +3,7 @@
 import textwrap
 from typing import Any
 
-from ._exports import TextSummary, TextTable
+from .exports import TextSummary, TextTable
 
 
 def summarise(results: Any, alpha: float) -> TextSummary:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from .._checks import require
-from .._core import Floats
-from ._families import DISPERSION, MEAN, ZERO
-from ._inputs import new_rows
-from ._problem import Problem, ones_block
+from ..._checks import require
+from ..._core import Floats
+from .._blocks import DISPERSION, MEAN, ZERO, ones_block
+from .._data.inputs import new_rows
+from .._fitting.problem import Problem
 
 WHICH = ("mean", "linear", "variance", "mu", "nu", "pi", "prob")
 _MAX_DEFAULT_CELLS = 10**8

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri_exp
 
-from .._core import Floats
-from ._families import MEAN
-from ._likelihood import row_scores
-from ._prediction import labelled
-from ._problem import Problem
+from ..._core import Floats
+from .._blocks import MEAN
+from .._fitting.likelihood import row_scores
+from .._fitting.problem import Problem
+from .prediction import labelled
 
 
 class DiagnosticsMixin:

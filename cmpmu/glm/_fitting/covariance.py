@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core import Floats
-from .._core.parallel import CHUNK
-from ._families import DISPERSION, ZERO
-from ._fitting import Fit
-from ._likelihood import row_scores
-from ._solver import inverse_root
-from ._whitening import stack_triangle
+from ..._core import Floats
+from ..._core.parallel import CHUNK
+from .._blocks import DISPERSION, ZERO
+from .fit import Fit
+from .likelihood import row_scores
+from .solver import inverse_root
+from .whitening import stack_triangle
 
 COV_TYPES = ("nonrobust", "HC0", "cluster")
 

@@ -9,13 +9,12 @@ from patsy import DesignInfo, PatsyError
 from scipy import linalg, optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._checks import BoundaryWarning
-from .._core import Floats
-from ._families import DISPERSION, MEAN
-from ._fitting import fit_problem
-from ._inputs import PREFIXES
-from ._problem import Block, Problem
-from ._whitening import PART_NAMES
+from ..._checks import BoundaryWarning
+from ..._core import Floats
+from .._blocks import DISPERSION, MEAN, PART_NAMES, Block
+from .._data.inputs import PREFIXES
+from .._fitting.fit import fit_problem
+from .._fitting.problem import Problem
 
 
 class LRTest(NamedTuple):

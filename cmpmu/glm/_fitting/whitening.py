@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._core import Floats
-from .._core.parallel import CHUNK
-from ._families import DISPERSION, MEAN, ZERO
-from ._problem import Block, Problem
+from ..._core import Floats
+from ..._core.parallel import CHUNK
+from .._blocks import DISPERSION, MEAN, PART_NAMES, ZERO, Block
+from .problem import Problem
 
 _COLLINEAR = 1e-11  # share of a column's length that the columns before it leave unexplained
-PART_NAMES = {MEAN: "mean", DISPERSION: "dispersion", ZERO: "zero part"}
 
 
 def stack_triangle(*matrices: Floats) -> Floats:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import MAX_MU, Floats
-from ._families import DISPERSION, MEAN, ZERO
-from ._problem import Problem
-from ._solver import Ascent, predictor_changes
-from ._whitening import Whitened
+from ..._core import MAX_MU, Floats
+from .._blocks import DISPERSION, MEAN, ZERO
+from .problem import Problem
+from .solver import Ascent, predictor_changes
+from .whitening import Whitened
 
 _STILL_MOVING = 1e-3  # at a true maximum the last step is far shorter, on a log scale
 _SHARP = 25.0  # nu / (mu + 1) at which two counts hold all the mass

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import require, require_counts, require_weights
-from .._core import Floats
-from ._families import DISPERSION, MEAN, ZERO
-from ._formulas import Formulas
-from ._frames import aligned, as_frame, as_matrix, as_vector, column_of, is_frame, require_dense
-from ._problem import Block
+from ..._checks import require, require_counts, require_weights
+from ..._core import Floats
+from .._blocks import DISPERSION, MEAN, ZERO, Block
+from .formulas import Formulas
+from .frames import aligned, as_frame, as_matrix, as_vector, column_of, is_frame, require_dense
 
 PREFIXES = {MEAN: "", DISPERSION: "nu_", ZERO: "zi_"}
 ARGUMENTS = {MEAN: "exog", DISPERSION: "exog_nu", ZERO: "exog_zi"}

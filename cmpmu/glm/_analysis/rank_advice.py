@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from ._families import ZERO
-from ._formulas import Formulas
-from ._levels import quoted
-from ._problem import Problem
-from ._whitening import RankError
+from .._blocks import ZERO
+from .._data.formulas import Formulas
+from .._data.levels import quoted
+from .._fitting.problem import Problem
+from .._fitting.whitening import RankError
 
 
 def _first_empty_cell(columns: pd.DataFrame, is_used: np.ndarray) -> tuple[object, ...] | None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ._diagnostics import DiagnosticsMixin
+from .diagnostics import DiagnosticsMixin
 
 _GUIDE = {"color": "0.35", "linewidth": 1, "linestyle": "--"}
 _MAX_BARS = 50

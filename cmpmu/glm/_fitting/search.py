@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from .._core import Floats
-from ._families import DISPERSION, ZERO, Plain
-from ._likelihood import Point
-from ._problem import Problem, ones_block
-from ._solver import Ascent, evaluate_penalised, maximise
-from ._starts import first_point
-from ._whitening import Whitened, constant, spans_a_constant
+from ..._core import Floats
+from .._blocks import DISPERSION, ZERO, ones_block
+from .families import Plain
+from .likelihood import Point
+from .problem import Problem
+from .solver import Ascent, evaluate_penalised, maximise
+from .starts import first_point
+from .whitening import Whitened, constant, spans_a_constant
 
 _NO_INFLATION = -40.0
 _LEAST_NU = 1e-30  # stands for 0 on the log scale

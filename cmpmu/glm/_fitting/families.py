@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit
 
-from .. import _core
-from .._core import Floats
-from ..dist._cmp_mu import cmp_mu
-from ..dist._zero_modified import hurdle_cmp_mu, truncated_cmp_mu, zi_cmp_mu
-
-MEAN, DISPERSION, ZERO = range(3)
+from ... import _core
+from ..._core import Floats
+from ...dist._cmp_mu import cmp_mu
+from ...dist._zero_modified import hurdle_cmp_mu, truncated_cmp_mu, zi_cmp_mu
+from .._blocks import DISPERSION, MEAN, ZERO
 
 
 class RowTerms(NamedTuple):

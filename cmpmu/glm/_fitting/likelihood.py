@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .._core import Floats
-from .._core.parallel import CHUNK, for_chunks
-from ._problem import Problem
+from ..._core import Floats
+from ..._core.parallel import CHUNK, for_chunks
+from .problem import Problem
 
 _limiting: dict[str, object] = {}
 

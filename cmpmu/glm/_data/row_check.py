@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from .._core import Floats
+from ..._core import Floats
 
 _SAMPLE = 256
 

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from statsmodels.genmod.families import links
 
-from .._core import Floats
-from .._core.parallel import CHUNK
-from ._families import DISPERSION, MEAN, ZERO, Plain
+from ..._core import Floats
+from ..._core.parallel import CHUNK
+from .._blocks import DISPERSION, MEAN, ZERO, Block
+from .families import Plain
 
 _LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
 _MOST_LOG_NU = 100.0
@@ -26,13 +27,6 @@ def as_link(link: Any) -> links.Link:
     if not isinstance(link, links.Link):
         raise ValueError(f"link must be one of {list(_LINKS)} or a statsmodels link, not {link!r}")
     return link
-
-
-class Block(NamedTuple):
-    """The columns of one linear predictor."""
-
-    matrix: Floats
-    names: list[str]
 
 
 class Curve(NamedTuple):
@@ -144,7 +138,3 @@ class Problem:
         return np.hstack(
             [block.matrix * slopes[kind][:, None] for kind, block in self.blocks.items()]
         )
-
-
-def ones_block(rows: int, name: str) -> Block:
-    return Block(np.ones((rows, 1)), [name])

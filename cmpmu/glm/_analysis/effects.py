@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core import Floats
-from ._formulas import UnknownLevelError
-from ._problem import Problem
+from ..._core import Floats
+from .._data.formulas import UnknownLevelError
+from .._fitting.problem import Problem
 
 Matrices = dict[int, Floats]
 

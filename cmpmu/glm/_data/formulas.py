@@ -16,13 +16,12 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 from pandas.api import types
 
-from .._core import Floats
-from ._families import DISPERSION, MEAN, ZERO
-from ._frames import aligned, column_of, is_text, nearest_columns, to_numbers
-from ._levels import refuse_numbers_as_text, require_few_levels, warn_of_doubtful_levels
-from ._problem import Block
-from ._row_check import RowCheck
-from ._syntax import Use, has_dot, parse, uses_in, uses_of
+from ..._core import Floats
+from .._blocks import DISPERSION, MEAN, ZERO, Block
+from .frames import aligned, column_of, is_text, nearest_columns, to_numbers
+from .levels import refuse_numbers_as_text, require_few_levels, warn_of_doubtful_levels
+from .row_check import RowCheck
+from .syntax import Use, has_dot, parse, uses_in, uses_of
 
 _ARGUMENTS = {MEAN: "formula", DISPERSION: "formula_nu", ZERO: "formula_zi"}
 

@@ -1,0 +1,1 @@
+"""Tests, predictions, diagnostics, plots and summaries of a fit."""

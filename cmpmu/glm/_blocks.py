@@ -1,0 +1,21 @@
+"""The three linear predictors, and their columns: what the data and the fitting share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import Floats
+
+MEAN, DISPERSION, ZERO = range(3)
+PART_NAMES = {MEAN: "mean", DISPERSION: "dispersion", ZERO: "zero part"}
+
+
+class Block(NamedTuple):
+    """The columns of one linear predictor."""
+
+    matrix: Floats
+    names: list[str]
+
+
+def ones_block(rows: int, name: str) -> Block:
+    return Block(np.ones((rows, 1)), [name])

@@ -1,0 +1,1 @@
+"""Frames, formulas and checks: from a user's input to plain arrays."""

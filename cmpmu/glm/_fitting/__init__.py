@@ -1,0 +1,1 @@
+"""Families, likelihood, solver and boundaries: from arrays to estimates."""
