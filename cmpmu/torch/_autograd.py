@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from . import _ops
-from ._modes import is_dispatch_watched, is_plain
+from ._modes import is_dispatch_watched
 
 
 def _refuse(ctx: Any, *_: Any) -> NoReturn:
@@ -155,27 +155,13 @@ for _operator, _function in (
     )
 
 
-def apply(is_query: bool, *arguments: Any) -> Tensor:
-    return _Query.apply(*arguments) if is_query else _FirstOrder.apply(*arguments)[0]
+def apply_eagerly(*arguments: Any) -> Tensor:
+    return _Eager.apply(*arguments)
 
 
-def _dispatch(is_query: bool, *arguments: Any) -> Tensor:
-    if torch.compiler.is_compiling():
-        from . import _graph
-
-        return _graph.apply_in_graph(is_query, *arguments)
-    if not is_query and is_plain(*arguments[2:]):
-        return _Eager.apply(*arguments)
-    return apply(is_query, *arguments)
+def apply_first_order(*arguments: Any) -> Tensor:
+    return _FirstOrder.apply(*arguments)[0]
 
 
-def differentiable(
-    name: str, first: Tensor, second: Tensor, value: Tensor | None = None, logs: bool = False
-) -> Tensor:
-    """Return a quantity of (mu, nu), or of their logs, with two orders of derivatives."""
-    return _dispatch(False, name, logs, value, first, second)
-
-
-def query(name: str, mu: Tensor, nu: Tensor, value: Tensor | None = None) -> Tensor:
-    """Return a quantity that raises when it is differentiated."""
-    return _dispatch(True, name, False, value, mu, nu)
+def apply_query(*arguments: Any) -> Tensor:
+    return _Query.apply(*arguments)

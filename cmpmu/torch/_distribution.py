@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.distributions import Poisson, register_kl
 
 from .._core.formulas import times
-from ._autograd import differentiable, query
+from ._calls import differentiable, query
 from ._family import Family
 
 

@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
 from .._core import MAX_MU
-from ._autograd import differentiable, query
+from ._calls import differentiable, query
 from ._base import CountDistribution
 from ._functions import as_parameters, is_within
 from ._modes import all_true, is_plain
@@ -124,7 +124,7 @@ class Family(CountDistribution):
 
     def _base_log_prob(self, value: Tensor, is_part: bool, form: str = "log_prob") -> Tensor:
         name = CAPPED + form if is_part else form
-        return differentiable(name, *self._given, value, self._has_logs)
+        return differentiable(name, *self._given, value, logs=self._has_logs)
 
     def _base_sample(self, shape: torch.Size, positive: bool = False) -> Tensor:
         seeds = torch.randint(2**62, shape, device=self._given[0].device)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._autograd import differentiable
+from ._calls import differentiable
 from ._ops import result_dtype
 
 

@@ -4,9 +4,14 @@ from typing import Any
 
 import torch
 
-from ._autograd import apply
+from . import _autograd
 
 
 @torch.compiler.allow_in_graph
-def apply_in_graph(is_query: bool, *arguments: Any) -> torch.Tensor:
-    return apply(is_query, *arguments)
+def apply_first_order(*arguments: Any) -> torch.Tensor:
+    return _autograd.apply_first_order(*arguments)
+
+
+@torch.compiler.allow_in_graph
+def apply_query(*arguments: Any) -> torch.Tensor:
+    return _autograd.apply_query(*arguments)

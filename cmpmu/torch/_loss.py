@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 
 from .._core import MAX_MU
-from ._autograd import differentiable
+from ._calls import differentiable
 from ._functions import as_parameters
 from ._inputs import require_fit
 from ._modes import all_true

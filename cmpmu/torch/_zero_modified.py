@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
-from ._autograd import differentiable, query
+from ._calls import differentiable, query
 from ._distribution import CMPMu
 from ._family import Family, derived
 
