@@ -1,31 +1,33 @@
 """The regression models."""
 
-import sys
 import warnings
-from collections import ChainMap
 from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._checks import BoundaryWarning, as_floats, require
+from .._checks import as_floats, require
 from .._core import Floats
-from ._analysis.inference import require_residual_df
-from ._analysis.prediction import predict
-from ._analysis.rank_advice import explain_rank
+from ._analysis.fitted import Fitted
+from ._analysis.prediction import predict, read_which, rows_for
+from ._analysis.terms import read_constraints
 from ._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
 from ._data.frames import as_frame, column_of
-from ._data.inputs import Inputs, from_arrays, from_formulas
-from ._fitting.covariance import COV_TYPES, covariance_root, group_codes
+from ._data.inputs import Inputs, from_arrays, from_formulas, zero_columns
+from ._data.scope import namespace_of, subset_of
+from ._data.without_rows import without_rows
+from ._estimation import Request, estimate
+from ._fitting.covariance import Covariance
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
-from ._fitting.fit import fit_problem
 from ._fitting.likelihood import Point, evaluate, row_scores
 from ._fitting.problem import Problem, as_link
-from ._fitting.whitening import RankError, spans_a_constant
-from ._results import Estimates, GLMResults, GLMResultsWrapper, require_format
+from ._options import check_solver_options, read_sandwich, refuse_unknown
+from ._results import GLMResults, GLMResultsWrapper
+from ._stored import FORMAT, require_format
+
+_ROW_ATTRIBUTES = "endog", "exog", "exog_nu", "exog_zi", "offset", "exposure", "freq_weights"
 
 
 class GLM(LikelihoodModel):
@@ -48,6 +50,8 @@ class GLM(LikelihoodModel):
         How many observations each row stands for.
     nu : float, optional
         Holds nu at this value.
+    missing : "drop" or "raise", optional
+        Drops incomplete rows without the warning, or refuses them.
 
     Examples
     --------
@@ -70,9 +74,14 @@ class GLM(LikelihoodModel):
         exposure: Any = None,
         freq_weights: Any = None,
         nu: float | None = None,
+        *,
+        missing: str | None = None,
+        **unknown: Any,
     ) -> None:
+        refuse_unknown(unknown, type(self).__name__)
         vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        self._set_up(from_arrays(endog, {MEAN: exog, DISPERSION: exog_nu}, vectors), link, nu)
+        inputs = from_arrays(endog, {MEAN: exog, DISPERSION: exog_nu}, vectors, missing)
+        self._set_up(inputs, link, nu)
 
     @classmethod
     def from_formula(
@@ -87,24 +96,33 @@ class GLM(LikelihoodModel):
         exposure: Any = None,
         freq_weights: Any = None,
         nu: float | None = None,
+        missing: str | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
+        exog_infl: Any = None,
+        **unknown: Any,
     ) -> Self:
         """Build a model from formulas, such as "y ~ x" and formula_nu="~ z".
 
         `data` is a pandas or polars frame, or a dict. `offset`, `exposure` and `freq_weights`
         may be names of its columns. `formula_zi` is for the models with a zero part.
+        `subset`, `eval_env` and the matrix `exog_infl` are as in statsmodels.
         A formula is Python code, run with the caller's names: never take one from a stranger.
         """
-        if formula_zi is not None and not cls._family.has_zero_part:
-            raise ValueError("formula_zi needs ZeroInflatedGLM or HurdleGLM")
-        if formula_zi is None and cls._family.has_zero_part:
+        refuse_unknown(unknown, "from_formula")
+        zero_parts = sum(part is not None for part in (formula_zi, exog_infl))
+        if zero_parts and not cls._family.has_zero_part:
+            raise ValueError("formula_zi needs ZeroInflatedGLM or HurdleGLM, and so does exog_infl")
+        if zero_parts == 2:
+            raise ValueError("give either formula_zi or exog_infl, and not both")
+        if cls._family.has_zero_part and not zero_parts:
             formula_zi = "~ 1"
-        texts = {MEAN: formula, DISPERSION: formula_nu, ZERO: formula_zi}
-        vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        caller = sys._getframe(1)
-        namespace = ChainMap(dict(caller.f_locals), caller.f_globals)
-        inputs = from_formulas(
-            {k: t for k, t in texts.items() if t is not None}, data, vectors, namespace
-        )
+        given = {MEAN: formula, DISPERSION: formula_nu, ZERO: formula_zi}
+        texts = {kind: text for kind, text in given.items() if text is not None}
+        beside = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        data, vectors = subset_of(data, subset, beside | {"exog_infl": exog_infl})
+        exog_zi, namespace = vectors.pop("exog_infl"), namespace_of(eval_env, depth=1)
+        inputs = from_formulas(texts, data, vectors, namespace, missing, exog_zi)
         model = cls.__new__(cls)
         model._set_up(inputs, link, nu, data)
         return model
@@ -158,15 +176,36 @@ class GLM(LikelihoodModel):
         self.formula = inputs.formulas and inputs.formulas.texts[MEAN]
         self.nobs, self.wnobs = rows, float(self._problem.row_weights.sum())
         self.n_dropped = len(inputs.is_kept) - rows
+        self.k_extra = len(names) - len(blocks[MEAN].names)
+        if inputs.removed is not None:
+            self.nobs, self.wnobs, self.n_dropped = inputs.removed["counts"]
+            for name in _ROW_ATTRIBUTES:
+                setattr(self, name, None)
+            self.data.endog = self.data.exog = None
+        elif inputs.formulas is not None:
+            self.data.frame = inputs.as_frame() if source is None else source
 
-    def _params(self, params: Any, name: str = "params") -> Floats:
-        params = as_floats(params, name)
+    def _at(self, params: Floats, covariance: Covariance, df: float) -> Fitted:
+        return Fitted(self._inputs, self._problem, params, covariance, df)
+
+    def _without_rows(self) -> Self:
+        model = type(self).__new__(type(self))
+        model._set_up(without_rows(self._inputs), self.link, self.nu)
+        return model
+
+    def _params(self, params: Any) -> Floats:
+        params = as_floats(params, "params")
         if params.shape != (len(self.exog_names),):
-            raise ValueError(f"{name} must hold one value for each of {self.exog_names}")
+            raise ValueError(f"params must hold one value for each of {self.exog_names}")
         return params
 
+    @property
+    def _with_rows(self) -> Problem:
+        self._inputs.require_rows()
+        return self._problem
+
     def _evaluate(self, params: Any) -> Point:
-        return evaluate(self._problem, self._params(params))
+        return evaluate(self._with_rows, self._params(params))
 
     def loglike(self, params: Any) -> float:
         return self._evaluate(params).value
@@ -183,27 +222,59 @@ class GLM(LikelihoodModel):
         return point.observed if point.expected is None else point.expected
 
     def loglikeobs(self, params: Any) -> Floats:
-        return row_scores(self._problem, self._params(params))[0] * self._problem.row_weights
+        return row_scores(self._with_rows, self._params(params))[0] * self._problem.row_weights
 
     def score_obs(self, params: Any) -> Floats:
         return (
-            row_scores(self._problem, self._params(params))[1] * self._problem.row_weights[:, None]
+            row_scores(self._with_rows, self._params(params))[1]
+            * self._problem.row_weights[:, None]
         )
 
-    def predict(self, params: Any, exog: Any = None, which: str = "mean", **new: Any) -> Any:
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        y_values: Any = None,
+        **new: Any,
+    ) -> Any:
         """Return what the results' `predict` would, at these parameters."""
-        return predict(self, self._params(params), exog, which, **new)
+        which, rows = (
+            read_which(which, self._problem),
+            rows_for(self._inputs, self._problem, exog, **new),
+        )
+        return predict(self._inputs, rows, self._params(params), which, y_values)
 
-    def _cluster_codes(self, groups: Any) -> np.ndarray:
-        if groups is None:
-            raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}")
-        if isinstance(groups, str):
+    def _per_row(self, labels: Any, name: str) -> np.ndarray:
+        if isinstance(labels, str):
             if self._source is None:
                 raise ValueError(
-                    "groups can be a column's name only in a model just built from a formula"
+                    f"{name} can be a column's name only in a model just built from a formula"
                 )
-            groups = column_of(as_frame(self._source), groups, "groups")
-        return group_codes(self._inputs.per_row(groups, "groups"), self._problem.row_weights)
+            labels = column_of(as_frame(self._source), labels, name)
+        return self._inputs.per_row(labels, name)
+
+    def _fit(
+        self,
+        constraints: tuple[Floats, Floats] | None,
+        start_params: Any,
+        *,
+        maxiter: int = 200,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
+        reml: bool = False,
+        **options: Any,
+    ) -> GLMResults:
+        check_solver_options(maxiter, options)
+        problem = self._with_rows
+        robust = read_sandwich(cov_type, cov_kwds, self._per_row, problem.row_weights)
+        request = Request(start_params, maxiter, reml, use_t, constraints, *robust)
+        estimates, warned = estimate(problem, self._inputs.formulas, request)
+        for warning in warned:
+            warnings.warn(warning, stacklevel=3)
+        return GLMResultsWrapper(GLMResults(self, estimates))
 
     def fit(
         self,
@@ -212,60 +283,40 @@ class GLM(LikelihoodModel):
         maxiter: int = 200,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
+        reml: bool = False,
+        **options: Any,
     ) -> GLMResults:
         """Maximise the likelihood, and warn if it has no interior maximum.
 
-        `cov_type` is "nonrobust", "HC0" or "cluster". The last takes
-        ``cov_kwds={"groups": labels or a column's name, "use_correction": True}``.
-        With `use_t`, Wald tests and intervals use the t and F distributions.
+        Parameters
+        ----------
+        start_params : array_like, optional
+            For all the parameters, or for the mean's.
+        cov_type, cov_kwds
+            As in statsmodels: "nonrobust", "HC0" to "HC3", "cluster", "HAC", "hac-panel" or
+            "hac-groupsum". `groups` and `time` may be names of columns.
+        use_t : bool, optional
+            Whether Wald tests and intervals use the t and F distributions. By default, as `reml`.
+        reml : bool
+            Estimates nu by the adjusted profile likelihood, which allows for the mean's
+            coefficients. Use it when there are few rows for each.
+        **options
+            statsmodels' `method`, `tol`, `disp` and the like are accepted, and change nothing.
         """
-        if cov_type not in COV_TYPES:
-            raise ValueError(f"cov_type must be one of {COV_TYPES}, not {cov_type!r}")
-        if maxiter < 0:
-            raise ValueError(f"maxiter must be at least 0, not {maxiter}")
-        options = dict(cov_kwds or {})
-        if unknown := set(options) - (
-            {"groups", "use_correction"} if cov_type == "cluster" else set()
-        ):
-            raise ValueError(f"cov_kwds {sorted(unknown)} do not apply to cov_type={cov_type!r}")
-        if cov_type == "cluster":
-            options["groups"] = self._cluster_codes(options.get("groups"))
-        start = None if start_params is None else self._params(start_params, "start_params")
-        if use_t:
-            require_residual_df(self)
-        try:
-            fit = fit_problem(self._problem, start, maxiter)
-        except RankError as error:
-            formulas = self._inputs.formulas
-            message = explain_rank(error, self._problem, formulas) if formulas else str(error)
-            raise ValueError(message) from None
-        for boundary in fit.boundaries:
-            warnings.warn(boundary.message, BoundaryWarning, stacklevel=2)
-        if fit.failure:
-            warnings.warn(fit.failure, ConvergenceWarning, stacklevel=2)
-        estimates = Estimates(
-            params=fit.params,
-            cov_root=covariance_root(fit, cov_type, **options),
-            llf=fit.point.value,
-            converged=fit.converged,
-            iterations=fit.iterations,
-            at_boundary=tuple(name for boundary in fit.boundaries for name in boundary.names),
-            notes=(
-                *(boundary.message for boundary in fit.boundaries),
-                *filter(None, [fit.failure]),
-            ),
-            has_intercept=spans_a_constant(fit.white.problem, MEAN),
-            cov_type=cov_type,
-            clusters=int(options["groups"].max()) + 1 if cov_type == "cluster" else None,
-            use_t=use_t,
-        )
-        return GLMResultsWrapper(GLMResults(self, estimates))
+        errors: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
+        return self._fit(None, start_params, maxiter=maxiter, reml=reml, **errors, **options)
+
+    def fit_constrained(
+        self, constraints: Any, start_params: Any = None, **options: Any
+    ) -> GLMResults:
+        """Fit under M beta = delta, given as for `lr_test`. The rest is as in `fit`."""
+        return self._fit(read_constraints(constraints, self._problem), start_params, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         inputs = {field.name: getattr(self._inputs, field.name) for field in fields(Inputs)}
         inputs["blocks"] = {kind: tuple(block) for kind, block in self._inputs.blocks.items()}
-        return {"format": 1, "inputs": inputs, "link": self.link, "nu": self.nu}
+        return {"format": FORMAT, "inputs": inputs, "link": self.link, "nu": self.nu}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_format(state)
@@ -302,14 +353,19 @@ class _ZeroPartGLM(GLM):
         nu: float | None = None,
         *,
         exog_zi: Any = None,
+        exog_infl: Any = None,
+        missing: str | None = None,
+        **unknown: Any,
     ) -> None:
+        refuse_unknown(unknown, type(self).__name__)
+        exog_zi = zero_columns(exog_zi, exog_infl)
         vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         matrices = {
             MEAN: exog,
             DISPERSION: exog_nu,
             ZERO: np.ones(np.shape(endog)[:1]) if exog_zi is None else exog_zi,
         }
-        self._set_up(from_arrays(endog, matrices, vectors), link, nu)
+        self._set_up(from_arrays(endog, matrices, vectors, missing), link, nu)
 
 
 class ZeroInflatedGLM(_ZeroPartGLM):

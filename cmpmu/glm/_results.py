@@ -1,20 +1,33 @@
-"""The results of a fit."""
+"""The results of a regression."""
 
-from typing import Any, ClassVar, NamedTuple, NoReturn
+import copy
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
+from statsmodels.iolib.smpickle import save_pickle
 
 from .._core import Floats
+from ._analysis import likelihood_ratio, profile, simulation
 from ._analysis.effects import average_effects
-from ._analysis.inference import InferenceMixin, read_constraints, require_alpha
-from ._analysis.plots import PlotsMixin
-from ._analysis.prediction import Prediction, checked_parameters, labelled, predict, problem_for
-from ._analysis.summary import summarise
-from ._blocks import DISPERSION, MEAN, ZERO
+from ._analysis.fitted import Fitted
+from ._analysis.likelihood_ratio import LRTest, Refits
+from ._analysis.simulation import SimulationTest, simulation_test
+from ._analysis.summary import poisson_note, reml_advice
+from ._analysis.terms import read_constraints, terms_of
+from ._blocks import DISPERSION, MEAN
+from ._fitting.constraints import constrain
+from ._fitting.covariance import Covariance
+from ._fitting.problem import Problem
+from ._statsmodels_results import StatsmodelsResults
+from ._stored import FORMAT, require_format
+
+_KEPT_WITHOUT_ROWS = "deviance", "null_deviance", "pearson_chi2", "llnull", "_poisson_note"
 
 
 class Estimates(NamedTuple):
@@ -31,14 +44,12 @@ class Estimates(NamedTuple):
     cov_type: str
     clusters: int | None
     use_t: bool
+    negatives: int = 0  # as in `Covariance`
+    ml_llf: float | None = None  # the highest plain likelihood, if `llf` is the adjusted one
+    constraints: tuple[Floats, Floats] | None = None
 
 
-def require_format(state: dict[str, Any]) -> None:
-    if state["format"] != 1:
-        raise ValueError(f"this pickle has format {state['format']}: open it with a newer cmpmu")
-
-
-class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
+class GLMResults(StatsmodelsResults):
     """A fitted regression. Wald tests, intervals and p-values are statsmodels' own.
 
     Attributes
@@ -47,8 +58,9 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
         The mean's coefficients; then `nu`, or `nu_<term>` on the log scale; then `zi_<term>`.
     nu
         A float, or one value for each row if it has its own formula.
-    llf, aic, bic, deviance
-        AIC and BIC count every parameter; `df_model` and `df_resid` only the mean's.
+    llf, aic, aicc, bic, deviance
+        AIC and BIC count every parameter; `df_model` and `df_resid` only the mean's. With
+        `reml`, `llf` is the adjusted likelihood, and the criteria are the maximum-likelihood fit's.
     converged : bool
         Whether the likelihood reached its highest value.
     at_boundary : tuple of str
@@ -63,138 +75,147 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
     """
 
     def __init__(self, model: Any, estimates: Estimates) -> None:
-        root = estimates.cov_root
+        self._covariance = Covariance(estimates.cov_root, estimates.negatives)
         LikelihoodModelResults.__init__(
-            self, model, estimates.params, root @ root.T, use_t=estimates.use_t
+            self, model, estimates.params, self._covariance.matrix, use_t=estimates.use_t
         )
-        self._estimates = estimates
-        self.converged, self.at_boundary, self.cov_type = (
-            estimates.converged,
-            estimates.at_boundary,
-            estimates.cov_type,
-        )
+        self._estimates, self.reml = estimates, estimates.ml_llf is not None
+        self._ml_llf = estimates.llf if estimates.ml_llf is None else estimates.ml_llf
+        self.converged, self.at_boundary = estimates.converged, estimates.at_boundary
+        self.cov_type, self.k_constant = estimates.cov_type, int(estimates.has_intercept)
         self.mle_retvals = {"converged": estimates.converged, "iterations": estimates.iterations}
-        self.nobs, self.n_dropped, self.k_constant = (
-            model.nobs,
-            model.n_dropped,
-            int(estimates.has_intercept),
-        )
-        width = model.exog.shape[1]
+        self.fit_history = {"iteration": estimates.iterations}
+        self.nobs, self.n_dropped = model.nobs, model.n_dropped
+        bound = 0 if estimates.constraints is None else len(estimates.constraints[1])
+        self._parameter_count = len(estimates.params) - bound
+        width = self._parameter_count - model.k_extra
         self.df_model, self.df_resid = width - self.k_constant, max(model.wnobs - width, 0.0)
         if estimates.clusters:
             self.df_resid_inference = estimates.clusters - 1
 
     @property
-    def llf(self) -> float:  # type: ignore[override]
+    def llf(self) -> float:
         return self._estimates.llf
 
     @property
-    def bse(self) -> Floats:  # type: ignore[override]
-        return np.hypot.reduce(self._estimates.cov_root, axis=1)
+    def _fitted(self) -> Fitted:
+        df = getattr(self, "df_resid_inference", self.df_resid) if self.use_t else np.inf
+        return self.model._at(self.params, self._covariance, df)
 
     @property
-    def aic(self) -> float:
-        return 2 * (len(self.params) - self.llf)
+    def _free_problem(self) -> tuple[Problem, Floats]:
+        problem = self._with_rows.problem
+        if self._estimates.constraints is None:
+            return problem, self.params
+        constrained = constrain(problem, *self._estimates.constraints)
+        return constrained.problem, self.params[constrained.free]
 
     @property
-    def bic(self) -> float:
-        return float(np.log(self.model.wnobs)) * len(self.params) - 2 * self.llf
+    def _refits(self) -> Refits:
+        return Refits(self._free_problem[0], self.llf, self._ml_llf, self.reml)
 
-    @property
-    def nu(self) -> Any:
-        if self.model.exog_nu is not None:
-            return labelled(
-                self._problem.row_parameters(self.params)[DISPERSION], self.model.data.row_labels
-            )
-        return (
-            self.params[self._problem.slices[DISPERSION]].item()
-            if self.model.nu is None
-            else self.model.nu
-        )
+    def _unconstrained_refits(self, method: str) -> Refits:
+        if self._estimates.constraints is not None:
+            raise ValueError(f"{method} needs a fit without constraints: use lr_test")
+        return self._refits
 
-    @property
-    def _reference(self) -> Any:
-        return (
-            stats.t(getattr(self, "df_resid_inference", self.df_resid))
-            if self.use_t
-            else stats.norm
-        )
+    def compare_lr_test(self, smaller: Any, use_f: bool = False) -> LRTest:
+        """Test a nested model, fitted to the same rows, against this one.
 
-    def _critical_value(self, alpha: float) -> float:
-        require_alpha(alpha)
-        return float(self._reference.isf(alpha / 2))
-
-    def predict(
-        self, exog: Any = None, which: str = "mean", *, y_values: Any = None, **new: Any
-    ) -> Any:
-        """Predict for new rows, in their order, with NaN for incomplete ones.
-
-        Parameters
-        ----------
-        exog : frame, dict or matrix, optional
-            New data for a formula, or else a design matrix. By default, the fitted rows.
-        which : str
-            "mean" or "variance" of the count; "linear", the mean's linear predictor; the
-            parameters "mu", "nu" or "pi"; or "prob", the probabilities of `y_values`
-            (by default from 0 to the largest fitted count).
-        **new
-            `offset` and `exposure`, unless they are named columns of `exog`; and `exog_nu` and
-            `exog_zi` for a model built from arrays. Other methods take the same.
+        The statistic is compared with chi-square(df), or with `use_f` to df * F(df, df_resid).
+        After `reml`, models that differ in more than nu are compared by maximum likelihood.
         """
-        return predict(self.model, self.params, exog, which, y_values, **new)
+        smaller = getattr(smaller, "_results", smaller)
+        if not isinstance(smaller, GLMResults):
+            raise TypeError(
+                f"smaller must be the results of a cmpmu model, not {type(smaller).__name__}. For "
+                "a Poisson model, fit one with nu=1, or use test_poisson()"
+            )
+        likelihood_ratio.require_same_rows(self._with_rows.inputs, smaller._with_rows.inputs)
+        refits, small = self._refits, smaller._free_problem[0]
+        df = self._parameter_count - smaller._parameter_count
+        if df <= 0:
+            raise ValueError("smaller must have fewer parameters than this model: swap the two")
+        likelihood_ratio.require_nested(refits.problem, small)
+        if self.reml and likelihood_ratio.has_same_mean(refits.problem, small):
+            return refits.against(small, use_f)
+        return refits.test(self._ml_llf - smaller._ml_llf, df, use_f)
 
-    def get_prediction(self, exog: Any = None, **new: Any) -> Prediction:
-        """Return means with confidence intervals, and prediction intervals for counts."""
-        return Prediction(self, *problem_for(self.model, exog, **new))
+    def lr_test(self, constraints: Any, use_f: bool = False) -> LRTest:
+        """Test M beta = delta on the mean's coefficients, by refitting under the constraint.
 
-    def _distribution(self, exog: Any, new: dict[str, Any]) -> tuple[Any, pd.Index | None]:
-        problem, index = problem_for(self.model, exog, **new)
-        parameters = checked_parameters(problem, self.params, index)
-        return problem.family.distribution(*parameters), index
+        `constraints` is a string such as "x1 = x2, x3 = 0", a matrix M, or a pair (M, delta).
+        """
+        problem = self._with_rows.problem
+        every = [
+            read_constraints(constraints, problem),
+            *filter(None, [self._estimates.constraints]),
+        ]
+        matrix, delta = map(np.concatenate, zip(*every, strict=True))
+        return self._refits.against(constrain(problem, matrix, delta).problem, use_f)
 
-    def get_distribution(self, exog: Any = None, **new: Any) -> Any:
-        """Return the frozen scipy distribution of each row's count."""
-        return self._distribution(exog, new)[0]
+    def test_poisson(self, use_f: bool = False) -> LRTest:
+        """Test nu = 1 in every row, keeping the rest of the model."""
+        return self._refits.against_poisson(use_f)
 
-    def simulate(
-        self, exog: Any = None, size: int | None = None, random_state: Any = None, **new: Any
-    ) -> Any:
-        """Draw a count for each row, or `size` columns of them, at the estimates."""
-        frozen, index = self._distribution(exog, new)
-        shapes = np.broadcast_arrays(*frozen.args)
-        is_complete = ~np.isnan(shapes[MEAN])
-        draws = frozen.dist.rvs(
-            *(shape[is_complete] for shape in shapes),
-            size=(1 if size is None else size, is_complete.sum()),
-            random_state=random_state,
-        ).T
-        if not is_complete.all():
-            drawn, draws = draws, np.full((len(is_complete), draws.shape[1]), np.nan)
-            draws[is_complete] = drawn
-        return labelled(draws[:, 0] if size is None else draws, index)
+    def drop1(self, use_f: bool = False) -> pd.DataFrame:
+        """Refit without each term in turn, and return its df, llf, aic, statistic and pvalue.
 
-    def design_matrix(self, exog: Any = None, **new: Any) -> Any:
-        """Return the columns of the mean, of log nu and of the zero part, side by side."""
-        problem, index = problem_for(self.model, exog, **{"offset": 0.0, "exposure": 1.0} | new)
-        blocks = [problem.blocks[kind] for kind in self.model._inputs.blocks]
-        return labelled(
-            np.hstack([block.matrix for block in blocks]),
-            index,
-            [name for block in blocks for name in block.names],
+        Intercepts stay, and so does a term that is part of an interaction. The fits are by
+        maximum likelihood.
+        """
+        refits = self._unconstrained_refits("drop1")
+        return refits.drop1(terms_of(self._fitted.inputs), self.aic, use_f)
+
+    def conf_int_nu(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the profile-likelihood interval for a constant nu. It may end at 0 or inf."""
+        return profile.nu_interval(self._fitted, self._refits, alpha, self.at_boundary)
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None, *, method: str = "wald") -> Floats:
+        """Return each parameter's limits, by "wald" or by the "profile" likelihood.
+
+        A profile follows a skewed likelihood, and may end at infinity. Whatever `cov_type` is, it
+        assumes that the distribution is right.
+        """
+        places = np.arange(len(self.params))[slice(None) if cols is None else cols]
+        if method == "wald":
+            margins = self._fitted.critical_value(alpha) * self.bse
+            return np.column_stack([self.params - margins, self.params + margins])[places]
+        if method != "profile":
+            raise ValueError(f"method must be 'wald' or 'profile', not {method!r}")
+        refits = self._unconstrained_refits("a profile")
+        fitted = replace(self._fitted, df=self.df_resid if self.use_t else np.inf)
+        return profile.profile_intervals(fitted, refits, alpha, self.at_boundary, places)
+
+    def _mean_limits(self, alpha: float, method: str) -> Floats:
+        return self.conf_int(alpha, self._fitted.problem.slices[MEAN], method=method)
+
+    def test_dispersion(
+        self, simulations: int = 499, alternative: str = "two-sided", random_state: Any = 0
+    ) -> SimulationTest:
+        """Test whether the counts spread as the fit says, by refitting to simulated ones.
+
+        The statistic is Pearson's chi-square over its expected size; "greater" tests for
+        more spread. An estimated nu takes up the spread as a whole, so this then detects long
+        tails and counts wider than geometric. To ask whether nu is 1, use `test_poisson`.
+        """
+        problem, params = self._free_problem
+        return simulation_test(
+            problem, params, simulation.dispersion, simulations, alternative, random_state
         )
 
-    def _head_coefficients(self) -> tuple[Floats, Any, Floats | None]:
-        """Return each part's weights on `design_matrix`; a constant nu stands as it is."""
-        problem, kinds = self._problem, list(self.model._inputs.blocks)
-        if not problem.has_log_link:
-            raise ValueError("only a fit with the log link converts to a head")
-        weights = {
-            kind: np.concatenate(
-                [self.params[problem.slices[other]] * (other == kind) for other in kinds]
-            )
-            for kind in kinds
-        }
-        return weights[MEAN], weights.get(DISPERSION, self.nu), weights.get(ZERO)
+    def test_zeros(
+        self, simulations: int = 499, alternative: str = "two-sided", random_state: Any = 0
+    ) -> SimulationTest:
+        """Test the number of zeros, by refitting to simulated counts.
+
+        The statistic is the observed number over the expected; "greater" tests for too many.
+        A hurdle or truncated model has the right number by construction, and gives 1.
+        """
+        problem, params = self._free_problem
+        return simulation_test(
+            problem, params, simulation.zeros, simulations, alternative, random_state
+        )
 
     def marginal_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each variable's effect on the mean count, averaged over the fitted rows.
@@ -202,77 +223,64 @@ class GLMResults(InferenceMixin, PlotsMixin, LikelihoodModelResults):
         A number's effect is a derivative through every term that uses it; a factor's is the
         difference from its first level. Standard errors are by the delta method.
         """
-        table = average_effects(self.model, self.params, self._estimates.cov_root)
-        margin = self._critical_value(alpha) * table["se"]
-        pvalue = 2 * self._reference.sf(abs(table["effect"] / table["se"]))
-        return table.assign(
-            pvalue=pvalue, lower=table["effect"] - margin, upper=table["effect"] + margin
-        )
+        return average_effects(self._with_rows, alpha)
 
-    def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        """Test each row of M params = delta; the arguments are those of statsmodels' `t_test`."""
-        return super().t_test(read_constraints(r_matrix, self._problem), *args, **kwargs)
+    @cached_property
+    def _poisson_note(self) -> str:
+        problem = self._fitted.problem
+        if not (DISPERSION in problem.blocks and problem.blocks[DISPERSION].names):
+            return ""
+        with warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always")
+            try:
+                note = poisson_note(self.test_poisson(), problem.has_constant_nu)
+            except ValueError as error:
+                return f"There is no test against Poisson: {error}"
+        return note + ". That test is in doubt: call it to see why" * bool(doubts)
 
-    def wald_test(
-        self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, *args: Any, **kwargs: Any
-    ) -> Any:
-        """Test M params = delta; the arguments are those of statsmodels' `wald_test`."""
-        r_matrix = matrix, delta = read_constraints(r_matrix, self._problem)
-        if cov_p is None and invcov is None:
-            # statsmodels would take constraints of very different scales for dependent ones.
-            scale = np.linalg.norm(matrix @ self._estimates.cov_root, axis=1)
-            scale[scale == 0] = 1
-            r_matrix = matrix / scale[:, None], delta / scale
-        if len(args) < 3:
-            kwargs.setdefault("scalar", True)  # as from statsmodels 0.15 on
-        return super().wald_test(r_matrix, cov_p, invcov, *args, **kwargs)
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test each term's columns together, as statsmodels' `wald_test_terms` does."""
-        rows = np.eye(len(self.params))
-        terms = [
-            (name, rows[self._problem.slices[kind]][at]) for name, kind, at, _ in self._terms()
-        ]
-        tests = [(name, matrix) for name, matrix in terms if len(matrix) > skip_single]
-        return super().wald_test_terms(
-            True, tests + list(extra_constraints or []), combine_terms, scalar
-        )
-
-    def summary(self, alpha: float = 0.05) -> Any:
-        """Return the tables of the fit and its coefficients."""
-        return summarise(self, alpha)
-
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise NotImplementedError("pass the differences to t_test, such as 'g[T.b] = g[T.c]'")
+    def _notes(self) -> list[str]:
+        return [*self._estimates.notes, *filter(None, [self._poisson_note]), *reml_advice(self)]
 
     def remove_data(self) -> None:
-        raise NotImplementedError("these results need their data, to rebuild formulas when loaded")
+        """Drop the fitted rows from these results, so that they are small and safe to pass on.
+
+        They still summarise, make Wald tests and marginal means, and predict for new rows. The
+        model that made them keeps its rows.
+        """
+        kept = {name: getattr(self, name) for name in _KEPT_WITHOUT_ROWS}
+        state = self.__getstate__() | {"model": self.model._without_rows(), "kept": kept}
+        self.__dict__.clear()
+        self.__setstate__(state)
 
     def __getstate__(self) -> dict[str, Any]:
+        has_rows = self._fitted.inputs.removed is None
         return {
-            "format": 1,
+            "format": FORMAT,
             "model": self.model,
             "estimates": self._estimates._replace(use_t=self.use_t)._asdict(),
+            "kept": {} if has_rows else {name: getattr(self, name) for name in _KEPT_WITHOUT_ROWS},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_format(state)
         GLMResults.__init__(self, state["model"], Estimates(**state["estimates"]))
+        self.__dict__.update(state.get("kept", {}))
 
 
 class GLMResultsWrapper(LikelihoodResultsWrapper):
     """Labels the results' arrays where the inputs had labels."""
 
-    _ROWS = "resid_response", "resid_pearson", "resid_deviance", "leverage", "cooks_distance"
+    _ROWS = "resid_response", "resid_pearson", "resid_deviance", "leverage", "cooks_distance", "mu"
     _wrap_attrs: ClassVar[dict[str, str]] = LikelihoodResultsWrapper._wrap_attrs | dict.fromkeys(
         _ROWS, "rows"
     )
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the results. With `remove_data` the file has no rows, and these keep theirs."""
+        stored = type(self)(copy.copy(self._results))
+        if remove_data:
+            stored.remove_data()
+        save_pickle(stored, fname)
 
 
 populate_wrapper(GLMResultsWrapper, GLMResults)

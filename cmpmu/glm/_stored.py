@@ -1,16 +1,25 @@
-"""What pickles need in order to open: the module names that they hold."""
+"""What pickles need in order to open: their format, and the module names that they hold."""
 
 import importlib
 import sys
+from typing import Any
+
+FORMAT = 2
 
 _MOVED = {
     "_exports": "._analysis.exports",
     "_families": "._fitting.families",
     "_formulas": "._data.formulas",
-    "_prediction": "._analysis.prediction",
+    "_prediction": "._analysis.intervals",
     "_problem": "._fitting.problem",
     "_summary": "._analysis.summary",
 }
+
+
+def require_format(state: dict[str, Any]) -> None:
+    """Format 2 adds fields to format 1, and their defaults are what format 1 meant."""
+    if state["format"] > FORMAT:
+        raise ValueError(f"this pickle has format {state['format']}: open it with a newer cmpmu")
 
 
 def register_stored_names() -> None:

@@ -10,8 +10,8 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
 from .._core import MAX_MU
-from ._calls import differentiable, query
 from ._base import CountDistribution
+from ._calls import differentiable, query
 from ._functions import as_parameters, is_within
 from ._modes import all_true, is_plain
 from ._ops import CAPPED

@@ -240,13 +240,14 @@ class CMPMuHead(nn.Module):
 
         Its features are the columns of `results.design_matrix(data)`.
         """
-        mean, dispersion, zero = results._head_coefficients()
+        from ..glm._analysis.layers import layers_of  # it loads statsmodels
+
+        mean, dispersion, zero, zeros, is_fixed = layers_of(results)
         is_constant = np.ndim(dispersion) == 0
-        is_fixed = is_constant and (results.model.nu is not None or dispersion == 0)
         head = cls(
             len(mean),
             dispersion=float(dispersion) if is_fixed else "shared" if is_constant else "input",
-            zeros=results.model._family.zeros,
+            zeros=zeros,
             mu_bounds=(1e-300, MAX_MU),
             nu_bounds=(1e-300, 1e15),
             dtype=torch.float64,

@@ -1,7 +1,9 @@
 import numpy as np
 import pandas as pd
 
-from cmpmu import cmp_mu
+from cmpmu import GLM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM, cmp_mu
+
+KINDS = [GLM, TruncatedGLM, ZeroInflatedGLM, HurdleGLM]
 
 
 def simulated(rows=300, nu=1.8, zeros=0.0, seed=0):
@@ -18,3 +20,9 @@ def simulated(rows=300, nu=1.8, zeros=0.0, seed=0):
     )
     mu = data.hours * np.exp(1 + 0.4 * data.x + 0.3 * (data.g == "b"))
     return data.assign(y=cmp_mu.rvs(mu, nu, random_state=rng) * (rng.random(rows) >= zeros))
+
+
+def suited_to(kind, rows=300):
+    """Return simulated data with as many zeros as this kind of model expects."""
+    data = simulated(rows, zeros=0.0 if kind is GLM else 0.25)
+    return data[data.y > 0] if kind is TruncatedGLM else data

@@ -92,7 +92,7 @@ def test_poisson_test_keeps_exposure_and_weights_and_counts_its_df():
         (lambda full: full.conf_int_nu(95), "alpha"),
         (lambda full: fit("y ~ x", nu=2).test_poisson(), "fixed"),
         (lambda full: fit("y ~ x", formula_nu="~ x").conf_int_nu(), "one estimated nu"),
-        (lambda full: full.model.fit(cov_type="HC3"), "cov_type"),
+        (lambda full: full.model.fit(cov_type="HC9"), "cov_type"),
         (lambda full: full.model.fit(cov_type="cluster"), "groups"),
         (lambda full: full.model.fit(cov_kwds={"groups": "g"}), "do not apply"),
         (lambda full: full.model.fit([1, 2]), "start_params"),

@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..._core import Floats
+from .._blocks import MEAN
 from .._data.formulas import UnknownLevelError
+from .._data.inputs import Inputs
 from .._fitting.problem import Problem
+from .fitted import Fitted
 
 Matrices = dict[int, Floats]
 
@@ -115,16 +118,30 @@ def _mean_and_gradient(problem: Problem, contrast: Contrast, end: int, params: F
     return np.column_stack([mean, problem.jacobian(slopes)])
 
 
-def average_effects(model: Any, params: Floats, cov_root: Floats) -> pd.DataFrame:
-    problem, inputs, rows = model._problem, model._inputs, {}
-    contrasts = (
-        _by_column(inputs.blocks) if inputs.formulas is None else _by_variable(inputs.formulas)
-    )
+def require_formulas_throughout(inputs: Inputs, method: str) -> None:
+    """A matrix beside formulas would not follow the variables that it was made from."""
+    given = inputs.blocks.keys() - (inputs.formulas.texts if inputs.formulas else ())
+    if any(kind == MEAN or np.ptp(inputs.blocks[kind].matrix, axis=0).any() for kind in given):
+        raise ValueError(f"{method} needs every part of the model as a formula, not as a matrix")
+
+
+def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
+    problem, inputs, rows = fitted.problem, fitted.inputs, {}
+    if inputs.formulas is None:
+        contrasts = _by_column(inputs.blocks)
+    else:
+        require_formulas_throughout(inputs, "marginal_effects")
+        contrasts = _by_variable(inputs.formulas)
     for contrast in contrasts:
         rows[contrast.name] = np.nan, np.nan
         if contrast.designs is not None:
-            before, after = (_mean_and_gradient(problem, contrast, end, params) for end in (0, 1))
+            ends = [_mean_and_gradient(problem, contrast, end, fitted.params) for end in (0, 1)]
             weights = problem.row_weights / contrast.distance / problem.row_weights.sum()
-            average = weights @ (after - before)
-            rows[contrast.name] = average[0], float(np.linalg.norm(average[1:] @ cov_root))
-    return pd.DataFrame(list(rows.values()), list(rows), ["effect", "se"], dtype=float)
+            average = weights @ (ends[1] - ends[0])
+            rows[contrast.name] = average[0], float(fitted.covariance.errors(average[1:]))
+    table = pd.DataFrame(list(rows.values()), list(rows), ["effect", "se"], dtype=float)
+    margin = fitted.critical_value(alpha) * table["se"]
+    pvalue = 2 * fitted.reference.sf(abs(table["effect"] / table["se"]))
+    return table.assign(
+        pvalue=pvalue, lower=table["effect"] - margin, upper=table["effect"] + margin
+    )

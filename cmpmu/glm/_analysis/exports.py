@@ -7,6 +7,7 @@ import io
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -76,3 +77,14 @@ class TextSummary(Summary):
 
     def as_csv(self) -> str:
         return str(Summary.as_csv(self._with_notes(lambda line: _as_csv([[line]]))))
+
+
+class TextSummary2(summary2.Summary):
+    def as_html(self) -> str:
+        def escape(value: Any) -> Any:
+            return _as_html(value) if isinstance(value, str) else value
+
+        escaped = copy.copy(self)
+        escaped.tables = [table.map(escape).rename(index=escape) for table in self.tables]
+        escaped.extra_txt = [escape(note) for note in self.extra_txt]
+        return str(summary2.Summary.as_html(escaped))

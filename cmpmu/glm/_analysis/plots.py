@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .diagnostics import DiagnosticsMixin
+from . import diagnostics
+from .fitted import Fitted
 
-_GUIDE = {"color": "0.35", "linewidth": 1, "linestyle": "--"}
+GUIDE = {"color": "0.35", "linewidth": 1, "linestyle": "--"}
 _MAX_BARS = 50
 
 
-def _subplots(*shape: int, **options: Any) -> Any:
+def subplots(*shape: int, **options: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -19,78 +20,76 @@ def _subplots(*shape: int, **options: Any) -> Any:
     return pyplot.subplots(*shape, layout="constrained", **options)
 
 
-def _axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
-    ax = _subplots()[1] if ax is None else ax
+def titled_axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
+    ax = subplots()[1] if ax is None else ax
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     return ax
 
 
-class PlotsMixin(DiagnosticsMixin):
-    """Each plot draws on `ax`, or on a new figure, and returns the figure."""
+def pit_histogram(fitted: Fitted, bins: int, ax: Any) -> Any:
+    heights = diagnostics.pit_histogram(fitted, bins)
+    ax = titled_axes(ax, "PIT histogram", "probability integral transform", "density")
+    ax.bar(np.arange(bins) / bins, heights, 1 / bins, align="edge", edgecolor="white")
+    ax.axhline(1, **GUIDE)
+    return ax.figure
 
-    def plot_pit_histogram(self, bins: int = 10, ax: Any = None) -> Any:
-        """Plot the non-randomized PIT. A U means that the model is too narrow; a hump, too wide."""
-        heights = self.pit_histogram(bins)
-        ax = _axes(ax, "PIT histogram", "probability integral transform", "density")
-        ax.bar(np.arange(bins) / bins, heights, 1 / bins, align="edge", edgecolor="white")
-        ax.axhline(1, **_GUIDE)
-        return ax.figure
 
-    def plot_pit_quantiles(self, random_state: Any = None, ax: Any = None) -> Any:
-        """Plot the randomized PIT against uniform quantiles, with a pointwise 95% band."""
-        values, weights = np.asarray(self.pit(random_state)), self._problem.row_weights
-        order = np.argsort(values)
-        order = order[weights[order] > 0]
-        places = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-        ax = _axes(ax, "PIT quantiles", "uniform quantile", "randomized PIT")
-        ranks = np.linspace(1, len(order), 200)
-        band = stats.beta.ppf([[0.025], [0.975]], ranks, len(order) + 1 - ranks)
-        ax.fill_between((ranks - 0.5) / len(order), *band, color="0.88")
-        ax.plot([0, 1], [0, 1], **_GUIDE)
-        ax.plot(places, values[order], ".", markersize=4)
-        return ax.figure
+def pit_quantiles(fitted: Fitted, random_state: Any, ax: Any) -> Any:
+    values, weights = diagnostics.pit(fitted, random_state), fitted.problem.row_weights
+    order = np.argsort(values)
+    order = order[weights[order] > 0]
+    places = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    ax = titled_axes(ax, "PIT quantiles", "uniform quantile", "randomized PIT")
+    ranks = np.linspace(1, len(order), 200)
+    band = stats.beta.ppf([[0.025], [0.975]], ranks, len(order) + 1 - ranks)
+    ax.fill_between((ranks - 0.5) / len(order), *band, color="0.88")
+    ax.plot([0, 1], [0, 1], **GUIDE)
+    ax.plot(places, values[order], ".", markersize=4)
+    return ax.figure
 
-    def plot_rootogram(self, ax: Any = None) -> Any:
-        """Hang the observed frequencies from the expected ones. A good fit's bars end near 0."""
-        y, weights, fitted = self._problem.y, self._problem.row_weights, self._fitted
-        first = min(y.min(), fitted.ppf(0.01).min())
-        has_zero_bar = first == 0  # a misfit at 0 must not be pooled away
-        first += has_zero_bar
-        width = np.ceil((y.max() + 2 - first) / _MAX_BARS)
-        edges = np.arange(first, y.max() + 2 + width, width) - 0.5
-        centres = edges[:-1] + width / 2
-        if has_zero_bar:
-            edges, centres = np.r_[-0.5, edges], np.r_[centres[0] - width, centres]
-        alone = "; the first bar is 0 alone" * bool(has_zero_bar)
-        expected = np.sqrt(np.maximum(np.diff([weights @ fitted.cdf(edge) for edge in edges]), 0))
-        observed = np.sqrt(np.histogram(y, edges, weights=weights)[0])
-        ax = _axes(
-            ax,
-            "Rootogram",
-            "count" if width == 1 else f"count, in bins of {width:.0f}{alone}",
-            "square root of frequency",
-        )
-        ax.use_sticky_edges = False
-        ax.bar(centres, observed, 0.9 * width, bottom=expected - observed, label="observed")
-        ax.plot(centres, expected, "o-", color="C1", markersize=3, label="expected")
-        ax.axhline(0, **_GUIDE)
-        ax.locator_params(axis="x", integer=True)
-        ax.legend(frameon=False)
-        return ax.figure
 
-    def plot_residuals(self, random_state: Any = None, ax: Any = None) -> Any:
-        """Plot randomized quantile residuals against the fitted means."""
-        ax = _axes(ax, "Residuals", "fitted mean", "randomized quantile residual")
-        ax.plot(self.fittedvalues, np.asarray(self.resid_quantile(random_state)), ".", alpha=0.6)
-        for level in (-1.96, 0, 1.96):
-            ax.axhline(level, **_GUIDE)
-        return ax.figure
+def rootogram(fitted: Fitted, ax: Any) -> Any:
+    y, weights, counts = fitted.problem.y, fitted.problem.row_weights, fitted.distribution
+    first = min(y.min(), counts.ppf(0.01).min())
+    has_zero_bar = first == 0  # a misfit at 0 must not be pooled away
+    first += has_zero_bar
+    width = np.ceil((y.max() + 2 - first) / _MAX_BARS)
+    edges = np.arange(first, y.max() + 2 + width, width) - 0.5
+    centres = edges[:-1] + width / 2
+    if has_zero_bar:
+        edges, centres = np.r_[-0.5, edges], np.r_[centres[0] - width, centres]
+    alone = "; the first bar is 0 alone" * bool(has_zero_bar)
+    below_edges = [weights @ counts.cdf(edge) for edge in edges]
+    expected = np.sqrt(np.maximum(np.diff(below_edges), 0))
+    observed = np.sqrt(np.histogram(y, edges, weights=weights)[0])
+    ax = titled_axes(
+        ax,
+        "Rootogram",
+        "count" if width == 1 else f"count, in bins of {width:.0f}{alone}",
+        "square root of frequency",
+    )
+    ax.use_sticky_edges = False
+    ax.bar(centres, observed, 0.9 * width, bottom=expected - observed, label="observed")
+    ax.plot(centres, expected, "o-", color="C1", markersize=3, label="expected")
+    ax.axhline(0, **GUIDE)
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False)
+    return ax.figure
 
-    def plot_diagnostics(self, random_state: Any = None) -> Any:
-        """Draw all four plots in one figure."""
-        figure, axes = _subplots(2, 2, figsize=(9, 7))
-        self.plot_pit_histogram(ax=axes[0, 0])
-        self.plot_pit_quantiles(random_state, axes[0, 1])
-        self.plot_rootogram(axes[1, 0])
-        self.plot_residuals(random_state, axes[1, 1])
-        return figure
+
+def residuals(fitted: Fitted, random_state: Any, ax: Any) -> Any:
+    ax = titled_axes(ax, "Residuals", "fitted mean", "randomized quantile residual")
+    means = fitted.problem.mean(fitted.params)[0]
+    ax.plot(means, diagnostics.quantile_residuals(fitted, random_state), ".", alpha=0.6)
+    for level in (-1.96, 0, 1.96):
+        ax.axhline(level, **GUIDE)
+    return ax.figure
+
+
+def overview(fitted: Fitted, random_state: Any) -> Any:
+    figure, axes = subplots(2, 2, figsize=(9, 7))
+    pit_histogram(fitted, 10, axes[0, 0])
+    pit_quantiles(fitted, random_state, axes[0, 1])
+    rootogram(fitted, axes[1, 0])
+    residuals(fitted, random_state, axes[1, 1])
+    return figure

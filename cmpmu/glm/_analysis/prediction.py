@@ -1,7 +1,7 @@
 """Predictions for the fitted rows or for new ones."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,92 +9,121 @@ from scipy.special import expit
 
 from ..._checks import require
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN, ZERO, ones_block
-from .._data.inputs import new_rows
+from .._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
+from .._data.inputs import Inputs, zero_columns
+from .._data.new_rows import new_rows
 from .._fitting.problem import Problem
+from .fitted import labelled
 
 WHICH = ("mean", "linear", "variance", "mu", "nu", "pi", "prob")
+_STATSMODELS_WHICH = {"var": "variance", "var_unscaled": "variance", "mean-main": "mu"}
 _MAX_DEFAULT_CELLS = 10**8
 
 
-def problem_for(
-    model: Any,
+class Rows(NamedTuple):
+    """The model on the rows to predict, and their labels. An incomplete row is NaN throughout."""
+
+    problem: Problem
+    labels: pd.Index | None
+
+
+def on_blocks(problem: Problem, blocks: dict[int, Block], vectors: dict[str, Floats]) -> Problem:
+    """Return the same model on other columns, offset and exposure."""
+    rows = len(blocks[MEAN].matrix)
+    if problem.has_constant_nu:
+        blocks = dict(sorted((blocks | {DISPERSION: ones_block(rows, "nu")}).items()))
+    parts = [*(block.matrix.sum(axis=1) for block in blocks.values()), *vectors.values()]
+    offset = np.where(np.isnan(sum(parts)), np.nan, vectors.get("offset", 0.0))
+    exposure = vectors.get("exposure")
+    return replace(
+        problem, y=np.zeros(rows), blocks=blocks, offset=offset, exposure=exposure, weights=None
+    )
+
+
+def rows_for(
+    inputs: Inputs,
+    problem: Problem,
     exog: Any = None,
     *,
     exog_nu: Any = None,
     exog_zi: Any = None,
+    exog_infl: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    transform: bool = True,
     **unknown: Any,
-) -> tuple[Problem, pd.Index | None]:
-    """Return the model on new rows, and their labels. An incomplete row is NaN throughout."""
+) -> Rows:
     if unknown:
         raise TypeError(
             f"there is no argument {next(iter(unknown))!r}: pass new data first or as exog, and "
-            "beside it only offset, exposure, exog_nu or exog_zi"
+            "beside it only offset, exposure, exog_nu, exog_zi or transform"
         )
-    matrices = {MEAN: exog, DISPERSION: exog_nu, ZERO: exog_zi}
-    blocks, vectors, index = new_rows(
-        model._inputs, matrices, {"offset": offset, "exposure": exposure}
-    )
-    rows = len(blocks[MEAN].matrix)
-    if model._problem.has_constant_nu:
-        blocks = dict(sorted((blocks | {DISPERSION: ones_block(rows, "nu")}).items()))
-    parts = [*(block.matrix.sum(axis=1) for block in blocks.values()), *vectors.values()]
-    offset = np.where(np.isnan(sum(parts)), np.nan, vectors.get("offset", 0.0))
-    return replace(
-        model._problem,
-        y=np.zeros(rows),
-        blocks=blocks,
-        offset=offset,
-        exposure=vectors.get("exposure"),
-        weights=None,
-    ), index
+    matrices = {MEAN: exog, DISPERSION: exog_nu, ZERO: zero_columns(exog_zi, exog_infl)}
+    given = {"offset": offset, "exposure": exposure}
+    blocks, vectors, index = new_rows(inputs, matrices, given, transform)
+    return Rows(on_blocks(problem, blocks, vectors), index)
 
 
-def labelled(values: Floats, index: pd.Index | None, columns: Any = None) -> Any:
-    if index is None:
-        return values
-    return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
-
-
-def _default_counts(model: Any, rows: int) -> np.ndarray:
-    if (model.endog.max() + 1) * rows > _MAX_DEFAULT_CELLS:
-        raise ValueError("pass y_values: every count up to the largest is too many for these rows")
-    return np.arange(int(model.endog.max()) + 1)
-
-
-def predict(
-    model: Any, params: Floats, exog: Any, which: str, y_values: Any = None, **new: Any
-) -> Any:
+def read_which(which: Any, problem: Problem) -> str:
     if not isinstance(which, str):
         raise TypeError(
             f"the second argument is which, one of {WHICH}, not a {type(which).__name__}: pass "
-            "offset, exposure or y_values by name"
+            "offset, exposure, transform or y_values by name"
         )
-    if which not in WHICH or (which == "pi" and not model._family.has_zero_part):
+    which = _STATSMODELS_WHICH.get(which, which)
+    if which not in WHICH or (which == "pi" and not problem.family.has_zero_part):
         raise ValueError(
             f"which must be one of {WHICH} ('pi' if there is a zero part), not {which!r}"
         )
-    problem, index = problem_for(model, exog, **new)
+    return which
+
+
+def read_counts(y_values: Any, inputs: Inputs, rows: Rows) -> np.ndarray:
+    if y_values is not None:
+        return np.atleast_1d(y_values)
+    if (inputs.y.max() + 1) * len(rows.problem.y) > _MAX_DEFAULT_CELLS:
+        raise ValueError("pass y_values: every count up to the largest is too many for these rows")
+    return np.arange(int(inputs.y.max()) + 1)
+
+
+def quantity(problem: Problem, params: Floats, which: str, counts: Any = None) -> Floats:
+    """Return one of WHICH, with the rows on the last axis."""
     if which == "linear":
         linear = problem.predictor(MEAN, params)
-        if problem.has_log_link and problem.exposure is not None:
-            linear = linear + np.log(problem.exposure)
-        return labelled(linear, index)
-    mu, nu, logit = checked_parameters(problem, params, index)
-    if which == "prob":
-        counts = _default_counts(model, len(mu)) if y_values is None else np.atleast_1d(y_values)
-        frozen = problem.family.distribution(mu, nu, logit)
-        return labelled(frozen.pmf(counts[:, None]).T, index, counts)
+        has_exposure = problem.has_log_link and problem.exposure is not None
+        return linear + np.log(np.asarray(problem.exposure)) if has_exposure else linear
+    mu, nu, logit = problem.row_parameters(params)
     getters = {
         "mean": lambda: problem.mean(params)[0],
         "variance": lambda: problem.family.distribution(mu, nu, logit).var(),
         "mu": lambda: mu,
         "nu": lambda: nu,
         "pi": lambda: expit(logit),
+        "prob": lambda: problem.family.distribution(mu, nu, logit).pmf(counts[:, None]),
     }
-    return labelled(np.where(np.isnan(mu), np.nan, getters[which]()), index)
+    return np.where(np.isnan(mu), np.nan, getters[which]())
+
+
+def predict(inputs: Inputs, rows: Rows, params: Floats, which: str, y_values: Any) -> Any:
+    if which != "linear":
+        checked_parameters(rows.problem, params, rows.labels)
+    counts = read_counts(y_values, inputs, rows) if which == "prob" else None
+    return labelled(quantity(rows.problem, params, which, counts).T, rows.labels, counts)
+
+
+def draw(frozen: Any, size: int | None, random_state: Any) -> np.ndarray:
+    """Return a count for each row, or `size` columns of them; NaN in an incomplete row."""
+    shapes = np.broadcast_arrays(*frozen.args)
+    is_complete = ~np.isnan(shapes[MEAN])
+    draws = frozen.dist.rvs(
+        *(shape[is_complete] for shape in shapes),
+        size=(1 if size is None else size, is_complete.sum()),
+        random_state=random_state,
+    ).T
+    if not is_complete.all():
+        drawn, draws = draws, np.full((len(is_complete), draws.shape[1]), np.nan)
+        draws[is_complete] = drawn
+    return draws[:, 0] if size is None else draws
 
 
 def checked_parameters(problem: Problem, params: Floats, index: pd.Index | None) -> list[Any]:
@@ -108,65 +137,3 @@ def checked_parameters(problem: Problem, params: Floats, index: pd.Index | None)
         index,
     )
     return parameters
-
-
-class Prediction:
-    """Predicted means with their uncertainty, as `get_prediction` returns them.
-
-    Attributes
-    ----------
-    predicted_mean, se_mean : ndarray
-        The mean of each row's count, and its standard error by the delta method.
-    """
-
-    def __init__(self, results: Any, problem: Problem, index: pd.Index | None) -> None:
-        self._results, self._problem, self._index = results, problem, index
-        self._parameters = checked_parameters(problem, results.params, index)
-        self.predicted_mean, slopes = problem.mean(results.params)
-        self.se_mean = np.linalg.norm(
-            problem.jacobian(slopes) @ results._estimates.cov_root, axis=1
-        )
-
-    def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Floats:
-        """Return limits for the mean, or with `obs` for a new count.
-
-        Limits for a count are quantiles of the fitted distribution. They cover at least
-        1 - alpha of it, and leave out the uncertainty of the estimates.
-        """
-        problem, params = self._problem, self._results.params
-        sides = self._results._critical_value(alpha) * np.array([[-1.0], [1.0]])
-        if obs:
-            frozen = problem.family.distribution(*self._parameters)
-            return np.column_stack([frozen.ppf(alpha / 2), frozen.isf(alpha / 2)])
-        with np.errstate(all="ignore"):  # an estimate on a boundary has endless limits
-            if problem.family.zeros is not None:
-                return (self.predicted_mean * np.exp(sides * self.se_mean / self.predicted_mean)).T
-            root = self._results._estimates.cov_root[problem.slices[MEAN]]
-            linear = problem.predictor(MEAN, params)
-            ends = linear + sides * np.linalg.norm(problem.blocks[MEAN].matrix @ root, axis=1)
-            limits, end_slopes, _ = problem.mean_curve(ends)
-            if not problem.has_log_link:
-                # Past the link's valid side, the mean has reached 0 or grown without bound.
-                slope = problem.mean_curve(linear).slope
-                is_rising = sides * slope > 0
-                is_past = (np.isnan(limits) | (end_slopes * slope < 0)) & ~np.isnan(linear)
-                limits = np.where(is_past, np.where(is_rising, np.inf, 0.0), limits)
-        return np.sort(limits, axis=0).T
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the mean, its standard error, and both kinds of limits."""
-        columns = [
-            "mean",
-            "mean_se",
-            "mean_ci_lower",
-            "mean_ci_upper",
-            "obs_ci_lower",
-            "obs_ci_upper",
-        ]
-        values = [
-            self.predicted_mean,
-            self.se_mean,
-            self.conf_int(alpha),
-            self.conf_int(alpha, obs=True),
-        ]
-        return pd.DataFrame(np.column_stack(values), self._index, columns)

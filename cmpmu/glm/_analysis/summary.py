@@ -5,18 +5,41 @@ from typing import Any
 
 from .exports import TextSummary, TextTable
 
+_FEW_ROWS = 20  # for each coefficient; below it, maximum likelihood overstates nu by over 5%
 
-def summarise(results: Any, alpha: float) -> TextSummary:
-    model = results.model
-    dispersion = (
-        "by formula"
-        if model.exog_nu is not None
-        else f"{results.nu:.4g}" + " (fixed)" * (model.nu is not None)
+
+def reml_advice(results: Any) -> list[str]:
+    rows, df = results.model.wnobs, results.df_resid
+    if results.reml or results.model.nu is not None or not 0 < df < rows - rows / _FEW_ROWS:
+        return []
+    return [
+        f"With {rows / (rows - df):.3g} rows for each coefficient, maximum likelihood overstates "
+        f"nu by about {(rows - df) / df:.0%}, and standard errors are too small: use fit(reml=True)"
+    ]
+
+
+def poisson_note(test: Any, has_constant_nu: bool) -> str:
+    note = (
+        f"Against Poisson (nu = 1), by test_poisson(): likelihood ratio {test.statistic:.4g} on "
+        f"{test.df} df, p = {test.pvalue:.3g}"
     )
+    return note + ". The row for nu tests nu = 0" * has_constant_nu
+
+
+def summarise(
+    results: Any,
+    title: str,
+    dispersion: str,
+    notes: list[str],
+    alpha: float,
+    yname: str | None,
+    xname: Any,
+) -> TextSummary:
+    model = results.model
     left = {
-        "Dep. Variable:": model.endog_names,
+        "Dep. Variable:": yname or model.endog_names,
         "Link Function:": type(model.link).__name__,
-        "Dispersion nu:": dispersion,
+        "Dispersion nu:": dispersion + " (fixed)" * (model.nu is not None),
         "Converged:": results.converged,
         "Covariance Type:": results.cov_type,
         "Rows Dropped:": model.n_dropped,
@@ -25,26 +48,29 @@ def summarise(results: Any, alpha: float) -> TextSummary:
         "No. Observations:": f"{model.wnobs:.12g}",
         "Df Residuals:": f"{results.df_resid:.12g}",
         "Df Model:": results.df_model,
-        "Log-Likelihood:": f"{results.llf:.4f}",
-        "AIC:": f"{results.aic:.2f}",
-        "BIC:": f"{results.bic:.2f}",
+        "REML " * results.reml + "Log-Likelihood:": f"{results.llf:.4f}",
+        "AIC (by ML):" if results.reml else "AIC:": f"{results.aic:.2f}",
+        "BIC (by ML):" if results.reml else "BIC:": f"{results.bic:.2f}",
     }
-    names = {"yname": model.endog_names, "xname": model.exog_names}
+    names = {"yname": left["Dep. Variable:"], "xname": parameter_names(model, xname)}
     gleft, gright = ([(key, [str(value)]) for key, value in side.items()] for side in (left, right))
     summary = TextSummary()
-    summary.add_table_2cols(
-        results, f"{model._family.title} Regression Results", gleft, gright, **names
-    )
+    summary.add_table_2cols(results, title, gleft, gright, **names)
     if len(results.params):
         summary.add_table_params(results, alpha=alpha, use_t=results.use_t, **names)
     for table in summary.tables:  # statsmodels offers no way to choose their class
         table.__class__ = TextTable
-    notes = list(results._estimates.notes)
-    if model._problem.has_constant_nu:
-        notes.append("The row for nu tests nu = 0. To test nu = 1, use test_poisson()")
     if notes:
         summary.add_extra_txt([textwrap.fill(f"{note}.", 78) for note in notes])
     return summary
+
+
+def parameter_names(model: Any, xname: Any) -> list[str]:
+    """Return the names to print: the user's for all parameters, or for the mean's."""
+    names, given = model.exog_names, [] if xname is None else list(xname)
+    if xname is not None and len(given) not in (len(names), len(names) - model.k_extra):
+        raise ValueError(f"xname must hold one name for each of {names}, or of the mean's")
+    return [*given, *names[len(given) :]]
 
 
 _TextSummary = TextSummary  # the name under which stored summaries know it

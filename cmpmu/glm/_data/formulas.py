@@ -212,25 +212,43 @@ class Formulas:
         uses = (use for factor in term.factors for use in uses_in(factor))
         return any(use.name in self.frame and not (use.is_bare or use.is_level) for use in uses)
 
+    def _computed_terms(self, kind: int) -> dict[str, slice]:
+        computed = {str(term) for term in self._sides[1][kind] if self._is_computed(term)}
+        return {name: at for name, _, at in self.terms(kind) if name in computed}
+
     @cached_property
     def _row_checks(self) -> dict[int, RowCheck]:
-        checks = {}
-        for kind, spec in self._specs.items():
-            terms = {str(t): at for t, at in spec.term_slices.items() if self._is_computed(t)}
-            if terms:
-                checks[kind] = RowCheck(partial(self._matrix, kind), self.frame, terms)
-        return checks
+        return {
+            kind: RowCheck(partial(self._matrix, kind), self.frame, terms)
+            for kind in self.texts
+            if (terms := self._computed_terms(kind))
+        }
+
+    def require_row_by_row(self) -> None:
+        """Refuse terms that depend on other rows, as far as the fitted ones show it."""
+        _ = self._row_checks
+
+    def _check_rows(self, kind: int, frame: pd.DataFrame, matrix: Floats) -> None:
+        if kind in self._row_checks:
+            self._row_checks[kind].check(frame, matrix)
 
     def terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
         """Return each term's name, factors and columns."""
         slices = self._specs[kind].term_slices.items()
         return [(str(term), frozenset(map(str, term.factors)), at) for term, at in slices]
 
+    def columns_in(self, factors: frozenset[str]) -> list[str]:
+        """Return the columns of `frame` that these factors read."""
+        names = {use.name for use in self._uses_in(factors)}
+        return [name for name in self.frame.columns if name in names]
+
+    def _uses_in(self, factors: frozenset[str]) -> list[Use]:
+        used = (f for side in self._sides[1].values() for t in side for f in t.factors)
+        return [use for factor in used if str(factor) in factors for use in uses_in(factor)]
+
     def level_columns(self, factors: frozenset[str]) -> list[str]:
         """Return the columns of `frame` that these factors take as levels."""
-        used = (f for side in self._sides[1].values() for t in side for f in t.factors)
-        uses = [use for factor in used if str(factor) in factors for use in uses_in(factor)]
-        names = [use.name for use in uses if use.is_level or use.is_bare]
+        names = [use.name for use in self._uses_in(factors) if use.is_level or use.is_bare]
         return [n for n in self.frame.columns if n in names and self.is_level(n)]
 
     def is_level(self, name: str) -> bool:
@@ -248,13 +266,13 @@ class Formulas:
             for name, column in columns.items()
         }
         frame, matrices = pd.DataFrame(plain, index=pd.RangeIndex(is_kept.sum())), {}
-        checks = self._row_checks
-        for kind, spec in self._specs.items():
-            matrices[kind] = np.full((len(data), len(spec.column_names)), np.nan)
+        self.require_row_by_row()
+        for kind in self.texts:
+            width = max((at.stop for _, _, at in self.terms(kind)), default=0)
+            matrices[kind] = np.full((len(data), width), np.nan)
             if is_kept.any():
                 matrices[kind][is_kept] = matrix = self._matrix(kind, frame)
-                if kind in checks:
-                    checks[kind].check(frame, matrix)
+                self._check_rows(kind, frame, matrix)
         return matrices
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""From a user's arrays or formulas to checked, complete rows; and the same for new data."""
+"""From a user's arrays or formulas to checked, complete rows."""
 
 import warnings
 from collections.abc import Mapping
@@ -8,15 +8,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import MissingDataError
 
 from ..._checks import require, require_counts, require_weights
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, ZERO, Block
 from .formulas import Formulas
-from .frames import aligned, as_frame, as_matrix, as_vector, column_of, is_frame, require_dense
+from .frames import aligned, as_frame, as_matrix, as_vector, column_of
 
 PREFIXES = {MEAN: "", DISPERSION: "nu_", ZERO: "zi_"}
 ARGUMENTS = {MEAN: "exog", DISPERSION: "exog_nu", ZERO: "exog_zi"}
+
+
+class MissingValueError(MissingDataError, ValueError):
+    """Rows are incomplete, and the user asked not to drop them."""
 
 
 @dataclass
@@ -32,12 +37,22 @@ class Inputs:
     formulas: Formulas | None = None
     vector_columns: dict[str, str] = field(default_factory=dict)
     named_blocks: tuple[int, ...] = ()  # those that came from frames
+    removed: dict[str, Any] | None = None  # what is left of the rows: see `without_rows`
+
+    def require_rows(self) -> None:
+        if self.removed is not None:
+            raise ValueError("this needs the fitted rows, which remove_data() has removed")
 
     @property
     def labels(self) -> pd.Index:
         """How the user knows the fitted rows."""
         index = pd.RangeIndex(len(self.is_kept)) if self.index is None else self.index
         return index if len(index) == len(self.y) else index[self.is_kept]
+
+    def as_frame(self) -> pd.DataFrame:
+        """Return the fitted rows of the columns that the formulas read."""
+        assert self.formulas is not None
+        return self.formulas.frame.assign(**{self.response: self.y}).set_axis(self.labels)
 
     def per_row(self, values: Any, name: str) -> np.ndarray:
         """Return labels given for all the rows, or for the fitted ones, for the fitted ones."""
@@ -51,7 +66,7 @@ class Inputs:
         return np.asarray(aligned(values, name, self.index, len(self.is_kept)))[self.is_kept]
 
 
-def _require_finite(blocks: Mapping[int, Block], labels: pd.Index, allow_nan: bool = False) -> None:
+def require_finite(blocks: Mapping[int, Block], labels: pd.Index, allow_nan: bool = False) -> None:
     for block in blocks.values():
         if not (np.isinf(block.matrix).any() if allow_nan else not np.isfinite(block.matrix).all()):
             continue
@@ -69,7 +84,7 @@ def _title(name: str, columns: dict[str, str]) -> str:
     return f"{name} (column {columns[name]!r})" if name in columns else name
 
 
-def _require_vectors(vectors: dict[str, Floats], columns: dict[str, str], labels: pd.Index) -> None:
+def require_vectors(vectors: dict[str, Floats], columns: dict[str, str], labels: pd.Index) -> None:
     for name, values in vectors.items():
         title = _title(name, columns)
         if name == "freq_weights":
@@ -82,7 +97,7 @@ def _require_vectors(vectors: dict[str, Floats], columns: dict[str, str], labels
             require(~np.isinf(values), values, title, "finite", labels)
 
 
-def _read_vectors(
+def read_vectors(
     given: dict[str, Any], frame: pd.DataFrame | None, index: pd.Index | None, rows: int
 ) -> dict[str, Floats]:
     vectors = {}
@@ -101,9 +116,11 @@ def _read_vectors(
 
 
 def _complete_rows(
-    missing: dict[str, np.ndarray], vectors: dict[str, Floats], rows: int
+    missing: dict[str, np.ndarray], vectors: dict[str, Floats], rows: int, policy: str | None
 ) -> np.ndarray:
     """Return the rows that have every value, given each named input's missing ones."""
+    if policy not in (None, "drop", "raise", "none"):
+        raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {policy!r}")
     missing = missing | {name: np.isnan(values) for name, values in vectors.items()}
     gaps = {name: is_absent for name, is_absent in missing.items() if is_absent.any()}
     is_missing = reduce(np.logical_or, gaps.values(), np.zeros(rows, dtype=bool))
@@ -114,7 +131,11 @@ def _complete_rows(
     if is_missing.all():
         cause = f": values are missing, {places}" if places else ""
         raise ValueError(f"there is no complete row to fit, among {rows}{cause}")
-    if gaps:
+    if gaps and policy in ("raise", "none"):
+        raise MissingValueError(
+            f"values are missing, {places}: pass missing='drop' to drop those rows"
+        )
+    if gaps and policy is None:
         message = f"dropped {is_missing.sum()} of {rows} rows for missing values: {places}"
         warnings.warn(message, stacklevel=4)
     return ~is_missing
@@ -137,17 +158,24 @@ def _checked(inputs: Inputs) -> Inputs:
         for kind, b in inputs.blocks.items()
     }
     require_counts(inputs.y, f"the response {inputs.response!r}", inputs.labels)
-    _require_finite(inputs.blocks, inputs.labels)
-    _require_vectors(inputs.vectors, inputs.vector_columns, inputs.labels)
+    require_finite(inputs.blocks, inputs.labels)
+    require_vectors(inputs.vectors, inputs.vector_columns, inputs.labels)
     if "freq_weights" in inputs.vectors:
         _warn_unless_frequencies(inputs.vectors["freq_weights"])
     return inputs
 
 
-def _index_of(*inputs: Any) -> pd.Index | None:
+def index_of(*inputs: Any) -> pd.Index | None:
     return next(
         (given.index for given in inputs if isinstance(given, (pd.Series, pd.DataFrame))), None
     )
+
+
+def zero_columns(exog_zi: Any, exog_infl: Any) -> Any:
+    """statsmodels' name for `exog_zi` is `exog_infl`."""
+    if exog_zi is not None and exog_infl is not None:
+        raise ValueError("exog_infl is another name for exog_zi: give one of them")
+    return exog_infl if exog_zi is None else exog_zi
 
 
 def _default_names(matrix: Floats) -> list[str]:
@@ -157,122 +185,69 @@ def _default_names(matrix: Floats) -> list[str]:
     return names if ones is None else [*names[:ones], "const", *names[ones:]]
 
 
-def from_arrays(endog: Any, matrices: dict[int, Any], vectors: dict[str, Any]) -> Inputs:
+class _Matrices:
+    """Matrices that were given as they are, and not by a formula."""
+
+    def __init__(self, given: dict[int, Any], index: pd.Index | None, rows: int) -> None:
+        self.read = {
+            kind: as_matrix(values, ARGUMENTS[kind], index, rows)
+            for kind, values in given.items()
+            if values is not None
+        }
+        self.named = tuple(kind for kind, (_, names) in self.read.items() if names is not None)
+
+    def missing(self) -> dict[str, np.ndarray]:
+        found = {}
+        for kind, (matrix, names) in self.read.items():
+            for j in np.flatnonzero(np.isnan(matrix).any(axis=0)):
+                label = repr(names[j]) if names else j
+                found[f"column {label} of {ARGUMENTS[kind]}"] = np.isnan(matrix[:, j])
+        return found
+
+    def blocks(self, kept: Any) -> dict[int, Block]:
+        chosen = {kind: (matrix[kept], names) for kind, (matrix, names) in self.read.items()}
+        return {
+            kind: Block(matrix, _default_names(matrix) if names is None else names)
+            for kind, (matrix, names) in chosen.items()
+        }
+
+
+def from_arrays(
+    endog: Any, matrices: dict[int, Any], vectors: dict[str, Any], missing: str | None = None
+) -> Inputs:
     if np.ndim(endog) == 0 or matrices[MEAN] is None:
         raise ValueError("endog must hold one count for each row of the matrix exog")
-    rows, index = len(endog), _index_of(endog, *matrices.values())
+    rows, index = len(endog), index_of(endog, *matrices.values())
     name = endog.columns[0] if hasattr(endog, "columns") else getattr(endog, "name", None)
     y = as_vector(endog, "endog", index, rows)
-    read = {
-        kind: as_matrix(given, ARGUMENTS[kind], index, rows)
-        for kind, given in matrices.items()
-        if given is not None
-    }
-    numbers = _read_vectors(vectors, None, index, rows)
-    missing = {"endog": np.isnan(y)}
-    for kind, (matrix, names) in read.items():
-        for j in np.flatnonzero(np.isnan(matrix).any(axis=0)):
-            label = repr(names[j]) if names else j
-            missing[f"column {label} of {ARGUMENTS[kind]}"] = np.isnan(matrix[:, j])
-    is_kept = _complete_rows(missing, numbers, rows)
+    read, numbers = _Matrices(matrices, index, rows), read_vectors(vectors, None, index, rows)
+    is_kept = _complete_rows({"endog": np.isnan(y)} | read.missing(), numbers, rows, missing)
     kept = slice(None) if is_kept.all() else is_kept
-    blocks = {
-        kind: Block(m[kept], _default_names(m[kept]) if names is None else names)
-        for kind, (m, names) in read.items()
-    }
-    named = tuple(kind for kind, (_, names) in read.items() if names is not None)
-    index = pd.RangeIndex(rows) if index is None and named else index
+    index = pd.RangeIndex(rows) if index is None and read.named else index
     numbers = {key: values[kept].copy() for key, values in numbers.items()}
-    return _checked(
-        Inputs(
-            y[kept].copy(), str(name or "y"), blocks, numbers, is_kept, index, named_blocks=named
-        )
-    )
+    inputs = Inputs(y[kept].copy(), str(name or "y"), read.blocks(kept), numbers, is_kept, index)
+    inputs.named_blocks = read.named
+    return _checked(inputs)
 
 
 def from_formulas(
-    texts: dict[int, str], data: Any, vectors: dict[str, Any], namespace: Mapping[str, Any]
+    texts: dict[int, str],
+    data: Any,
+    vectors: dict[str, Any],
+    namespace: Mapping[str, Any],
+    missing: str | None = None,
+    exog_zi: Any = None,
 ) -> Inputs:
     frame = as_frame(data)
-    formulas = Formulas(texts, frame, namespace)
-    numbers = _read_vectors(
-        vectors, frame, frame.index if isinstance(data, pd.DataFrame) else None, len(frame)
-    )
+    index, rows = frame.index if isinstance(data, pd.DataFrame) else None, len(frame)
+    formulas, read = Formulas(texts, frame, namespace), _Matrices({ZERO: exog_zi}, index, rows)
+    numbers = read_vectors(vectors, frame, index, rows)
     columns = {name: given for name, given in vectors.items() if isinstance(given, str)}
     titled = {_title(name, columns): values for name, values in numbers.items()}
-    is_kept = _complete_rows(formulas.missing(), titled, len(frame))
+    is_kept = _complete_rows(formulas.missing() | read.missing(), titled, rows, missing)
     response, y, blocks = formulas.fit(is_kept)
     numbers = {name: values[is_kept] for name, values in numbers.items()}
-    return _checked(Inputs(y, response, blocks, numbers, is_kept, frame.index, formulas, columns))
-
-
-def _new_matrix(inputs: Inputs, kind: int, given: Any, index: pd.Index | None, rows: int) -> Floats:
-    block, argument = inputs.blocks[kind], ARGUMENTS[kind]
-    if given is None:
-        if kind != MEAN and (block.matrix == 1).all():
-            return np.ones((rows, len(block.names)))
-        raise ValueError(f"the model has {argument}, so new rows need {argument} too")
-    if kind in inputs.named_blocks and is_frame(given):
-        frame = as_frame(given).rename(columns=str)
-        names = [name.removeprefix(PREFIXES[kind]) for name in block.names]
-        given = pd.concat([column_of(frame, name, argument) for name in names], axis=1)
-    matrix = as_matrix(given, argument, index, rows)[0]
-    if matrix.shape[1] != len(block.names):
-        raise ValueError(
-            f"{argument} has {matrix.shape[1]} columns, but the model has {len(block.names)}"
-        )
-    return matrix
-
-
-def new_rows(
-    inputs: Inputs, matrices: dict[int, Any], vectors: dict[str, Any]
-) -> tuple[dict[int, Block], dict[str, Floats], pd.Index | None]:
-    """Return the blocks, offset and exposure, and labels of new data, or of the fitted rows."""
-    data, frame = matrices[MEAN], None
-    for kind in (DISPERSION, ZERO):
-        if matrices[kind] is not None and (
-            data is None or inputs.formulas or kind not in inputs.blocks
-        ):
-            raise ValueError(f"{ARGUMENTS[kind]} is for new rows of a model that was given one")
-    if data is None:
-        index, blocks, rows = (
-            None if inputs.index is None else inputs.labels,
-            inputs.blocks,
-            len(inputs.y),
-        )
-        defaults: dict[str, Any] = dict(inputs.vectors)
-    else:
-        defaults = dict(inputs.vector_columns)
-        if inputs.formulas is not None:
-            frame = as_frame(data)
-            index, rows, built = frame.index, len(frame), inputs.formulas.matrices(frame)
-        else:
-            require_dense(data, "exog")
-            if (
-                not is_frame(data)
-                and np.ndim(data) < 2
-                and (np.ndim(data) == 0 or len(inputs.blocks[MEAN].names) > 1)
-            ):  # one row
-                matrices = {
-                    k: m if m is None else as_frame(m) if isinstance(m, pd.Series) else [m]
-                    for k, m in matrices.items()
-                }
-            data = as_frame(matrices[MEAN]) if is_frame(matrices[MEAN]) else matrices[MEAN]
-            index, rows = _index_of(data), len(data)
-            built = {
-                kind: _new_matrix(inputs, kind, matrices[kind], index, rows)
-                for kind in inputs.blocks
-            }
-        blocks = {kind: Block(built[kind], block.names) for kind, block in inputs.blocks.items()}
-
-    given = {
-        name: defaults.get(name) if values is None else values for name, values in vectors.items()
-    }
-    for name, values in given.items():
-        if values is None and name in inputs.vectors:
-            raise ValueError(f"the model has an {name}, so new rows need {name}= too")
-    numbers = _read_vectors(given, frame, index, rows)
-    labels = pd.RangeIndex(rows) if index is None else index
-    _require_finite(blocks, labels, allow_nan=True)
-    _require_vectors(numbers, {name: v for name, v in given.items() if isinstance(v, str)}, labels)
-    return blocks, numbers, index
+    blocks |= read.blocks(is_kept)
+    return _checked(
+        Inputs(y, response, blocks, numbers, is_kept, frame.index, formulas, columns, read.named)
+    )

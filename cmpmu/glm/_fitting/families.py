@@ -44,11 +44,15 @@ class Plain:
 
     def mean_factor(self, mu: Floats, nu: Any, logit: Any) -> tuple[Any, list[Any]]:
         """Return the counts' mean over mu, and the derivatives of its log."""
-        return 1.0, [0.0, 0.0]
+        return 1.0, [0.0, 0.0, 0.0]
 
     def mean_information(self, mu: Floats, nu: Any, logit: Any) -> Floats:
         """Return the expected information for mu."""
         return 1 / _core.quantity("variance", mu, nu)[0]
+
+    def orthogonal_slope(self, mu: Floats, nu: Any) -> Any:
+        """Return d log mu / d log m, where m is a mean that is orthogonal to nu."""
+        return 1.0
 
     def saturated(self, y: Floats, nu: Any) -> Floats:
         """Return the most that each row's log-likelihood can be, at this nu."""
@@ -73,6 +77,12 @@ class Truncated(Plain):
     def mean_information(self, mu: Floats, nu: Any, logit: Any) -> Floats:
         precision = super().mean_information(mu, nu, logit)
         return _core.positive_moments(mu, nu)[1] * precision * precision
+
+    def orthogonal_slope(self, mu: Floats, nu: Any) -> Any:
+        # m is the truncated mean less 1. Where it is tiny, it equals the truncated variance.
+        mean, variance, *_ = _core.positive_moments(mu, nu)
+        ratio = np.where(variance > 1e-6, (mean - 1) / np.maximum(variance, 1e-6), 1.0)
+        return ratio * _core.quantity("variance", mu, nu)[0] / mu
 
     def saturated(self, y: Floats, nu: Any) -> Floats:
         # The truncated mean lies between mu and mu + 1, so the best mu is within 1 below y.

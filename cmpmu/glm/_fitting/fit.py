@@ -1,14 +1,18 @@
 """From a problem to its maximum."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from ..._core import Floats
-from .._blocks import ZERO
+from .._blocks import DISPERSION, ZERO
 from .boundaries import NO_INFLATION_MESSAGE, Boundary, explain_failure, find_boundaries
-from .likelihood import Point
+from .families import Plain
+from .likelihood import Point, evaluate
 from .problem import Problem
+from .reml import Adjustment, maximise_adjusted
 from .search import Search
-from .solver import evaluate_penalised
+from .solver import Ascent, evaluate_penalised
 from .starts import first_point
 from .whitening import Whitened, whiten
 
@@ -22,30 +26,66 @@ class Fit:
     boundaries: list[Boundary] = field(default_factory=list)
     failure: str = ""
     plain: Point | None = None  # the plain fit, where inflation ran to 0
+    ml_llf: float | None = None  # the highest plain likelihood, if `point` has the adjusted one
 
     @property
     def params(self) -> Floats:
         return self.white.to_raw @ self.point.params
 
 
-def fit_problem(problem: Problem, start: Floats | None = None, maxiter: int = 200) -> Fit:
-    """Maximise the likelihood. This warns of nothing: the caller reports what it finds."""
-    if not (problem.y * problem.row_weights).any():
-        raise ValueError("all counts are zero, so the mean is 0 and there is nothing to fit")
-    white = whiten(problem)
-    point = (
-        first_point(white) if start is None else evaluate_penalised(white, white.from_raw @ start)
-    )
-    if point is None:
+def _first_point(white: Whitened, start: Floats | None) -> Point:
+    """`start` holds all the raw parameters, or the mean's alone."""
+    if start is None:
+        return first_point(white)
+    is_whole = start.size == len(white.problem.names)
+    params = np.empty(start.size) if is_whole else first_point(white).params.copy()
+    params[: start.size] = white.from_raw[: start.size, : start.size] @ start
+    if (point := evaluate_penalised(white, params)) is None:
         raise ValueError("start_params give a likelihood that is not finite")
-    ascent, plain = Search(maxiter).run(white, point)
-    fit = Fit(white, ascent.point, ascent.converged, ascent.iterations)
+    return point
+
+
+def _judged(white: Whitened, ascent: Ascent, plain: Point | None, maxiter: int) -> Fit:
+    fit = Fit(white, ascent.point, ascent.converged, ascent.iterations, plain=plain)
     fit.boundaries = find_boundaries(white, ascent)
     if not ascent.converged and not fit.boundaries:
         fit.failure = explain_failure(white, ascent, maxiter)
     if plain is not None:
-        fit.plain = plain.point
-        names = problem.blocks[ZERO].names
+        names = white.problem.blocks[ZERO].names
         fit.boundaries = [found for found in fit.boundaries if not set(found.names) & set(names)]
         fit.boundaries.append(Boundary(names, NO_INFLATION_MESSAGE))
     return fit
+
+
+def _adjusted(fit: Fit, maxiter: int) -> Fit:
+    """Go on from a maximum-likelihood fit to the maximum of the adjusted profile likelihood."""
+    white, problem, params = fit.white, fit.white.problem, fit.point.params
+    if DISPERSION not in problem.blocks:
+        value = fit.point.value + Adjustment(white, params).value(params)
+        return replace(fit, point=fit.point._replace(value=value), ml_llf=fit.point.value)
+    at, moderate, likely = problem.slices[DISPERSION], params.copy(), params.copy()
+    moderate[at] = first_point(white).params[at]
+    if problem.has_constant_nu:  # for large counts, this is the answer
+        likely[at] *= 1 - at.start / problem.row_weights.sum()
+    # Where nu has run off, the adjusted likelihood is flat too, but may peak well inside.
+    has_run_off = any(set(found.names) & set(problem.names[at]) for found in fit.boundaries)
+    ascent = maximise_adjusted(white, [moderate] if has_run_off else [likely, moderate], maxiter)
+    plain = None
+    if fit.plain is not None:
+        counting = problem.with_block(ZERO, None, family=Plain())
+        plain = evaluate(counting, ascent.point.params[: at.stop])
+        assert plain.expected is not None
+        plain.expected[at, at] = ascent.point.observed[at, at]
+    return replace(_judged(white, ascent, plain, maxiter), ml_llf=fit.point.value)
+
+
+def fit_problem(
+    problem: Problem, start: Floats | None = None, maxiter: int = 200, reml: bool = False
+) -> Fit:
+    """Maximise the likelihood. This warns of nothing: the caller reports what it finds."""
+    if not (problem.y * problem.row_weights).any():
+        raise ValueError("all counts are zero, so the mean is 0 and there is nothing to fit")
+    white = whiten(problem)
+    ascent, plain = Search(maxiter).run(white, _first_point(white, start))
+    fit = _judged(white, ascent, plain and plain.point, maxiter)
+    return _adjusted(fit, maxiter) if reml else fit

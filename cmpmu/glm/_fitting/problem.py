@@ -16,6 +16,7 @@ from .families import Plain
 
 _LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
 _MOST_LOG_NU = 100.0
+_ROW_FIELDS = "y", "offset", "exposure", "weights", "fixed_nu"
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
 
 
@@ -41,7 +42,8 @@ class Curve(NamedTuple):
 class Problem:
     """Blocks are keyed by MEAN, DISPERSION and ZERO; the parameters follow in that order.
 
-    With no DISPERSION block, nu is `fixed_nu`. A constant nu is a block of ones, with no link.
+    With no DISPERSION block, nu is `fixed_nu`, one value or one for each row. A constant nu is a
+    block of ones, with no link.
     """
 
     y: Floats
@@ -51,9 +53,13 @@ class Problem:
     offset: Floats | None = None
     exposure: Floats | None = None
     weights: Floats | None = None
-    fixed_nu: float | None = None
+    fixed_nu: Any = None
     has_constant_nu: bool = False
     penalty: Floats | None = None  # takes sum(penalty * beta**2) / 2 off the log-likelihood
+    shifts: dict[int, Floats] = field(default_factory=dict)  # offsets of the other predictors
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"shifts": {}} | state)  # a stored prediction may lack them
 
     @cached_property
     def slices(self) -> dict[int, slice]:
@@ -77,10 +83,10 @@ class Problem:
         blocks = {
             kind: Block(block.matrix[chosen], block.names) for kind, block in self.blocks.items()
         }
-        columns = {name: getattr(self, name) for name in ("y", "offset", "exposure", "weights")}
-        return replace(
-            self, blocks=blocks, **{k: v[chosen] for k, v in columns.items() if v is not None}
-        )
+        shifts = {kind: shift[chosen] for kind, shift in self.shifts.items()}
+        columns = {name: getattr(self, name) for name in _ROW_FIELDS}
+        by_row = {name: values[chosen] for name, values in columns.items() if np.ndim(values)}
+        return replace(self, blocks=blocks, shifts=shifts, **by_row)
 
     def chunks(self, size: int = CHUNK) -> Iterator[Self]:
         """Yield the problem a few rows at a time, so that temporaries stay small."""
@@ -91,12 +97,19 @@ class Problem:
         blocks = {k: b for k, b in (self.blocks | {kind: block}).items() if b is not None}
         return replace(self, blocks=blocks, **changes)
 
-    def with_fixed_nu(self, nu: float) -> Self:
+    def with_fixed_nu(self, nu: Any) -> Self:
         return self.with_block(DISPERSION, None, fixed_nu=nu, has_constant_nu=False)
+
+    def shifted(self, kind: int, shift: Floats) -> Self:
+        """Add a known part to one linear predictor."""
+        if kind == MEAN:
+            return replace(self, offset=shift if self.offset is None else self.offset + shift)
+        return replace(self, shifts=self.shifts | {kind: self.shifts.get(kind, 0.0) + shift})
 
     def predictor(self, kind: int, params: Floats) -> Floats:
         linear = self.blocks[kind].matrix @ params[self.slices[kind]]
-        return linear + self.offset if kind == MEAN and self.offset is not None else linear
+        shift = self.offset if kind == MEAN else self.shifts.get(kind)
+        return linear if shift is None else linear + shift
 
     def mean_curve(self, linear: Floats) -> Curve:
         if self.has_log_link:
@@ -132,6 +145,16 @@ class Problem:
         slopes = {kind: mean * log_slopes[kind] * curves[kind].slope for kind in self.blocks}
         slopes[MEAN] = slopes[MEAN] + factor * curves[MEAN].slope
         return mean, slopes
+
+    def mean_weights(self, params: Floats) -> Floats:
+        """Return each row's expected information for the mean's linear predictor."""
+        curves = self.curves(params)
+        information = self.family.mean_information(*(curve.value for curve in curves))
+        return self.row_weights * information * curves[MEAN].slope ** 2
+
+    def leverage(self, params: Floats) -> Floats:
+        scaled = self.blocks[MEAN].matrix * np.sqrt(self.mean_weights(params))[:, None]
+        return (np.linalg.qr(scaled)[0] ** 2).sum(axis=1)
 
     def jacobian(self, slopes: Any) -> Floats:
         """Turn each row's derivatives in the linear predictors into ones in the parameters."""

@@ -35,7 +35,7 @@ class Search:
 
     def _simpler(self, problem: Problem) -> Ascent | None:
         """Fit a whitened problem, once. It may have no start, where the user had to give one."""
-        key = problem.family.zeros, problem.fixed_nu, problem.has_constant_nu, *problem.names
+        key = problem.family.zeros, problem.has_constant_nu, *problem.names
         if key not in self.found:
             same = np.eye(len(problem.names))
             white = Whitened(problem, same, same, None)

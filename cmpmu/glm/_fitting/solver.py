@@ -1,5 +1,7 @@
 """Fisher scoring, then Newton's method, with a line search and one bound: a constant nu >= 0."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -92,8 +94,14 @@ def predictor_changes(white: Whitened, step: Floats) -> dict[int, Floats]:
     return {kind: problem.blocks[kind].matrix @ step[problem.slices[kind]] for kind in kinds}
 
 
-def maximise(white: Whitened, point: Point, maxiter: int) -> Ascent:
-    problem = white.problem
+def maximise(
+    white: Whitened,
+    point: Point,
+    maxiter: int,
+    objective: Callable[[Floats], Point | None] | None = None,
+) -> Ascent:
+    """Climb the penalised likelihood, or another `objective` of the same parameters."""
+    problem, objective = white.problem, objective or partial(evaluate_penalised, white)
     bounded = problem.slices[DISPERSION].start if problem.has_constant_nu else None
     unit = float(problem.row_weights.mean())
     tolerance = 1e-9 * unit * max(1, len(problem.y) / 1000)
@@ -131,7 +139,7 @@ def maximise(white: Whitened, point: Point, maxiter: int) -> Ascent:
             params = point.params + length * step
             if length == to_bound:
                 params[bounded] = 0.0
-            trial = evaluate_penalised(white, params)
+            trial = objective(params)
             if (
                 trial is not None
                 and trial.value >= point.value + 1e-4 * length * decrement - rounding

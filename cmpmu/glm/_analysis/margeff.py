@@ -1,0 +1,127 @@
+"""statsmodels' marginal effects, which take each column of the design for a variable."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from statsmodels.discrete.discrete_margins import DiscreteMargins
+
+from ..._core import Floats
+from .._blocks import Block
+from .._fitting.differences import parameter_slopes
+from .fitted import Fitted
+from .prediction import on_blocks
+
+_PLACES = "overall", "mean", "median", "zero", "all"
+_METHODS = "dydx", "eyex", "dyex", "eydx"
+
+
+class Design:
+    """The mean's columns, then those that only another part has. A shared one moves in all."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.endog_names = fitted, fitted.inputs.response
+        self.exog_names: list[str] = []
+        self.places: dict[int, list[int]] = {}
+        columns: dict[bytes, int] = {}
+        for kind, block in fitted.inputs.blocks.items():
+            self.places[kind] = []
+            for name, column in zip(block.names, block.matrix.T, strict=True):
+                self.places[kind].append(columns.setdefault(column.tobytes(), len(columns)))
+                self.exog_names += [name] * (len(columns) - len(self.exog_names))
+        self.exog = np.column_stack([np.frombuffer(column) for column in columns])
+
+    def mean_and_slopes(self, exog: Floats, params: Floats) -> tuple[Floats, Floats]:
+        """Return the mean at an exposure of 1 and no offset, and its derivative in each column."""
+        names = {kind: block.names for kind, block in self.fitted.inputs.blocks.items()}
+        blocks = {kind: Block(exog[:, at], names[kind]) for kind, at in self.places.items()}
+        problem = on_blocks(self.fitted.problem, blocks, {})
+        (mean, slopes), total = problem.mean(params), np.zeros_like(exog)
+        for kind, at in self.places.items():
+            total[:, at] += np.outer(slopes[kind], params[problem.slices[kind]])
+        return mean, total
+
+    def evaluated_at(self, at: str, atexog: Any) -> tuple[Floats, Floats]:
+        """Return the rows at which to take effects, and their weights."""
+        exog, weights = self.exog.copy(), self.fitted.problem.row_weights
+        if isinstance(atexog, dict):
+            for column, value in atexog.items():
+                exog[:, column] = value
+        elif atexog is not None:
+            exog = np.atleast_2d(np.array(atexog, dtype=float))
+            weights = np.ones(len(exog))
+            if exog.shape[1] != self.exog.shape[1]:
+                raise ValueError(f"atexog must have one column for each of {self.exog_names}")
+        if at in ("overall", "all"):
+            return exog, weights
+        if at == "median" and np.ptp(weights) > 0:
+            raise ValueError("at='median' does not go with freq_weights: pass atexog instead")
+        rows = {
+            "mean": np.average(exog, axis=0, weights=weights),
+            "median": np.median(exog, axis=0),
+            "zero": np.where(np.ptp(self.exog, axis=0) > 0, 0.0, self.exog[0]),
+        }
+        return rows[at][None], np.ones(1)
+
+
+class Margins(DiscreteMargins):
+    """statsmodels' class, whose tables it keeps, with the effects computed for this model."""
+
+    def __init__(self, fitted: Fitted, *options: Any) -> None:
+        self._design = design = Design(fitted)
+        varies = np.ptp(design.exog, axis=0) > 0
+        names = [name for name, is_kept in zip(design.exog_names, varies, strict=True) if is_kept]
+        # The tables read the names from a model, and skip its constant columns.
+        shown = {"exog": design.exog[:, varies], "exog_names": names}
+        model = type("GLM", (), shown | {"endog_names": design.endog_names})()
+        super().__init__(SimpleNamespace(model=model), options)
+
+    @property
+    def tvalues(self) -> Floats:
+        with np.errstate(invalid="ignore"):  # an elasticity at 0 is 0, with no error
+            return super().tvalues
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> None:
+        at, method, design, fitted = at.lower(), method.lower(), self._design, self._design.fitted
+        for name, value, choices in (("at", at, _PLACES), ("method", method, _METHODS)):
+            if value not in choices:
+                raise ValueError(f"{name} must be one of {choices}, not {value!r}")
+        if (dummy or count) and (method.endswith("ex") or at in ("median", "zero")):
+            raise ValueError(f"dummy and count do not go with method={method!r} and at={at!r}")
+        self._cache: dict[str, Any] = {}
+        self.margeff_options = {"method": method, "at": at}
+        exog, weights = design.evaluated_at(at, atexog)
+        varies = np.ptp(design.exog, axis=0) > 0
+        is_dummy = varies & np.isin(design.exog, (0, 1)).all(axis=0)
+        is_count = varies & ~is_dummy & (design.exog % 1 == 0).all(axis=0)
+
+        def level(column: int, values: Any, params: Floats) -> Floats:
+            moved = exog.copy()
+            moved[:, column] = values
+            mean = design.mean_and_slopes(moved, params)[0]
+            return np.log(mean) if method.startswith("ey") else mean
+
+        def effects(params: Floats) -> Floats:
+            mean, found = design.mean_and_slopes(exog, params)
+            found *= exog if method.endswith("ex") else 1
+            found /= mean[:, None] if method.startswith("ey") else 1
+            for j in np.flatnonzero(is_dummy & dummy).tolist():
+                found[:, j] = level(j, 1, params) - level(j, 0, params)
+            for j in np.flatnonzero(is_count & count).tolist():
+                found[:, j] = (
+                    level(j, exog[:, j] + 1, params) - level(j, exog[:, j] - 1, params)
+                ) / 2
+            return found[:, varies] if at == "all" else np.average(found[:, varies], 0, weights)
+
+        self.margeff = effects(fitted.params)
+        if at != "all":
+            gradients = parameter_slopes(effects, fitted.problem, fitted.params)
+            self.margeff_cov = gradients @ fitted.covariance.matrix @ gradients.T
+            self.margeff_se = fitted.covariance.errors(gradients)

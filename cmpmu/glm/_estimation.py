@@ -1,0 +1,104 @@
+"""From a request to `fit`, to the estimates and the warnings that it earns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._checks import BoundaryWarning, as_floats
+from .._core import Floats
+from ._analysis.likelihood_ratio import require_residual_df
+from ._analysis.rank_advice import explain_rank
+from ._blocks import DISPERSION, MEAN
+from ._data.formulas import Formulas
+from ._fitting.constraints import constrain
+from ._fitting.covariance import Sandwich, covariance_of
+from ._fitting.fit import fit_problem
+from ._fitting.problem import Problem
+from ._fitting.whitening import RankError, spans_a_constant
+from ._results import Estimates
+
+_NEGATIVE_VARIANCE = (
+    "this sandwich gives a negative variance for {}, so the standard error is NaN: there are too "
+    "few clusters or times for it"
+)
+
+
+class Request(NamedTuple):
+    start_params: Any
+    maxiter: int
+    reml: bool
+    use_t: bool | None
+    constraints: tuple[Floats, Floats] | None
+    sandwich: Sandwich | None
+    clusters: int | None
+
+
+def read_start(given: Any, problem: Problem) -> Floats | None:
+    if given is None:
+        return None
+    start = as_floats(given, "start_params")
+    if start.shape not in ((len(problem.names),), (len(problem.blocks[MEAN].names),)):
+        raise ValueError(
+            f"start_params must hold one value for each of {problem.names}, or for the mean's"
+        )
+    return start
+
+
+def _remarks(request: Request) -> list[str]:
+    remarks = ["The estimates are subject to linear constraints"] * bool(request.constraints)
+    sandwich = request.sandwich
+    if sandwich and sandwich.kind in ("HC1", "HC2", "HC3") and not sandwich.use_correction:
+        remarks.append(
+            f"{sandwich.kind} equals HC0 here, as in statsmodels' count models. For its "
+            "small-sample correction, pass cov_kwds={'use_correction': True}"
+        )
+    return remarks
+
+
+def estimate(
+    whole: Problem, formulas: Formulas | None, request: Request
+) -> tuple[Estimates, list[Warning]]:
+    problem, start = whole, read_start(request.start_params, whole)
+    constrained = request.constraints and constrain(whole, *request.constraints)
+    if constrained:
+        problem = constrained.problem
+        start = start if start is None else start[constrained.free[constrained.free < start.size]]
+    reml = bool(request.reml and DISPERSION in problem.blocks and problem.blocks[DISPERSION].names)
+    use_t = reml if request.use_t is None else request.use_t
+    if reml and problem.row_weights.sum() <= len(problem.blocks[MEAN].names):
+        raise ValueError("reml needs more observations than the mean has coefficients")
+    if use_t:
+        require_residual_df(problem)
+    try:
+        fit = fit_problem(problem, start, request.maxiter, reml)
+    except RankError as error:
+        has_terms = formulas and error.kind in formulas.texts and not constrained
+        message = explain_rank(error, problem, formulas) if formulas and has_terms else str(error)
+        raise ValueError(message) from None
+
+    params, covariance = fit.params, covariance_of(fit, request.sandwich)
+    if constrained:
+        params = constrained.known + constrained.basis @ params
+        covariance = covariance._replace(root=constrained.basis @ covariance.root)
+    warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in fit.boundaries]
+    warned += [ConvergenceWarning(fit.failure)] * bool(fit.failure)
+    if covariance.negatives and (places := np.flatnonzero(np.isnan(covariance.errors()))).size:
+        warned.append(RuntimeWarning(_NEGATIVE_VARIANCE.format([whole.names[j] for j in places])))
+    estimates = Estimates(
+        params=params,
+        cov_root=covariance.root,
+        llf=fit.point.value,
+        converged=fit.converged,
+        iterations=fit.iterations,
+        at_boundary=tuple(name for boundary in fit.boundaries for name in boundary.names),
+        notes=(*map(str, warned), *_remarks(request)),
+        has_intercept=spans_a_constant(fit.white.problem, MEAN),
+        cov_type=request.sandwich.kind if request.sandwich else "nonrobust",
+        clusters=request.clusters,
+        use_t=use_t,
+        negatives=covariance.negatives,
+        ml_llf=fit.ml_llf,
+        constraints=request.constraints,
+    )
+    return estimates, warned

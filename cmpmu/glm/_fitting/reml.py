@@ -1,0 +1,164 @@
+"""The adjusted profile likelihood of Cox and Reid: REML for a model with no random effects.
+
+For a dispersion psi it is l(beta_hat(psi), psi) - log det(X' W X / 2 pi) / 2, where W is the
+expected information for the mean's predictor. A zero part is maximised along with beta.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core import Floats
+from .._blocks import DISPERSION, MEAN
+from .differences import parameter_steps, predictor_slopes
+from .likelihood import Point, evaluate
+from .problem import Problem
+from .solver import Ascent, evaluate_penalised, inverse_root, maximise
+from .whitening import Whitened
+
+_FLAT = 1e-6  # the information left to a coefficient that has run off is far below this
+
+
+class Profiled(NamedTuple):
+    """The best fit at one dispersion."""
+
+    adjusted: Point  # in the dispersion's parameters
+    whole: Point  # the plain likelihood, in all parameters
+    inner: Ascent  # in the others
+
+
+def _weights(rows: Problem, params: Floats) -> Floats:
+    """The adjustment needs a mean that is orthogonal to nu, which mu is not under truncation."""
+    mu, nu, _ = rows.row_parameters(params)
+    return rows.mean_weights(params) * rows.family.orthogonal_slope(mu, nu) ** 2
+
+
+class Adjustment:
+    """-log det(X' W X / 2 pi) / 2, over the directions that have an estimate.
+
+    A level with only zeros has none: its term would grow for as long as its coefficient fell.
+    """
+
+    def __init__(self, white: Whitened, params: Floats) -> None:
+        self.problem, at = white.problem, white.problem.slices[MEAN]
+        values, vectors = np.linalg.eigh(self._information(params))
+        least = _FLAT * self.problem.row_weights.mean() if self.problem.has_log_link else -np.inf
+        self.basis = vectors[:, values > least]
+        from_whitening = np.linalg.slogdet(white.from_raw[at, at])[1]
+        self.constant = self.basis.shape[1] * np.log(2 * np.pi) / 2 - from_whitening
+
+    def _information(self, params: Floats) -> Floats:
+        width = len(self.problem.blocks[MEAN].names)
+        total = np.zeros((width, width))
+        for rows in self.problem.chunks():
+            matrix = rows.blocks[MEAN].matrix
+            total += (matrix.T * _weights(rows, params)) @ matrix
+        return total
+
+    def value(self, params: Floats) -> float:
+        information = self.basis.T @ self._information(params) @ self.basis
+        return float(self.constant - np.linalg.slogdet(information)[1] / 2)
+
+    def gradient(self, params: Floats) -> Floats:
+        information = self.basis.T @ self._information(params) @ self.basis
+        root, total = self.basis @ inverse_root(information)[0], np.zeros(params.size)
+        for rows in self.problem.chunks():
+            variances = ((rows.blocks[MEAN].matrix @ root) ** 2).sum(axis=1)
+            slopes = predictor_slopes(_weights, rows, params)
+            for kind, block in rows.blocks.items():
+                total[rows.slices[kind]] -= block.matrix.T @ (variances * slopes[kind]) / 2
+        return total
+
+
+class AdjustedProfile:
+    """The objective in the dispersion's parameters. Each value starts from the best so far."""
+
+    def __init__(self, white: Whitened, params: Floats, maxiter: int) -> None:
+        self.problem, self.maxiter = white.problem, maxiter
+        self.adjustment = Adjustment(white, params)
+        self.is_outer = np.zeros(params.size, dtype=bool)
+        self.is_outer[self.problem.slices[DISPERSION]] = True
+        self.start, self.best_value = params, -np.inf
+        self.last: Profiled | None = None
+
+    def _tangent(self, point: Point) -> Floats:
+        """Return how all parameters follow the dispersion's along the profile."""
+        inner, outer = ~self.is_outer, self.is_outer
+        root = inverse_root(point.observed[np.ix_(inner, inner)])[0]
+        root = root[:, np.linalg.norm(root, axis=0) ** 2 < 1 / _FLAT]
+        tangent = np.eye(outer.size)[:, outer]
+        tangent[inner] = -root @ (root.T @ point.observed[np.ix_(inner, outer)])
+        return tangent
+
+    def _slope(self, point: Point) -> Floats:
+        """Return the adjustment's derivative along the profile."""
+        if not np.isfinite(point.observed).all():
+            return np.full(self.is_outer.sum(), np.nan)
+        return self.adjustment.gradient(point.params) @ self._tangent(point)
+
+    def _inner_ascent(self, params: Floats) -> Ascent | None:
+        nu, same = self.problem.row_parameters(params)[DISPERSION], np.eye((~self.is_outer).sum())
+        held = Whitened(self.problem.with_fixed_nu(nu), same, same, None)
+        start = evaluate_penalised(held, params[~self.is_outer])
+        return None if start is None else maximise(held, start, self.maxiter)
+
+    @np.errstate(all="ignore")  # a trial step may leave the range
+    def at(self, dispersion: Floats) -> Profiled | None:
+        params = self.start.copy()
+        params[self.is_outer] = dispersion
+        if (inner := self._inner_ascent(params)) is None:
+            return None
+        params[~self.is_outer] = inner.point.params
+        whole, change = evaluate(self.problem, params), self.adjustment.value(params)
+        if not np.isfinite(change + whole.observed.sum()):
+            return None
+        tangent = self._tangent(whole)
+        slope = self.adjustment.gradient(params) @ tangent
+        steps = parameter_steps(self.problem, params, 1e-3)[self.is_outer]
+        moved = [self._slope(evaluate(self.problem, params + move)) for move in (tangent * steps).T]
+        bend = (np.array(moved) - slope) / steps[:, None]
+        observed = tangent.T @ whole.observed @ tangent - (bend + bend.T) / 2
+        if not np.isfinite(observed).all():
+            return None
+        value, score = whole.value + change, whole.score[self.is_outer] + slope
+        if value > self.best_value:
+            self.start, self.best_value = params, value
+        return Profiled(Point(dispersion, value, score, observed, None), whole, inner)
+
+    def __call__(self, dispersion: Floats) -> Point | None:
+        self.last = self.at(dispersion)
+        return self.last and self.last.adjusted
+
+    def as_ascent(self, outer: Ascent) -> Ascent:
+        """Return an ascent in all parameters, with the adjusted value and curvature for nu."""
+        is_last = self.last is not None and self.last.adjusted is outer.point
+        profiled = self.last if is_last else self.at(outer.point.params)
+        assert profiled is not None
+        adjusted, whole, inner = profiled
+        block, tangent = np.ix_(self.is_outer, self.is_outer), self._tangent(whole)
+        whole.observed[block] += adjusted.observed - tangent.T @ whole.observed @ tangent
+        is_interior = not (self.problem.has_constant_nu and adjusted.params[0] == 0)
+        if whole.expected is not None and is_interior:
+            whole.expected[block] = adjusted.observed
+        step = np.empty(self.is_outer.size)
+        step[self.is_outer], step[~self.is_outer] = outer.step, inner.step
+        converged = outer.converged and inner.converged
+        return Ascent(whole._replace(value=adjusted.value), step, converged, outer.iterations)
+
+
+def maximise_adjusted(white: Whitened, starts: list[Floats], maxiter: int) -> Ascent:
+    """Climb from the first of `starts` that converges; or else return the highest ascent."""
+    problem, ascents = white.problem, []
+    at = problem.slices[DISPERSION]
+    dispersion = replace(problem, blocks={DISPERSION: problem.blocks[DISPERSION]})
+    outer = Whitened(dispersion, white.to_raw[at, at], white.from_raw[at, at], None)
+    for start in starts:
+        profile = AdjustedProfile(white, start, maxiter)
+        if (point := profile(start[at])) is not None:
+            ascents.append(profile.as_ascent(maximise(outer, point, maxiter, profile)))
+            if ascents[-1].converged:
+                return ascents[-1]
+    if not ascents:
+        raise ValueError("the adjusted likelihood is not finite for these data: use reml=False")
+    return max(ascents, key=lambda ascent: ascent.point.value)

@@ -1,0 +1,149 @@
+"""The options of `fit`, checked. They are those of statsmodels' count models."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.sandwich_covariance import kernel_dict
+
+from .._core import Floats
+from ._fitting.covariance import Sandwich
+
+_LAGGED = "maxlags", "kernel", "weights_func"
+_COV_TYPES: dict[str, tuple[Any, tuple[str, ...]]] = {  # the default correction, and more options
+    **dict.fromkeys(["HC0", "HC1", "HC2", "HC3"], (False, ())),
+    "cluster": (True, ("groups", "df_correction")),
+    "HAC": (False, _LAGGED),
+    "hac-panel": ("hac", (*_LAGGED, "groups", "time", "df_correction")),
+    "hac-groupsum": ("cluster", (*_LAGGED, "time", "df_correction")),
+}
+_METHODS = (
+    "irls",
+    "newton",
+    "nm",
+    "bfgs",
+    "lbfgs",
+    "powell",
+    "cg",
+    "ncg",
+    "basinhopping",
+    "minimize",
+)
+# One solver serves every method, and always runs to the last digits: these change nothing.
+_TOLERANCES = "tol", "atol", "rtol", "gtol", "xtol", "ftol", "pgtol"
+_IDLE = "disp", "full_output", "skip_hessian", "tol_criterion", "max_start_irls", "maxfun"
+_REFUSED = {
+    "scale": "nu is this model's dispersion. For other standard errors, use cov_type='HC0'",
+    "var_weights": "use exposure= for rates, freq_weights= for repeated rows, or formula_nu= for "
+    "a variance that differs between rows",
+    "family": "it is CMP-mu. Leave it out, choose link= if need be, and pass nu=1 for Poisson",
+}
+
+
+def refuse_unknown(options: dict[str, Any], where: str) -> None:
+    for name, value in options.items():
+        if name not in _REFUSED:
+            raise TypeError(f"{where} has no argument {name!r}")
+        if value is not None:
+            raise ValueError(f"{name} has no meaning here: {_REFUSED[name]}")
+
+
+def check_solver_options(maxiter: int, options: dict[str, Any]) -> None:
+    if maxiter < 0:
+        raise ValueError(f"maxiter must be at least 0, not {maxiter}")
+    if str(options.get("method", "newton")).lower() not in _METHODS:
+        raise ValueError(f"method must be one of {_METHODS}, not {options['method']!r}")
+    for name in options.keys() & _TOLERANCES:
+        if not options[name] >= 0:
+            raise ValueError(f"{name} must be at least 0, not {options[name]!r}")
+    known = "method", *_TOLERANCES, *_IDLE
+    refuse_unknown({name: v for name, v in options.items() if name not in known}, "fit")
+
+
+def _as_columns(groups: Any) -> list[Any]:
+    if isinstance(groups, pd.DataFrame):
+        return [column for _, column in groups.items()]
+    is_short = isinstance(groups, (list, tuple)) and 0 < len(groups) <= 3  # so it lists no rows
+    if is_short and all(isinstance(part, str) or np.size(part) > 3 for part in groups):
+        return list(groups)
+    return list(np.asarray(groups, dtype=object).T) if np.ndim(groups) == 2 else [groups]
+
+
+def _codes(labels: np.ndarray, name: str, weights: Floats) -> np.ndarray:
+    """Number the labels of the rows that have weight; times in their own order."""
+    codes, levels = pd.factorize(labels[weights > 0], sort=name == "time")
+    if (codes < 0).any():
+        raise ValueError(f"{name} is missing in {(codes < 0).sum()} of the rows that are fitted")
+    if len(levels) < 2:
+        raise ValueError(
+            f"{name} must hold at least two {'times' if name == 'time' else 'clusters'}"
+        )
+    return codes
+
+
+def _read_groups(
+    kind: str, options: dict[str, Any], codes: Callable[[Any, str], np.ndarray]
+) -> tuple[tuple[np.ndarray, ...], int | None]:
+    """Return the codes that the sandwich needs, and the number of independent units."""
+    wanted = [name for name in ("groups", "time") if name in _COV_TYPES[kind][1]]
+    given = [name for name in wanted if options.get(name) is not None]
+    if not wanted:
+        return (), None
+    if not given:
+        raise ValueError(f"cov_type={kind!r} needs cov_kwds={{{wanted[0]!r}: ...}}")
+    columns = [codes(column, given[0]) for column in _as_columns(options[given[0]])]
+    if len(columns) > (2 if kind == "cluster" else 1):
+        raise ValueError(f"{given[0]} has {len(columns)} columns, too many for cov_type={kind!r}")
+    if kind == "cluster":
+        return tuple(columns), min(int(column.max()) + 1 for column in columns)
+    steps = np.diff(columns[0])
+    panels = np.cumsum(np.r_[0, steps != 0 if given[0] == "groups" else steps < 0])
+    if given[0] == "groups" and panels[-1] > columns[0].max():
+        raise ValueError("cov_type='hac-panel' needs the rows sorted by groups, and then by time")
+    units = int(panels[-1]) + 1
+    return (panels if kind == "hac-panel" else columns[0],), units if units > 1 else None
+
+
+def _read_lags(kind: str, options: dict[str, Any], rows: int) -> dict[str, Any]:
+    if "maxlags" not in options:
+        raise ValueError(f"cov_type={kind!r} needs cov_kwds={{'maxlags': ...}}")
+    lags = options["maxlags"]
+    is_automatic = lags is None and kind != "hac-panel"
+    if not (is_automatic or (isinstance(lags, (int, np.integer)) and 0 <= lags < rows)):
+        raise ValueError(f"maxlags must be a whole number from 0 to {rows - 1}, not {lags!r}")
+    kernel = options.get("kernel", options.get("weights_func", "bartlett"))
+    if not callable(kernel) and kernel not in kernel_dict:
+        raise ValueError(f"kernel must be a function or one of {list(kernel_dict)}, not {kernel!r}")
+    return {"maxlags": lags, "kernel": kernel if callable(kernel) else kernel_dict[kernel]}
+
+
+def read_sandwich(
+    cov_type: str,
+    cov_kwds: dict[str, Any] | None,
+    per_row: Callable[[Any, str], np.ndarray],
+    weights: Floats,
+) -> tuple[Sandwich | None, int | None]:
+    """Return the robust covariance asked for, and the number of clusters for t and F tests."""
+    names = {name.lower(): name for name in ("nonrobust", *_COV_TYPES)}
+    kind, options = names.get(str(cov_type).lower().replace("nw-", "hac-")), dict(cov_kwds or {})
+    if kind is None:
+        raise ValueError(f"cov_type must be one of {list(names.values())}, not {cov_type!r}")
+    correction, own = _COV_TYPES.get(kind, (None, ()))
+    allowed = set() if kind == "nonrobust" else {*own, "use_correction", "scaling_factor"}
+    if unknown := options.keys() - allowed:
+        raise ValueError(f"cov_kwds {sorted(unknown)} do not apply to cov_type={cov_type!r}")
+    if kind == "nonrobust":
+        return None, None
+    scaling = 1.0 if options.get("scaling_factor") is None else options["scaling_factor"]
+    if not 0 < scaling < np.inf:
+        raise ValueError(f"scaling_factor must be finite and above 0, not {scaling!r}")
+    lags = _read_lags(kind, options, len(weights)) if "maxlags" in own else {}
+    if lags and (weights != 1).any():
+        raise ValueError(f"cov_type={kind!r} needs one row for each time, so no freq_weights")
+    groups, clusters = _read_groups(
+        kind, options, lambda values, name: _codes(per_row(values, name), name, weights)
+    )
+    correction = options.get("use_correction", correction)
+    sandwich = Sandwich(kind, correction, groups, scaling_factor=scaling, **lags)
+    return sandwich, None if options.get("df_correction") is False else clusters
