@@ -10,6 +10,7 @@ from torch.func import functional_call, grad, vmap
 from torch.testing import assert_close
 
 from cmpmu.torch import CMPMu, CMPMuHead, MixtureCMPMu, fit
+from tests.support import FIXTURES
 
 ZEROS = [None, "inflated", "truncated", "hurdle"]
 
@@ -164,3 +165,16 @@ def test_round_trips():
     loaded.load_state_dict(torch.load(io.BytesIO(buffer.getvalue())))
     for other in (loaded, pickle.loads(pickle.dumps(head))):
         assert_close(other.log_parameters(x), head.log_parameters(x))
+
+
+def test_mixtures_saved_in_format_2_still_open():
+    """The head's weights are 0, and each layer's biases are 0, 0.1, 0.2 and so on."""
+    head, state, counts = pickle.loads((FIXTURES / "mixtures_v2.pickle").read_bytes())
+    rebuilt = CMPMuHead(1, 2, components=2)
+    rebuilt.load_state_dict(state)
+    weights = torch.tensor([0.0, 0.1]).softmax(0)
+    relative = torch.tensor([0.0, 0.1]).exp() / (weights @ torch.tensor([0.0, 0.1]).exp())
+    mu, nu = torch.tensor([[0], [0.1]]).exp() * relative, (torch.arange(4).view(2, 2) / 10).exp()
+    expected = (CMPMu(mu, nu).log_prob(3).exp() @ weights).log()
+    for stored in (head(torch.ones(1)), rebuilt(torch.ones(1)), counts):
+        assert_close(stored.log_prob(3), expected)

@@ -1,0 +1,38 @@
+"""What each format stored still opens. The fixtures are never made again."""
+
+import pickle
+
+import pandas as pd
+from numpy.testing import assert_allclose
+
+from cmpmu import GLM, HurdleGLM
+from tests.glm.data import simulated
+from tests.support import FIXTURES
+
+
+def format_2_fits():
+    data = simulated(40).assign(row=range(40))
+    model = GLM.from_formula("y ~ g + bs(x, df=4)", data, exposure="hours")
+    two_way = {"cov_type": "cluster", "cov_kwds": {"groups": (data.row // 4, data.row % 4)}}
+    hurdle = HurdleGLM.from_formula("y ~ scale(x) + C(w)", data).fit()
+    hurdle.remove_data()
+    fits = {"reml": model.fit(reml=True), "constrained": model.fit_constrained("g[T.b] = 0.3")}
+    return fits | {"two-way": GLM.from_formula("y ~ x", data).fit(**two_way), "no rows": hurdle}
+
+
+def test_format_2():
+    stored, new = pickle.loads((FIXTURES / "glm_results_v2.pickle").read_bytes()), simulated(40)[:5]
+    for name, fit in format_2_fits().items():
+        old = stored[name]
+        assert_allclose([old.llf, old.aic, old.df_resid], [fit.llf, fit.aic, fit.df_resid])
+        tables = [r.get_prediction(new).summary_frame() for r in (old, fit)]
+        pd.testing.assert_frame_equal(*tables)
+        assert "Against Poisson" in str(old.summary())
+
+
+def test_a_prediction_and_a_summary_of_format_1():
+    prediction, summary = pickle.loads((FIXTURES / "glm_outputs_v1.pickle").read_bytes())
+    fit = GLM.from_formula("y ~ x", simulated(40)).fit()
+    expected = fit.get_prediction({"x": [0, 1]}).summary_frame()
+    pd.testing.assert_frame_equal(prediction.summary_frame(), expected)
+    assert f"{fit.llf:.4f}" in summary.as_html()
