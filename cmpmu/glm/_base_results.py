@@ -36,7 +36,7 @@ class BaseResults(LikelihoodModelResults):
     """Subclasses give `_fitted`, `_ml_llf`, `_parameter_count` and `_notes`."""
 
     reml: bool
-    _ml_llf: float
+    _ml_llf: Any  # the highest plain log-likelihood
     _parameter_count: int
 
     @property

@@ -1,36 +1,29 @@
 """The regression models."""
 
 import warnings
-from dataclasses import fields
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from statsmodels.base.model import LikelihoodModel
 
-from .._checks import as_floats, require
+from .._checks import as_floats
 from .._core import Floats
-from ._analysis.fitted import Fitted
 from ._analysis.prediction import predict, read_which, rows_for
 from ._analysis.terms import read_constraints
-from ._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
+from ._base_model import BaseModel
+from ._blocks import DISPERSION, MEAN, ZERO
 from ._data.frames import as_frame, column_of
-from ._data.inputs import Inputs, from_arrays, from_formulas, zero_columns
+from ._data.inputs import from_arrays, from_formulas, zero_columns
 from ._data.scope import namespace_of, subset_of
 from ._data.without_rows import without_rows
 from ._estimation import Request, estimate
-from ._fitting.covariance import Covariance
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
 from ._fitting.likelihood import Point, evaluate, row_scores
-from ._fitting.problem import Problem, as_link
+from ._fitting.problem import Problem
 from ._options import check_solver_options, read_sandwich, refuse_unknown
 from ._results import GLMResults, GLMResultsWrapper
-from ._stored import FORMAT, require_format
-
-_ROW_ATTRIBUTES = "endog", "exog", "exog_nu", "exog_zi", "offset", "exposure", "freq_weights"
 
 
-class GLM(LikelihoodModel):
+class GLM(BaseModel):
     """Regression for counts, with a CMP-mu distribution: `link(mean)` is linear in `exog`.
 
     Rows with a missing value in any input are dropped, with a warning; `n_dropped` counts them.
@@ -62,7 +55,7 @@ class GLM(LikelihoodModel):
     [3.0, 6.0]
     """
 
-    _family: ClassVar[Plain] = Plain()
+    _family: Plain = Plain()
 
     def __init__(
         self,
@@ -126,67 +119,6 @@ class GLM(LikelihoodModel):
         model = cls.__new__(cls)
         model._set_up(inputs, link, nu, data)
         return model
-
-    def _set_up(self, inputs: Inputs, link: Any, nu: float | None, source: Any = None) -> None:
-        blocks, rows = dict(inputs.blocks), len(inputs.y)
-        if nu is not None and DISPERSION in blocks:
-            raise ValueError("nu is fixed, so it cannot also have a formula_nu or exog_nu")
-        if nu is not None and not (np.ndim(nu) == 0 and 0 <= as_floats(nu, "nu") < np.inf):
-            raise ValueError(f"nu must be one finite number, at least 0, not {nu!r}")
-        if self._family.zeros == "truncated":
-            require(
-                inputs.y > 0,
-                inputs.y,
-                f"the response {inputs.response!r} of a truncated model",
-                "at least 1",
-                inputs.labels,
-            )
-        has_constant_nu = nu is None and DISPERSION not in blocks
-        if has_constant_nu:
-            blocks[DISPERSION] = ones_block(rows, "nu")
-        self._inputs, self._source, self.link = inputs, source, as_link(link)
-        self.nu = None if nu is None else float(nu)
-        self.offset, self.exposure = inputs.vectors.get("offset"), inputs.vectors.get("exposure")
-        self._problem = Problem(
-            inputs.y,
-            dict(sorted(blocks.items())),
-            self._family,
-            self.link,
-            self.offset,
-            self.exposure,
-            inputs.vectors.get("freq_weights"),
-            self.nu,
-            has_constant_nu,
-        )
-        self.freq_weights = self._problem.row_weights  # statsmodels' sandwiches need an array
-        names = self._problem.names
-        if len(set(names)) < len(names):
-            twice = next(name for name in names if names.count(name) > 1)
-            raise ValueError(f"two parameters would be named {twice!r}: rename that column")
-
-        endog, exog = inputs.y, blocks[MEAN].matrix
-        if inputs.index is not None:
-            endog = pd.Series(endog, inputs.labels, name=inputs.response, copy=False)
-            exog = pd.DataFrame(exog, inputs.labels, blocks[MEAN].names, copy=False)
-        LikelihoodModel.__init__(self, endog, exog, hasconst=False)
-        self.data.xnames, self.data.ynames = names, inputs.response
-        self.exog_nu, self.exog_zi = (
-            inputs.blocks[k].matrix if k in inputs.blocks else None for k in (DISPERSION, ZERO)
-        )
-        self.formula = inputs.formulas and inputs.formulas.texts[MEAN]
-        self.nobs, self.wnobs = rows, float(self._problem.row_weights.sum())
-        self.n_dropped = len(inputs.is_kept) - rows
-        self.k_extra = len(names) - len(blocks[MEAN].names)
-        if inputs.removed is not None:
-            self.nobs, self.wnobs, self.n_dropped = inputs.removed["counts"]
-            for name in _ROW_ATTRIBUTES:
-                setattr(self, name, None)
-            self.data.endog = self.data.exog = None
-        elif inputs.formulas is not None:
-            self.data.frame = inputs.as_frame() if source is None else source
-
-    def _at(self, params: Floats, covariance: Covariance, df: float) -> Fitted:
-        return Fitted(self._inputs, self._problem, params, covariance, df)
 
     def _without_rows(self) -> Self:
         model = type(self).__new__(type(self))
@@ -312,16 +244,6 @@ class GLM(LikelihoodModel):
     ) -> GLMResults:
         """Fit under M beta = delta, given as for `lr_test`. The rest is as in `fit`."""
         return self._fit(read_constraints(constraints, self._problem), start_params, **options)
-
-    def __getstate__(self) -> dict[str, Any]:
-        inputs = {field.name: getattr(self._inputs, field.name) for field in fields(Inputs)}
-        inputs["blocks"] = {kind: tuple(block) for kind, block in self._inputs.blocks.items()}
-        return {"format": FORMAT, "inputs": inputs, "link": self.link, "nu": self.nu}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        require_format(state)
-        blocks = {kind: Block(*block) for kind, block in state["inputs"]["blocks"].items()}
-        self._set_up(Inputs(**state["inputs"] | {"blocks": blocks}), state["link"], state["nu"])
 
 
 class TruncatedGLM(GLM):

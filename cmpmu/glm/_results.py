@@ -1,9 +1,6 @@
 """The results of a regression."""
 
 import copy
-import warnings
-from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,14 +10,12 @@ from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.iolib.smpickle import save_pickle
 
 from .._core import Floats
-from ._analysis import likelihood_ratio, profile, simulation
+from ._analysis import likelihood_ratio, simulation
 from ._analysis.effects import average_effects
 from ._analysis.fitted import Fitted
 from ._analysis.likelihood_ratio import LRTest, Refits
 from ._analysis.simulation import SimulationTest, simulation_test
-from ._analysis.summary import poisson_note, reml_advice
-from ._analysis.terms import read_constraints, terms_of
-from ._blocks import DISPERSION, MEAN
+from ._analysis.summary import reml_advice
 from ._fitting.constraints import constrain
 from ._fitting.covariance import Covariance
 from ._fitting.problem import Problem
@@ -86,6 +81,7 @@ class GLMResults(StatsmodelsResults):
         self.mle_retvals = {"converged": estimates.converged, "iterations": estimates.iterations}
         self.fit_history = {"iteration": estimates.iterations}
         self.nobs, self.n_dropped = model.nobs, model.n_dropped
+        self._constraints = estimates.constraints
         bound = 0 if estimates.constraints is None else len(estimates.constraints[1])
         self._parameter_count = len(estimates.params) - bound
         width = self._parameter_count - model.k_extra
@@ -112,12 +108,7 @@ class GLMResults(StatsmodelsResults):
 
     @property
     def _refits(self) -> Refits:
-        return Refits(self._free_problem[0], self.llf, self._ml_llf, self.reml)
-
-    def _unconstrained_refits(self, method: str) -> Refits:
-        if self._estimates.constraints is not None:
-            raise ValueError(f"{method} needs a fit without constraints: use lr_test")
-        return self._refits
+        return Refits(self._free_problem[0], self.llf, lambda: self._ml_llf, self.reml)
 
     def compare_lr_test(self, smaller: Any, use_f: bool = False) -> LRTest:
         """Test a nested model, fitted to the same rows, against this one.
@@ -140,55 +131,6 @@ class GLMResults(StatsmodelsResults):
         if self.reml and likelihood_ratio.has_same_mean(refits.problem, small):
             return refits.against(small, use_f)
         return refits.test(self._ml_llf - smaller._ml_llf, df, use_f)
-
-    def lr_test(self, constraints: Any, use_f: bool = False) -> LRTest:
-        """Test M beta = delta on the mean's coefficients, by refitting under the constraint.
-
-        `constraints` is a string such as "x1 = x2, x3 = 0", a matrix M, or a pair (M, delta).
-        """
-        problem = self._with_rows.problem
-        every = [
-            read_constraints(constraints, problem),
-            *filter(None, [self._estimates.constraints]),
-        ]
-        matrix, delta = map(np.concatenate, zip(*every, strict=True))
-        return self._refits.against(constrain(problem, matrix, delta).problem, use_f)
-
-    def test_poisson(self, use_f: bool = False) -> LRTest:
-        """Test nu = 1 in every row, keeping the rest of the model."""
-        return self._refits.against_poisson(use_f)
-
-    def drop1(self, use_f: bool = False) -> pd.DataFrame:
-        """Refit without each term in turn, and return its df, llf, aic, statistic and pvalue.
-
-        Intercepts stay, and so does a term that is part of an interaction. The fits are by
-        maximum likelihood.
-        """
-        refits = self._unconstrained_refits("drop1")
-        return refits.drop1(terms_of(self._fitted.inputs), self.aic, use_f)
-
-    def conf_int_nu(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the profile-likelihood interval for a constant nu. It may end at 0 or inf."""
-        return profile.nu_interval(self._fitted, self._refits, alpha, self.at_boundary)
-
-    def conf_int(self, alpha: float = 0.05, cols: Any = None, *, method: str = "wald") -> Floats:
-        """Return each parameter's limits, by "wald" or by the "profile" likelihood.
-
-        A profile follows a skewed likelihood, and may end at infinity. Whatever `cov_type` is, it
-        assumes that the distribution is right.
-        """
-        places = np.arange(len(self.params))[slice(None) if cols is None else cols]
-        if method == "wald":
-            margins = self._fitted.critical_value(alpha) * self.bse
-            return np.column_stack([self.params - margins, self.params + margins])[places]
-        if method != "profile":
-            raise ValueError(f"method must be 'wald' or 'profile', not {method!r}")
-        refits = self._unconstrained_refits("a profile")
-        fitted = replace(self._fitted, df=self.df_resid if self.use_t else np.inf)
-        return profile.profile_intervals(fitted, refits, alpha, self.at_boundary, places)
-
-    def _mean_limits(self, alpha: float, method: str) -> Floats:
-        return self.conf_int(alpha, self._fitted.problem.slices[MEAN], method=method)
 
     def test_dispersion(
         self, simulations: int = 499, alternative: str = "two-sided", random_state: Any = 0
@@ -224,19 +166,6 @@ class GLMResults(StatsmodelsResults):
         difference from its first level. Standard errors are by the delta method.
         """
         return average_effects(self._with_rows, alpha)
-
-    @cached_property
-    def _poisson_note(self) -> str:
-        problem = self._fitted.problem
-        if not (DISPERSION in problem.blocks and problem.blocks[DISPERSION].names):
-            return ""
-        with warnings.catch_warnings(record=True) as doubts:
-            warnings.simplefilter("always")
-            try:
-                note = poisson_note(self.test_poisson(), problem.has_constant_nu)
-            except ValueError as error:
-                return f"There is no test against Poisson: {error}"
-        return note + ". That test is in doubt: call it to see why" * bool(doubts)
 
     def _notes(self) -> list[str]:
         return [*self._estimates.notes, *filter(None, [self._poisson_note]), *reml_advice(self)]

@@ -14,12 +14,12 @@ from ._analysis.likelihood_ratio import best_llf, null_problem
 from ._analysis.margeff import Margins
 from ._analysis.summary import parameter_names
 from ._blocks import DISPERSION, MEAN
-from ._checked_results import CheckedResults
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
+from ._tested_results import TestedResults
 
 
-class StatsmodelsResults(CheckedResults):
+class StatsmodelsResults(TestedResults):
     """The null model has a constant for the mean, for nu unless that is fixed, and for zeros."""
 
     @property

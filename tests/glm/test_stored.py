@@ -3,9 +3,10 @@
 import pickle
 
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
-from cmpmu import GLM, HurdleGLM
+from cmpmu import GLM, BoundaryWarning, HurdleGLM
 from tests.glm.data import simulated
 from tests.support import FIXTURES
 
@@ -14,7 +15,8 @@ def format_2_fits():
     data = simulated(40).assign(row=range(40))
     model = GLM.from_formula("y ~ g + bs(x, df=4)", data, exposure="hours")
     two_way = {"cov_type": "cluster", "cov_kwds": {"groups": (data.row // 4, data.row % 4)}}
-    hurdle = HurdleGLM.from_formula("y ~ scale(x) + C(w)", data).fit()
+    with pytest.warns(BoundaryWarning, match="runs to 0"):  # these counts have no zero
+        hurdle = HurdleGLM.from_formula("y ~ scale(x) + C(w)", data).fit()
     hurdle.remove_data()
     fits = {"reml": model.fit(reml=True), "constrained": model.fit_constrained("g[T.b] = 0.3")}
     return fits | {"two-way": GLM.from_formula("y ~ x", data).fit(**two_way), "no rows": hurdle}

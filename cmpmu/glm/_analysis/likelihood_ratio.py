@@ -117,7 +117,7 @@ class Refits:
 
     problem: Problem
     llf: float
-    ml_llf: float
+    ml_llf: Callable[[], float]  # it may take a fit
     reml: bool
     best: Callable[[Problem, bool], float] = best_llf
 
@@ -141,7 +141,7 @@ class Refits:
             # Other columns for the same mean would shift the adjustment by a constant.
             alike = smaller.with_block(MEAN, self.problem.blocks[MEAN])
             return self.test(self.llf - self.best(alike, True), df, use_f)
-        return self.test(self.ml_llf - self.best(smaller, False), df, use_f)
+        return self.test(self.ml_llf() - self.best(smaller, False), df, use_f)
 
     def against_poisson(self, use_f: bool) -> LRTest:
         if DISPERSION not in self.problem.blocks:
@@ -153,7 +153,7 @@ class Refits:
         for term in terms:
             if term.can_go:
                 llf = self.best(without_columns(self.problem, term.kind, term.at), False)
-                df, gain = term.at.stop - term.at.start, self.ml_llf - llf
+                df, gain = term.at.stop - term.at.start, self.ml_llf() - llf
                 test = self.test(gain, df, use_f)
                 rows[term.name] = df, llf, aic + 2 * (gain - df), test.statistic, test.pvalue
         columns = ["df", "llf", "aic", "statistic", "pvalue"]

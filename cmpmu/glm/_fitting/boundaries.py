@@ -20,7 +20,7 @@ NO_INFLATION_MESSAGE = (
     "the zero inflation runs to 0, so this is the plain fit, as from GLM; the zi_ coefficients "
     "and their standard errors mean nothing"
 )
-_NU_ZERO_MESSAGE = (
+NU_ZERO_MESSAGE = (
     "nu is 0, on its boundary: the counts are more dispersed than a geometric distribution, the "
     "widest of this family. Use robust errors, fit(cov_type='HC0'), or a negative binomial model"
 )
@@ -50,7 +50,7 @@ def _movers(white: Whitened, at: slice, direction: Floats, share: float) -> list
     ]
 
 
-def _runaways(white: Whitened, ascent: Ascent) -> Iterator[Boundary]:
+def _runaways(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary]:
     """Find coefficients that still move, or that have gone where the likelihood is flat."""
     problem, point = white.problem, ascent.point
     least = "ones" if problem.family.zeros in ("truncated", "hurdle") else "zeros"
@@ -65,7 +65,7 @@ def _runaways(white: Whitened, ascent: Ascent) -> Iterator[Boundary]:
     for kind, change in predictor_changes(white, ascent.step).items():
         at, size = problem.slices[kind], abs(change).max()
         values, vectors = np.linalg.eigh(point.observed[at, at])
-        is_flat = abs(values) < _FLAT * problem.row_weights.mean()
+        is_flat = abs(values) < flat * problem.row_weights.mean()
         direction = vectors[:, is_flat].sum(axis=1) + (
             ascent.step[at] / size if size > _STILL_MOVING else 0
         )
@@ -97,15 +97,15 @@ def _vanishing_means(white: Whitened, mu: Floats) -> Iterator[Boundary]:
         )
 
 
-def _constant_nu(white: Whitened, ascent: Ascent, nu: float) -> Iterator[Boundary]:
+def _constant_nu(white: Whitened, ascent: Ascent, nu: float, flat: float) -> Iterator[Boundary]:
     problem = white.problem
     place, scale = problem.slices[DISPERSION].start, max(nu, 1)
     is_moving = abs(ascent.step[place]) > _STILL_MOVING * scale
     is_flat = (
-        abs(ascent.point.observed[place, place]) * scale**2 < _FLAT * problem.row_weights.mean()
+        abs(ascent.point.observed[place, place]) * scale**2 < flat * problem.row_weights.mean()
     )
     if nu == 0:
-        yield Boundary(["nu"], _NU_ZERO_MESSAGE)
+        yield Boundary(["nu"], NU_ZERO_MESSAGE)
     elif is_moving or is_flat:
         yield Boundary(["nu"], _NU_INFINITE_MESSAGE)
     elif problem.y.max() == 1:
@@ -124,13 +124,13 @@ def _corner(white: Whitened, is_sharp: np.ndarray) -> Boundary:
     )
 
 
-def find_boundaries(white: Whitened, ascent: Ascent) -> list[Boundary]:
+def find_boundaries(white: Whitened, ascent: Ascent, flat: float = _FLAT) -> list[Boundary]:
     problem = white.problem
     mu, nu, _ = problem.row_parameters(ascent.point.params)
     found = list(_vanishing_means(white, mu))
     if ascent.converged:
-        found += _runaways(white, ascent)
-        found += _constant_nu(white, ascent, nu) if problem.has_constant_nu else []
+        found += _runaways(white, ascent, flat)
+        found += _constant_nu(white, ascent, nu, flat) if problem.has_constant_nu else []
     elif DISPERSION in problem.blocks and (nu > _SHARP * (mu + 1)).any():
         found.append(_corner(white, nu > _SHARP * (mu + 1)))
     return found
