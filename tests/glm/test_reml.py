@@ -62,6 +62,17 @@ def test_a_formula_for_nu():
     )
 
 
+def test_estimated_weights_widen_the_errors_as_in_meiers_formula():
+    """Two samples of one mean have var = (1 + 4 s (1 - s) (2 / df)) / W, at weight shares s."""
+    flag = np.arange(200) % 2
+    y = cmp_mu.rvs(1e6, 1 + flag, random_state=0)
+    fit = GLM.from_formula("y ~ 1", {"y": y, "flag": flag}, "~ flag").fit(reml=True)
+    weights = (fit.mu**2 / fit.predict(which="variance")).groupby(flag).sum()
+    share = weights[0] / weights.sum()
+    inflation = fit.bse["Intercept"] ** 2 * weights.sum() - 1
+    assert_allclose(inflation, 4 * share * (1 - share) * 2 / 99, rtol=0.02)
+
+
 def test_large_counts_divide_by_the_residual_degrees_of_freedom():
     """They are nearly normal, where REML's variance is RSS / (n - p)."""
     data = DATA.assign(y=cmp_mu.rvs(1e6 * np.exp(0.1 * DATA.x), 0.4, random_state=1))

@@ -13,7 +13,8 @@ from statsmodels.stats import sandwich_covariance
 
 from ..._core import Floats
 from ..._core.parallel import CHUNK
-from .._blocks import DISPERSION, ZERO
+from .._blocks import DISPERSION, MEAN, ZERO
+from .differences import predictor_slopes
 from .fit import Fit
 from .likelihood import row_scores
 from .problem import Problem
@@ -135,9 +136,37 @@ def _score_covariance(fit: Fit, sandwich: Sandwich) -> Floats:
     return sandwich_covariance.cov_nw_panel(bare, lags, list(pairwise(edges)), **options)
 
 
+def _for_estimated_weights(fit: Fit, root: Floats) -> Floats:
+    """Return the root of Kenward and Roger's addition to the mean's covariance under REML.
+
+    A formula for nu sets the rows' relative weights, whose own errors move the coefficients.
+    """
+    problem, params = fit.white.problem, fit.point.params
+    at, matrix, weights = (
+        problem.slices[MEAN],
+        problem.blocks[MEAN].matrix,
+        problem.mean_weights(params),
+    )
+    slopes = predictor_slopes(Problem.mean_weights, problem, params)[DISPERSION] / np.maximum(
+        weights, 1e-300
+    )
+    basis, triangle = np.linalg.qr(matrix * np.sqrt(weights)[:, None])
+    total: Floats = np.zeros((at.stop, at.stop))
+    for direction in stack_triangle(root[problem.slices[DISPERSION]].T):
+        moved = basis * (slopes * (problem.blocks[DISPERSION].matrix @ direction))[:, None]
+        total = stack_triangle(total, moved - basis @ (basis.T @ moved))
+    addition = np.zeros((params.size, at.stop))
+    addition[at] = np.sqrt(2) * np.linalg.solve(triangle, total.T)
+    return addition
+
+
 def covariance_of(fit: Fit, sandwich: Sandwich | None = None) -> Covariance:
     root = inverse_root(_information(fit, prefer_expected=sandwich is None))[0]
     if sandwich is None:
+        problem = fit.white.problem
+        has_nu_formula = DISPERSION in problem.blocks and not problem.has_constant_nu
+        if fit.ml_llf is not None and has_nu_formula and not fit.boundaries:
+            root = np.hstack([root, _for_estimated_weights(fit, root)])
         return Covariance(fit.white.to_raw @ root)
     negatives = 0
     if sandwich.kind.startswith("HC"):
