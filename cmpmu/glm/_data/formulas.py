@@ -98,11 +98,14 @@ class Formulas:
     def __init__(
         self, texts: dict[int, str], data: pd.DataFrame, namespace: Mapping[str, Any]
     ) -> None:
-        left: Any = parse(texts[MEAN], _ARGUMENTS[MEAN], data.columns, True)[0]
+        parsed = parse(texts[MEAN], _ARGUMENTS[MEAN], data.columns, True)
+        left: Any = parsed[0]
         response = {use.name for use in uses_of(left)}
         others = [name for name in data.columns if name not in response]
         # What a dot stands for, in any of the formulas.
         self.texts, self._available = texts, [name for name in others if isinstance(name, str)]
+        if len(texts) == 1 and "." not in texts[MEAN]:  # parsing is much of a small fit's time
+            self.__dict__["_sides"] = left, {MEAN: parsed[1]}
         self.context: dict[str, Any] = {}
         self._sources: dict[str, pd.Series] = {}
         for use in self._uses + uses_of(self._sides[0]):
@@ -149,10 +152,12 @@ class Formulas:
     def fit(self, is_kept: np.ndarray) -> tuple[str, Floats, dict[int, Block]]:
         """Fix the levels and transforms on these rows. Return the response and the blocks."""
         sources, index = self.__dict__.pop("_sources"), pd.RangeIndex(is_kept.sum())
+        if not is_kept.all():
+            sources = {name: column[is_kept] for name, column in sources.items()}
         columns = {}
         for name in dict.fromkeys(use.name for use in self._uses if use.name in sources):
             columns[name] = _plain_column(
-                name, sources[name][is_kept], [use for use in self._uses if use.name == name]
+                name, sources[name], [use for use in self._uses if use.name == name]
             )
         self.frame = pd.DataFrame(columns, index=index)
         for side in self._sides[1].values():
@@ -167,9 +172,7 @@ class Formulas:
 
         left = self._sides[0]
         uses = [use for use in uses_of(left) if use.name in sources]
-        numbers = {
-            use.name: to_numbers(sources[use.name][is_kept], f"column {use.name!r}") for use in uses
-        }
+        numbers = {use.name: to_numbers(sources[use.name], f"column {use.name!r}") for use in uses}
         if len(left) == len(uses) == 1 and uses[0].is_bare:
             return uses[0].name, numbers[uses[0].name], blocks
         response = self._materialize(self._new_spec(left), pd.DataFrame(numbers, index=index))[1]

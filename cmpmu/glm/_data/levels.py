@@ -26,6 +26,7 @@ _MISSING_MARKS |= {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "\\n", "�
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d\d?[-.]?{_MONTH}[-,]?\d{{2,4}}|{_MONTH}\d\d?,\d{{4}}"
 _DATE = re.compile(rf"(?:{_DAY})(t?\d\d?:\d\d.*)?")
+_NUMERAL = re.compile(r"\d|inf", re.IGNORECASE)
 _UNIT = r"([$€£¥₹%]|us\$|r\$|usd|eur|gbp|chf|kr)"
 _AMOUNT = r"-?[\d.,'’]*\d"  # noqa: RUF001
 _PRICE = re.compile(rf"[-(]?({_UNIT}{_AMOUNT}|{_AMOUNT}{_UNIT})\)?")
@@ -38,7 +39,10 @@ def _bare(level: Any) -> str:
 
 
 def refuse_numbers_as_text(name: str, column: pd.Series) -> None:
-    distinct = pd.Series(column.unique()).astype(str)
+    labels = column.unique()
+    if len(labels) <= _FEW_LEVELS and not _NUMERAL.search(" ".join(map(str, labels))):
+        return
+    distinct = pd.Series(labels).astype(str)
     is_number = pd.to_numeric(distinct.str.replace(",", ""), errors="coerce").notna()
     if is_number.mean() > _MOST:
         odd = "" if is_number.all() else f" (and {distinct[~is_number].iloc[0]!r})"
@@ -96,6 +100,8 @@ def _level_count(factor: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -
     if factor.eval_method.value == "literal":
         return 1
     values: Any = frame.get(factor.expr)
+    if factor.eval_method.value == "lookup" and values is not None:
+        return len(values.dtype.categories) if values.dtype == "category" else 1
     if factor.eval_method.value == "python":
         layers = {"data": frame, "context": context, "transforms": TRANSFORMS}
         names = LayeredMapping(*(LayeredMapping(dict(v), name=k) for k, v in layers.items()))
@@ -138,6 +144,6 @@ def require_few_levels(
             continue
         raise ValueError(
             f"{str(term)!r} has {levels:,} levels, {cause}. If it is an id, leave it out, and "
-            "allow for it by fit(cov_type='cluster'); otherwise convert it to a number, or merge "
-            "its levels"
+            "allow for it by fit(cov_type='cluster') or by GLMM; otherwise convert it to a number, "
+            "or merge its levels"
         )
