@@ -9,7 +9,7 @@ from .dist._conversions import log_normalizer, log_rate, mean_from_log_rate, nu_
 from .dist._zero_modified import truncated_cmp_mu, zi_cmp_mu
 
 if TYPE_CHECKING:
-    from .glm import GLM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM
+    from .glm import GLM, GLMM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM
     from .glm._estimator import CMPMuRegressor as CMPMuRegressor
 
 __version__ = "0.1.0"
@@ -17,6 +17,7 @@ __version__ = "0.1.0"
 # CMPMuRegressor is left out so that a star import works without scikit-learn.
 __all__ = [
     "GLM",
+    "GLMM",
     "BoundaryWarning",
     "HurdleGLM",
     "TruncatedGLM",
@@ -32,7 +33,7 @@ __all__ = [
 
 # These load statsmodels or scikit-learn, so they wait for their first use.
 _LAZY = {
-    **dict.fromkeys(["GLM", "HurdleGLM", "TruncatedGLM", "ZeroInflatedGLM"], ".glm"),
+    **dict.fromkeys(["GLM", "GLMM", "HurdleGLM", "TruncatedGLM", "ZeroInflatedGLM"], ".glm"),
     "CMPMuRegressor": ".glm._estimator",
 }
 

@@ -38,6 +38,7 @@ class BaseResults(LikelihoodModelResults):
     reml: bool
     _ml_llf: Any  # the highest plain log-likelihood
     _parameter_count: int
+    _means_note = ""
 
     @property
     def _fitted(self) -> Fitted:
@@ -204,7 +205,7 @@ class BaseResults(LikelihoodModelResults):
         variables, by = _as_names(variables), _as_names(by)
         vectors = {"offset": offset, "exposure": exposure}
         grid = reference_grid(fitted, [*by, *variables], at or {}, vectors)
-        return MarginalMeans(grid, variables, by, which, alpha)
+        return MarginalMeans(grid, variables, by, which, alpha, self._means_note)
 
     def _mean_limits(self, alpha: float, method: str) -> Floats:
         if method != "wald":

@@ -17,5 +17,15 @@ class Block(NamedTuple):
     names: list[str]
 
 
+class Grouping(NamedTuple):
+    """The random effects of one grouping factor: each level has one for each column."""
+
+    name: str
+    codes: np.ndarray  # each row's level, from 0
+    size: int
+    columns: Block
+    correlated: list[slice]  # the columns in sets that are independent of each other
+
+
 def ones_block(rows: int, name: str) -> Block:
     return Block(np.ones((rows, 1)), [name])

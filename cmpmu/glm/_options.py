@@ -34,6 +34,7 @@ _METHODS = (
 _TOLERANCES = "tol", "atol", "rtol", "gtol", "xtol", "ftol", "pgtol"
 _IDLE = "disp", "full_output", "skip_hessian", "tol_criterion", "max_start_irls", "maxfun"
 _REFUSED = {
+    "inflation": "the zero part is a logit model",
     "scale": "nu is this model's dispersion. For other standard errors, use cov_type='HC0'",
     "var_weights": "use exposure= for rates, freq_weights= for repeated rows, or formula_nu= for "
     "a variance that differs between rows",
@@ -43,6 +44,8 @@ _REFUSED = {
 
 def refuse_unknown(options: dict[str, Any], where: str) -> None:
     for name, value in options.items():
+        if name == "inflation" and value == "logit":
+            continue
         if name not in _REFUSED:
             raise TypeError(f"{where} has no argument {name!r}")
         if value is not None:

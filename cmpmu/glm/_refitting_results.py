@@ -19,7 +19,7 @@ from ._fitting.constraints import constrain
 from ._fitting.problem import Problem
 
 
-class TestedResults(CheckedResults):
+class RefittingResults(CheckedResults):
     """Subclasses give `_refits`."""
 
     at_boundary: tuple[str, ...]

@@ -117,6 +117,8 @@ class GLMResults(StatsmodelsResults):
         After `reml`, models that differ in more than nu are compared by maximum likelihood.
         """
         smaller = getattr(smaller, "_results", smaller)
+        if hasattr(smaller, "random_effects"):
+            raise ValueError("a GLMM is not nested in a GLM: swap the two")
         if not isinstance(smaller, GLMResults):
             raise TypeError(
                 f"smaller must be the results of a cmpmu model, not {type(smaller).__name__}. For "

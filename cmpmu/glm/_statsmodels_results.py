@@ -16,10 +16,10 @@ from ._analysis.summary import parameter_names
 from ._blocks import DISPERSION, MEAN
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
-from ._tested_results import TestedResults
+from ._refitting_results import RefittingResults
 
 
-class StatsmodelsResults(TestedResults):
+class StatsmodelsResults(RefittingResults):
     """The null model has a constant for the mean, for nu unless that is fixed, and for zeros."""
 
     @property

@@ -26,3 +26,12 @@ def suited_to(kind, rows=300):
     """Return simulated data with as many zeros as this kind of model expects."""
     data = simulated(rows, zeros=0.0 if kind is GLM else 0.25)
     return data[data.y > 0] if kind is TruncatedGLM else data
+
+
+def grouped(rows=240, nu=1.8, zeros=0.0, slope=0.0):
+    """Return counts with an effect for each of 15 groups g. h is nested in g, and k crosses it."""
+    rng, data = np.random.default_rng(1), simulated(rows)
+    g, h, k = rng.integers([15, 2, 6], size=(rows, 3)).T
+    effects = rng.normal(0, 0.5, 15)[g] + rng.normal(0, slope, 15)[g] * data.x
+    y = cmp_mu.rvs(data.hours * np.exp(1 + 0.4 * data.x + effects), nu, random_state=rng)
+    return data.assign(g=g, h=h, k=k, kind=data.g, y=y * (rng.random(rows) >= zeros))

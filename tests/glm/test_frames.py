@@ -123,7 +123,7 @@ def test_a_dot_leaves_the_response_out_of_every_formula(response):
         ("y ~ I(w^2)", r"write I\(w ?\*\* ?2\)"),
         ("y ~ x + offset(log(hours))", "exposure='column'"),
         ("y ~ as.factor(w)", r"write C\(column\)"),
-        ("y ~ x + (1|g)", "random effects"),
+        ("y ~ x + (1|g)", "random effects.*GLMM"),
         ("y ~ x + nothing", "'nothing', which is neither"),
         ("y ~ s(x)", r"'s\(\)', which is neither"),
         ("y ~ my x", "backticks"),

@@ -78,7 +78,7 @@ def test_exog_infl():
     exog, infl = sm.add_constant(data[["x"]]), sm.add_constant(data[["z"]])
     peer = sm.ZeroInflatedPoisson(data.y, exog, exog_infl=infl)
     theirs = peer.fit(disp=0, maxiter=500, gtol=1e-10)
-    by_arrays = ZeroInflatedGLM(data.y, exog, exog_infl=infl, nu=1).fit()
+    by_arrays = ZeroInflatedGLM(data.y, exog, exog_infl=infl, inflation="logit", nu=1).fit()
     by_formula = ZeroInflatedGLM.from_formula("y ~ x", data, exog_infl=infl, nu=1).fit()
     for ours, new in ((by_arrays, exog), (by_formula, data)):
         close(np.roll(ours.params, 2), theirs.params, 1e-5)

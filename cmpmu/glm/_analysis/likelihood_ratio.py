@@ -128,7 +128,7 @@ class Refits:
                 ConvergenceWarning,
                 stacklevel=4,
             )
-        statistic = 2 * max(gain, 0.0)
+        statistic = 2 * max(float(gain), 0.0)
         if not use_f:
             return LRTest(statistic, float(stats.chi2.sf(statistic, df)), df)
         require_residual_df(self.problem)

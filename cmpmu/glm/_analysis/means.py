@@ -31,12 +31,13 @@ class MarginalMeans:
     """
 
     def __init__(
-        self, grid: Grid, variables: list[str], by: list[str], which: str, alpha: float
+        self, grid: Grid, variables: list[str], by: list[str], which: str, alpha: float, note: str
     ) -> None:
         if which not in ("mean", "mu"):
             raise ValueError(f"which must be 'mean' or 'mu', not {which!r}")
         self._grid, self._variables, self._by = grid, variables, by
         self._which, self._alpha, self._names = which, alpha, [*by, *variables]
+        self._note = note
         self.table, self._log_gradients = self._estimate(grid)
         held = {n: v for n, v in grid.vectors.items() if grid.followed.get(n) not in self._names}
         self.exposure, self.offset = held.get("exposure"), held.get("offset")
@@ -78,6 +79,7 @@ class MarginalMeans:
         reference = (
             "the normal distribution" if df == np.inf else f"t with {df:g} degrees of freedom"
         )
+        notes += [self._note] * bool(self._note)
         return [*notes, f"{100 * (1 - self._alpha):g}% intervals, by {reference}."]
 
     def __repr__(self) -> str:

@@ -93,3 +93,25 @@ def overview(fitted: Fitted, random_state: Any) -> Any:
     rootogram(fitted, axes[1, 0])
     residuals(fitted, random_state, axes[1, 1])
     return figure
+
+
+def caterpillar(modes: Any, errors: Any, bound: float, ax: Any) -> Any:
+    """Draw one panel for each column of a grouping's modes, all sorted by the first."""
+    if ax is None:
+        height = min(2.5 + 0.16 * len(modes), 9 if len(modes) <= _MAX_BARS else 5)
+        size = 1 + 4 * modes.shape[1], height
+        ax = subplots(1, modes.shape[1], figsize=size, sharey=True)[1]
+    panels, order = np.ravel(ax), np.argsort(modes.iloc[:, 0].to_numpy())
+    if len(panels) != modes.shape[1]:
+        raise ValueError(f"ax must hold one axes for each of {list(modes)}")
+    for panel, name in zip(panels, modes, strict=True):
+        centres, margins = modes[name].to_numpy()[order], bound * errors[name].to_numpy()[order]
+        places, has_labels = np.arange(len(order)), len(order) <= _MAX_BARS
+        panel.hlines(places, centres - margins, centres + margins, color="0.7")
+        panel.plot(centres, places, "o", markersize=4 if has_labels else 1.5)
+        panel.axvline(0, **GUIDE)
+        panel.set(title=name, xlabel="effect on the log mean")
+        if has_labels:
+            panel.set_yticks(places, [str(level) for level in modes.index[order]])
+    panels[0].set_ylabel(modes.index.name if has_labels else f"{modes.index.name}, by rank")
+    return panels[0].figure

@@ -65,6 +65,41 @@ def summarise(
     return summary
 
 
+def random_effects_table(
+    sds: Any, correlations: Any, sizes: dict[str, int], alpha: float
+) -> TextTable:
+    rows = []
+    for group, size in sizes.items():
+        lines = [(f"sd {term}", values) for term, values in sds.loc[group].iterrows()]
+        lines += [
+            (f"corr {term}, {other}", values)
+            for (own, term, other), values in correlations.iterrows()
+            if own == group
+        ]
+        for place, (name, values) in enumerate(lines):
+            start = ["", ""] if place else [group, str(size)]
+            rows.append([*start, name, *(f"{value:.4f}" for value in values)])
+    headers = [
+        "Group",
+        "Levels",
+        "Random effect",
+        "estimate",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    return TextTable(
+        rows,
+        headers,
+        txt_fmt={
+            "data_aligns": "lrlrrr",
+            "header_align": "r",
+            "colsep": "   ",
+            "table_dec_above": "=",
+            "table_dec_below": "=",
+        },
+    )
+
+
 def parameter_names(model: Any, xname: Any) -> list[str]:
     """Return the names to print: the user's for all parameters, or for the mean's."""
     names, given = model.exog_names, [] if xname is None else list(xname)

@@ -237,6 +237,7 @@ def from_formulas(
     namespace: Mapping[str, Any],
     missing: str | None = None,
     exog_zi: Any = None,
+    also_missing: dict[str, np.ndarray] | None = None,
 ) -> Inputs:
     frame = as_frame(data)
     index, rows = frame.index if isinstance(data, pd.DataFrame) else None, len(frame)
@@ -244,7 +245,8 @@ def from_formulas(
     numbers = read_vectors(vectors, frame, index, rows)
     columns = {name: given for name, given in vectors.items() if isinstance(given, str)}
     titled = {_title(name, columns): values for name, values in numbers.items()}
-    is_kept = _complete_rows(formulas.missing() | read.missing(), titled, rows, missing)
+    gaps = formulas.missing() | read.missing() | (also_missing or {})
+    is_kept = _complete_rows(gaps, titled, rows, missing)
     response, y, blocks = formulas.fit(is_kept)
     numbers = {name: values[is_kept] for name, values in numbers.items()}
     blocks |= read.blocks(is_kept)

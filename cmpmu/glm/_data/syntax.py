@@ -33,8 +33,8 @@ def _refuse_r_habits(text: str) -> None:
                 raise ValueError(f"{token.token} is R's syntax: {_R_CALLS[call]}")
         elif token.kind.value == "operator" and "|" in token.token:
             raise ValueError(
-                "random effects and multi-part formulas, with |, are not supported: use "
-                "formula_nu or formula_zi, or fit(cov_type='cluster')"
+                "a bar is for random effects, such as (1 | g), which only the mean's formula of a "
+                "GLMM takes. For the parts of a multi-part formula, use formula_nu or formula_zi"
             )
         elif token.token in ("^", "**") and before.kind.value in ("name", "python"):
             raise ValueError(

@@ -12,7 +12,7 @@ from .solver import Ascent, predictor_changes
 from .whitening import Whitened
 
 _STILL_MOVING = 1e-3  # at a true maximum the last step is far shorter, on a log scale
-_SHARP = 25.0  # nu / (mu + 1) at which two counts hold all the mass
+SHARP = 25.0  # nu / (mu + 1) at which two counts hold all the mass
 _FLAT = 1e-7  # an information that leaves a log-scale predictor uncertain by thousands
 _WIDE_OFFSET = 20.0  # as a range of logs, a factor of 5e8
 
@@ -131,8 +131,8 @@ def find_boundaries(white: Whitened, ascent: Ascent, flat: float = _FLAT) -> lis
     if ascent.converged:
         found += _runaways(white, ascent, flat)
         found += _constant_nu(white, ascent, nu, flat) if problem.has_constant_nu else []
-    elif DISPERSION in problem.blocks and (nu > _SHARP * (mu + 1)).any():
-        found.append(_corner(white, nu > _SHARP * (mu + 1)))
+    elif DISPERSION in problem.blocks and (nu > SHARP * (mu + 1)).any():
+        found.append(_corner(white, nu > SHARP * (mu + 1)))
     return found
 
 

@@ -42,7 +42,7 @@ class RankError(ValueError):
         return f"{self.finding}: {self.advice}"
 
 
-def _require_full_rank(triangle: Floats, names: list[str], kind: int, where: str) -> None:
+def require_full_rank(triangle: Floats, names: list[str], kind: int, where: str) -> None:
     lengths = np.hypot.reduce(triangle, axis=0)
     for j in np.flatnonzero(abs(np.diag(triangle)) <= _COLLINEAR * lengths).tolist():
         if lengths[j] == 0:
@@ -83,7 +83,7 @@ def whiten(problem: Problem) -> Whitened:
             triangle: Floats = np.eye(1)
         else:
             triangle = _triangle(block.matrix, weights, penalty)
-            _require_full_rank(triangle, block.names, kind, where)
+            require_full_rank(triangle, block.names, kind, where)
             triangle /= np.sqrt(rows if weights is None else weights.sum())
         triangles.append(triangle)
         inverses.append(np.linalg.inv(triangle))

@@ -1,0 +1,107 @@
+"""Tables of the random effects' standard deviations and correlations, and tests of them."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._blocks import Grouping
+from .._mixed.components import Component
+
+
+def _sd_limits(own: Component, column: int, bound: float) -> list[float]:
+    """Make Wald limits for (sd^2 + noise)^(-1/3), in which a variance's likelihood is symmetric.
+
+    `noise` is the variance with which the data fix one level's effect. These limits follow the
+    profile likelihood: unlike those for log(sd), they can reach 0, and do not explode beside it.
+    """
+    variance, error, noise = (
+        own.covariance[column, column],
+        own.errors[column, column],
+        own.noise[column],
+    )
+    if variance == 0:
+        widest = math.sqrt(noise * math.expm1(bound * math.sqrt(2 / len(own.modes))))
+        return [0.0, min(bound * error, widest)]
+    unresolved = float(np.mean(own.mode_errors[:, column] ** 2))
+    if unresolved < variance:  # read from the shrinkage, it counts the other effects' blur too
+        noise = unresolved * variance / (variance - unresolved)
+    total = variance + noise
+    margin = bound * 2 * math.sqrt(variance) * error / total / 3
+    lower, upper = total / (1 + margin) ** 3, total / (1 - margin) ** 3 if margin < 1 else math.inf
+    return [math.sqrt(max(end - noise, 0)) for end in (lower, upper)]
+
+
+def sd_table(groupings: list[Grouping], components: list[Component], alpha: float) -> pd.DataFrame:
+    rows, bound = {}, stats.norm.isf(alpha / 2)
+    for grouping, own in zip(groupings, components, strict=True):
+        for j, name in enumerate(grouping.columns.names):
+            rows[grouping.name, name] = [
+                math.sqrt(own.covariance[j, j]),
+                *_sd_limits(own, j, bound),
+            ]
+    index = pd.MultiIndex.from_tuples(rows, names=["group", "term"])
+    return pd.DataFrame(list(rows.values()), index, ["sd", "lower", "upper"])
+
+
+def _pairs(grouping: Grouping) -> list[tuple[int, int]]:
+    return [
+        pair for at in grouping.correlated for pair in combinations(range(at.start, at.stop), 2)
+    ]
+
+
+@np.errstate(all="ignore")  # a correlation with a variance of 0 is undefined
+def correlation_table(
+    groupings: list[Grouping], components: list[Component], alpha: float
+) -> pd.DataFrame:
+    """Limits are Wald's on Fisher's z. At 1 or -1 there are none, so they span the range."""
+    rows, bound = {}, stats.norm.isf(alpha / 2) * np.array([-1, 1])
+    for grouping, (covariance, errors, *_) in zip(groupings, components, strict=True):
+        for j, k in _pairs(grouping):
+            value = np.clip(covariance[j, k] / np.sqrt(covariance[j, j] * covariance[k, k]), -1, 1)
+            limits = np.tanh(np.arctanh(value) + bound * errors[j, k] / (1 - value**2))
+            key = grouping.name, grouping.columns.names[j], grouping.columns.names[k]
+            rows[key] = [value, *(limits if 1 - abs(value) > 1e-9 else [-1, 1])]
+    index = pd.MultiIndex.from_tuples(rows, names=["group", "term", "other"])
+    return pd.DataFrame(list(rows.values()), index, ["corr", "lower", "upper"], dtype=float)
+
+
+def parameter_count(groupings: list[Grouping]) -> int:
+    return sum(len(grouping.columns.names) + len(_pairs(grouping)) for grouping in groupings)
+
+
+def _is_alike(a: Grouping, b: Grouping) -> bool:
+    """Whether they part the rows alike, and `b`'s columns are among `a`'s."""
+    if a.size != b.size or len(np.unique(a.codes * b.size + b.codes)) != a.size:
+        return False
+    own = dict(zip(a.columns.names, a.columns.matrix.T, strict=True))
+    theirs = zip(b.columns.names, b.columns.matrix.T, strict=True)
+    if not all(name in own and np.allclose(own[name], column) for name, column in theirs):
+        return False
+    pairs = [{frozenset(g.columns.names[j] for j in pair) for pair in _pairs(g)} for g in (a, b)]
+    return pairs[1] <= pairs[0]
+
+
+def added_variances(large: list[Grouping], small: list[Grouping]) -> int:
+    """Return how many more effects the larger model has, if it holds all of the smaller's."""
+    for grouping in small:
+        if not any(_is_alike(other, grouping) for other in large):
+            raise ValueError(
+                f"the smaller model's random effects of {grouping.name!r} are not nested in this "
+                "one's: compare their aic"
+            )
+    return sum(len(g.columns.names) for g in large) - sum(len(g.columns.names) for g in small)
+
+
+def boundary_pvalue(statistic: float, df: int, variances: int) -> float:
+    """Under the null, each added variance is estimated as 0 half the time, and loses its df.
+
+    That is asymptotically right for one variance, and for several whose estimates are independent.
+    """
+    if statistic < 1e-6:
+        return 1.0
+    lost = np.arange(variances + 1)
+    tails = np.where(df > lost, stats.chi2.sf(statistic, np.maximum(df - lost, 1)), 0.0)
+    return float(stats.binom.pmf(lost, variances, 0.5) @ tails)

@@ -1,0 +1,1 @@
+"""Random effects: their design, its Cholesky factor, and the marginal likelihood."""

@@ -1,0 +1,162 @@
+"""The inner problem: the most likely effects at given parameters."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core import Floats
+from .._blocks import DISPERSION, MEAN
+from .._fitting.problem import Problem
+from .cholesky import Cholesky
+from .design import Design
+from .rows import Rows, Series
+
+_MAX_PASSES = 80
+_LONGEST = 3.0  # change of a log mean in one step
+_CLOSE = 1e-3  # of a row's scale; over so short a step, a Taylor series stands in for the rows
+
+
+class Setting(NamedTuple):
+    """All that the outer parameters fix."""
+
+    outer: Floats
+    params: Floats  # the problem's; under REML, the mean's are 0
+    theta: Floats
+    base: Floats  # eta without the effects
+    columns: Floats  # of Z Lambda
+    rows: Rows
+
+
+class Mode(NamedTuple):
+    setting: Setting
+    effects: Floats  # spherical
+    eta: Floats
+    series: Series
+    factor: Cholesky
+
+
+class Parameters:
+    """The outer vector: the problem's parameters, less the mean's under REML, and then theta.
+
+    A constant nu is held as log(nu + shift), in which the likelihood is nearly quadratic.
+    """
+
+    def __init__(self, problem: Problem, design: Design, reml: bool) -> None:
+        self.problem, self.design = problem, design
+        self.skipped = problem.slices[MEAN].stop if reml else 0
+        self.theta = slice(len(problem.names) - self.skipped, None)
+        self.nu = (
+            problem.slices[DISPERSION].start - self.skipped if problem.has_constant_nu else None
+        )
+        self.shift = 1 / (1 + float(problem.y.mean()))
+        self.least_nu = np.log(self.shift)
+        self.offset: Any = 0.0 if problem.offset is None else problem.offset
+        if problem.exposure is not None:
+            self.offset = self.offset + np.log(problem.exposure)
+
+    def is_nu_zero(self, outer: Floats) -> bool:
+        return self.nu is not None and outer[self.nu] == self.least_nu
+
+    def pack(self, params: Floats, theta: Floats) -> Floats:
+        outer = np.concatenate([params[self.skipped :], theta])
+        if self.nu is not None:
+            outer[self.nu] = np.log(outer[self.nu] + self.shift)
+        return outer
+
+    def setting(self, outer: Floats) -> Setting:
+        problem, theta = self.problem, outer[self.theta]
+        params = np.concatenate([np.zeros(self.skipped), outer[: self.theta.start]])
+        if self.nu is not None:
+            params[self.skipped + self.nu] = self.shift * np.expm1(outer[self.nu] - self.least_nu)
+        base = problem.blocks[MEAN].matrix @ params[problem.slices[MEAN]] + self.offset
+        return Setting(
+            outer, params, theta, base, self.design.columns(theta), Rows(problem, params)
+        )
+
+
+def _safe_factor(design: Design, columns: Floats, series: Series) -> Cholesky | None:
+    """A row's curvature can have the wrong sign. Its size still gives a direction of ascent."""
+    curvatures = series.terms[1, 0]
+    return Cholesky.of(design, columns, -curvatures) or Cholesky.of(
+        design, columns, abs(curvatures)
+    )
+
+
+def predicted_effects(
+    design: Design, setting: Setting, near: Mode, is_tiny: bool = False
+) -> Floats:
+    """Take the Newton step of a nearby mode's linearised rows, which costs no pass over them."""
+    terms, old = near.series.terms, near.setting
+    change = setting.base + design.times(setting.columns, near.effects) - near.eta
+    slopes = terms[0, 0] + terms[1, 0] * change
+    for line, (now, before) in enumerate(zip(setting.rows.others, old.rows.others, strict=True), 1):
+        slopes += terms[1, line] * (now - before)
+    factor: Cholesky | None = None
+    if not is_tiny and abs(setting.theta - old.theta).max() > 0.02 * abs(old.theta).min():
+        factor = _safe_factor(design, setting.columns, near.series)
+    gradient = design.transposed(setting.columns, slopes, -design.prior * near.effects)
+    return near.effects + (factor or near.factor).solve(gradient)
+
+
+def _polished(design: Design, found: Mode, step: Floats, change: Floats, scale: Any) -> Mode | None:
+    """Take a last short step, and correct it once, on the rows' Taylor series."""
+    setting, effects = found.setting, found.effects + step
+    series = setting.rows.extended(found.eta, found.series, scale)
+    gradient = design.transposed(
+        setting.columns, series.slopes_after(change), -design.prior * effects
+    )
+    correction = found.factor.solve(gradient)
+    change = change + design.times(setting.columns, correction)
+    series = series.moved(change)
+    factor = Cholesky.of(design, setting.columns, -series.terms[1, 0])
+    return (
+        None
+        if factor is None
+        else Mode(setting, effects + correction, found.eta + change, series, factor)
+    )
+
+
+def log_posterior(design: Design, effects: Floats, series: Series) -> float:
+    return float(series.value.sum() - (design.prior * effects) @ effects / 2)
+
+
+def find_mode(design: Design, setting: Setting, effects: Floats) -> Mode | None:
+    """Climb from `effects` by Newton's method. None means that the parameters are out of range."""
+    rows, columns = setting.rows, setting.columns
+    eta = setting.base + design.times(columns, effects)
+    series = rows.at(eta)
+    value = log_posterior(design, effects, series)
+    passes = 1
+    while np.isfinite(value) and (factor := _safe_factor(design, columns, series)):
+        gradient = design.transposed(columns, series.terms[0, 0], -design.prior * effects)
+        step = factor.solve(gradient)
+        change = design.times(columns, step)
+        reach = float(abs(change).max())
+        if reach < _CLOSE and (abs(change) < _CLOSE * (scale := rows.scale(eta))).all():
+            return _polished(
+                design, Mode(setting, effects, eta, series, factor), step, change, scale
+            )
+        length, gain = _LONGEST / max(reach, _LONGEST), float(gradient @ step)
+        while (passes := passes + 1) <= _MAX_PASSES:
+            moved, trial = effects + length * step, rows.at(eta + length * change)
+            higher = log_posterior(design, moved, trial)
+            if higher >= value + 1e-4 * length * gain - 1e-12 * abs(value):
+                break
+            length /= 2
+        else:
+            return None
+        effects, eta, series, value = moved, eta + length * change, trial, higher
+    return None
+
+
+def nudged_mode(design: Design, setting: Setting, near: Mode) -> Mode | None:
+    """Return the mode after a tiny move of the parameters, to first order in it."""
+    effects = predicted_effects(design, setting, near, is_tiny=True)
+    eta, rows = setting.base + design.times(setting.columns, effects), setting.rows
+    others = slice(rows.problem.slices[MEAN].stop, None)
+    if (setting.params[others] == near.setting.params[others]).all():
+        series = near.series.nudged(eta - near.eta)
+    else:
+        series = rows.extended(eta, rows.at(eta), rows.scale(eta))
+    factor = Cholesky.of(design, setting.columns, -series.terms[1, 0])
+    return None if factor is None else Mode(setting, effects, eta, series, factor)

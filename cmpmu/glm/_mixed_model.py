@@ -1,0 +1,219 @@
+"""The regression with random effects."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._checks import BoundaryWarning
+from ._analysis.rank_advice import explain_rank
+from ._base_model import BaseModel
+from ._blocks import DISPERSION, MEAN, ZERO
+from ._data.bars import split_bars
+from ._data.frames import as_frame
+from ._data.groups import Groups
+from ._data.inputs import from_formulas
+from ._data.scope import namespace_of, subset_of
+from ._fitting.families import Hurdle, Inflated, Plain, Truncated
+from ._fitting.problem import Problem
+from ._fitting.whitening import RankError, spans_a_constant
+from ._mixed.fit import MixedFit, fit_mixed, read_fit
+from ._mixed.optimiser import Stop
+from ._mixed_results import GLMMResults, GLMMResultsWrapper, MixedEstimates
+from ._options import check_solver_options, refuse_unknown
+from ._progress import Progress
+
+_FAMILIES = {family.zeros: family for family in (Plain(), Inflated(), Hurdle(), Truncated())}
+_MAX_NODES = 100
+_SHARP_NU = {
+    False: 8.0,
+    True: 20.0,
+}  # by whether there are nodes; past it a group's error nears 0.1
+
+
+class GLMM(BaseModel):
+    """Regression for counts that come in groups, with normal random effects on the log mean.
+
+    Build it with `from_formula`.
+
+    Examples
+    --------
+    >>> from cmpmu import GLMM
+    >>> data = {"y": [1, 2, 4, 2, 9, 7, 12, 10, 4, 6, 3, 5], "site": list("aaaabbbbcccc")}
+    >>> results = GLMM.from_formula("y ~ 1 + (1 | site)", data).fit()
+    >>> results.variance_components["sd"].round(1).to_dict()
+    {('site', 'Intercept'): 0.6}
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError('build a GLMM from a formula: GLMM.from_formula("y ~ x + (1 | g)", data)')
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        formula_nu: str | None = None,
+        *,
+        formula_zi: str | None = None,
+        zeros: str | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        nu: float | None = None,
+        missing: str | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
+        **unknown: Any,
+    ) -> Self:
+        """Build a model from a formula in lme4's syntax, such as "y ~ x + (1 + x | g)".
+
+        `zeros` is None, "inflated", "hurdle" or "truncated". The other arguments are those of
+        `GLM.from_formula`; the link is the log.
+        """
+        refuse_unknown(unknown, "GLMM.from_formula")
+        if zeros not in _FAMILIES:
+            raise ValueError(f"zeros must be one of {list(_FAMILIES)}, not {zeros!r}")
+        if _FAMILIES[zeros].has_zero_part:
+            formula_zi = "~ 1" if formula_zi is None else formula_zi
+        elif formula_zi is not None:
+            raise ValueError("formula_zi needs zeros='inflated' or zeros='hurdle'")
+        fixed, bars = split_bars(formula)
+        given = {MEAN: fixed, DISPERSION: formula_nu, ZERO: formula_zi}
+        texts = {kind: text for kind, text in given.items() if text is not None}
+        beside = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        (data, vectors), namespace = (
+            subset_of(data, subset, beside),
+            namespace_of(eval_env, depth=1),
+        )
+        groups = Groups(bars, fixed.partition("~")[0], as_frame(data), namespace)
+        inputs = from_formulas(texts, data, vectors, namespace, missing, None, groups.missing())
+        groups.fit(inputs.is_kept, inputs.labels)
+        model = cls.__new__(cls)
+        model._family = _FAMILIES[zeros]
+        model._set_up(inputs, "log", nu, data)
+        model._set_groups(groups, formula)
+        return model
+
+    def _set_groups(self, groups: Groups, formula: str) -> None:
+        self._groups, self._groupings = groups, groups.groupings()
+        self.formula, self.zeros = formula, self._family.zeros
+
+    def _maximise(
+        self, problem: Problem, reml: bool, nodes: int, maxiter: int = 200, progress: bool = True
+    ) -> MixedFit:
+        with Progress("GLMM", progress) as tick:
+            return fit_mixed(problem, self._groupings, reml, nodes, maxiter, tick)
+
+    def _check_nodes(self, nodes: int, reml: bool) -> None:
+        if not isinstance(nodes, (int, np.integer)) or not 1 <= nodes <= _MAX_NODES:
+            raise ValueError(f"nodes must be a whole number from 1 to {_MAX_NODES}, not {nodes!r}")
+        if nodes > 1 and not self._is_scalar:
+            raise ValueError("nodes above 1 need one scalar random effect, such as (1 | g)")
+        if nodes > 1 and reml:
+            raise ValueError("reml uses Laplace's approximation, so it needs nodes=1")
+
+    @property
+    def _is_scalar(self) -> bool:
+        return sum(len(grouping.columns.names) for grouping in self._groupings) == 1
+
+    def _doubts(self, fit: MixedFit, nodes: int, is_nu_finite: bool) -> list[str]:
+        """Say where the approximation of the integral is not to be trusted."""
+        mode, doubts = fit.summit.point.mode, []
+        check = "Compare with fit(nodes=25)" if nodes == 1 else "Compare with more nodes"
+        if not self._is_scalar:
+            check = "Compare with a fit of the main grouping alone, with fit(nodes=25)"
+        for grouping in self._groupings:
+            if grouping.size == self.wnobs and (self.nu is None or nodes == 1):
+                doubts.append(
+                    f"{grouping.name!r} has a level for each row. Such an effect does nu's job, "
+                    "so the two are hard to tell apart, and the approximation is poor. Drop that "
+                    "term, or fix nu and use fit(nodes=25)"
+                )
+        nu, eta = np.broadcast_arrays(mode.setting.rows.nu, mode.eta)
+        is_sharp = (nu > _SHARP_NU[nodes > 1]) & (np.exp(eta) < 1.5 * nu)
+        if fit.objective.is_clipped and nodes == 1:
+            doubts.append(
+                "Laplace's approximation breaks down here, as some counts are far from their "
+                "sharp means. The fit uses a form of it in which no row has negative curvature, "
+                f"and corrects its log-likelihood by quadrature. {check}"
+            )
+        elif is_sharp.mean() > 0.1 and is_nu_finite:
+            doubts.append(
+                f"nu is large ({nu[is_sharp].mean():.3g}) for such small counts, so a group's "
+                f"likelihood is rippled and the approximation may be off by 0.1 or more. {check}"
+            )
+        return doubts
+
+    def fit(
+        self,
+        *,
+        reml: bool = False,
+        nodes: int = 1,
+        maxiter: int = 200,
+        progress: bool = True,
+        **options: Any,
+    ) -> GLMMResults:
+        """Maximise the marginal likelihood, and warn of a boundary or a doubtful approximation.
+
+        Parameters
+        ----------
+        reml : bool
+            Integrates the mean's coefficients out as well, which suits few groups.
+        nodes : int
+            1 is Laplace's approximation. More give adaptive Gauss-Hermite quadrature, for a model
+            with one scalar random effect.
+        progress : bool
+            Whether to show a bar once the fit has taken two seconds.
+        """
+        check_solver_options(maxiter, options)
+        self._check_nodes(nodes, reml)
+        try:
+            fit = self._maximise(self._problem, reml, nodes, maxiter, progress)
+        except RankError as error:
+            formulas, is_fixed = self._inputs.formulas, "random effects" not in error.finding
+            message = (
+                explain_rank(error, self._problem, formulas)
+                if formulas and is_fixed
+                else str(error)
+            )
+            raise ValueError(message) from None
+        reading = read_fit(fit)
+        converged = fit.summit.converged and (reading.is_maximum or bool(reading.boundaries))
+        warned: list[Warning] = [BoundaryWarning(found.message) for found in reading.boundaries]
+        is_nu_finite = not any("nu runs to infinity" in str(warning) for warning in warned)
+        warned += [UserWarning(doubt) for doubt in self._doubts(fit, nodes, is_nu_finite)]
+        if not converged and fit.summit.stop is not Stop.CORNER:  # a corner has its own warning
+            cure = (
+                "Raise maxiter"
+                if fit.summit.stop is Stop.MAXITER
+                else "Simplify the random effects"
+            )
+            message = f"the fit did not converge in {fit.summit.iterations} iterations. {cure}"
+            warned.append(ConvergenceWarning(message))
+        for warning in warned:
+            warnings.warn(warning, stacklevel=2)
+        estimates = MixedEstimates(
+            params=reading.params,
+            cov_root=reading.cov_root,
+            llf=fit.value,
+            components=[tuple(component) for component in reading.components],
+            converged=converged,
+            iterations=fit.summit.iterations,
+            at_boundary=tuple(name for found in reading.boundaries for name in found.names),
+            notes=tuple(map(str, warned)),
+            has_intercept=spans_a_constant(fit.white.problem, MEAN),
+            reml=bool(reml),
+            nodes=int(nodes),
+        )
+        return GLMMResultsWrapper(GLMMResults(self, estimates))
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {"zeros": self.zeros, "groups": self._groups, "formula": self.formula}
+        return super().__getstate__() | own
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._family = _FAMILIES[state["zeros"]]
+        super().__setstate__(state)
+        self._set_groups(state["groups"], state["formula"])
