@@ -98,14 +98,11 @@ class Formulas:
     def __init__(
         self, texts: dict[int, str], data: pd.DataFrame, namespace: Mapping[str, Any]
     ) -> None:
-        parsed = parse(texts[MEAN], _ARGUMENTS[MEAN], data.columns, True)
-        left: Any = parsed[0]
+        left: Any = parse(texts[MEAN], _ARGUMENTS[MEAN], data.columns, True)[0]
         response = {use.name for use in uses_of(left)}
         others = [name for name in data.columns if name not in response]
         # What a dot stands for, in any of the formulas.
         self.texts, self._available = texts, [name for name in others if isinstance(name, str)]
-        if len(texts) == 1 and "." not in texts[MEAN]:  # parsing is much of a small fit's time
-            self.__dict__["_sides"] = left, {MEAN: parsed[1]}
         self.context: dict[str, Any] = {}
         self._sources: dict[str, pd.Series] = {}
         for use in self._uses + uses_of(self._sides[0]):

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -43,6 +44,12 @@ def _refuse_r_habits(text: str) -> None:
             )
 
 
+@lru_cache(maxsize=64)  # parsing is a good part of a small fit, and fits come in loops
+def _parsed(text: str, available: tuple[str, ...]) -> Any:
+    _refuse_r_habits(text)
+    return Formula.from_spec(text, context={"__formulaic_variables_available__": list(available)})
+
+
 def parse(
     text: str, argument: str, columns: Iterable[Any], has_response: bool
 ) -> tuple[SimpleFormula | None, SimpleFormula]:
@@ -50,11 +57,8 @@ def parse(
     if not isinstance(text, str):
         raise TypeError(f"{argument} must be a string, not {type(text).__name__}")
     try:
-        _refuse_r_habits(text)
-        available = [name for name in columns if isinstance(name, str)]
-        formula: Any = Formula.from_spec(
-            text, context={"__formulaic_variables_available__": available}
-        )
+        available = (name for name in columns if isinstance(name, str)) if "." in text else ()
+        formula = _parsed(text, tuple(available))
     except (FormulaicError, SyntaxError) as error:
         hint = "Put a column name with spaces or symbols in backticks, `like this`"
         raise ValueError(
