@@ -127,10 +127,8 @@ class CMPMuRegressor(RegressorMixin, BaseEstimator):
             warnings.warn(
                 fit.failure.replace("maxiter", "max_iter"), ConvergenceWarning, stacklevel=2
             )
-        self.intercept_, self.coef_ = (
-            float(fit.params[:extra].sum()),
-            fit.params[extra : len(names)],
-        )
+        self.intercept_ = float(fit.params[:extra].sum())
+        self.coef_ = fit.params[extra : len(names)]
         self.nu_ = float(fit.params[-1] if self.nu is None else self.nu)
         self.n_iter_ = max(fit.iterations, 1)
         return self

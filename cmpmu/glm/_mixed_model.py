@@ -4,9 +4,7 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._checks import BoundaryWarning
 from ._analysis.rank_advice import explain_rank
 from ._base_model import BaseModel
 from ._blocks import DISPERSION, MEAN, ZERO
@@ -18,18 +16,14 @@ from ._data.scope import namespace_of, subset_of
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
 from ._fitting.problem import Problem
 from ._fitting.whitening import RankError, spans_a_constant
+from ._mixed.doubts import warnings_for
 from ._mixed.fit import MixedFit, fit_mixed, read_fit
-from ._mixed.optimiser import Stop
 from ._mixed_results import GLMMResults, GLMMResultsWrapper, MixedEstimates
 from ._options import check_solver_options, refuse_unknown
 from ._progress import Progress
 
 _FAMILIES = {family.zeros: family for family in (Plain(), Inflated(), Hurdle(), Truncated())}
 _MAX_NODES = 100
-_SHARP_NU = {
-    False: 8.0,
-    True: 20.0,
-}  # by whether there are nodes; past it a group's error nears 0.1
 
 
 class GLMM(BaseModel):
@@ -109,42 +103,11 @@ class GLMM(BaseModel):
     def _check_nodes(self, nodes: int, reml: bool) -> None:
         if not isinstance(nodes, (int, np.integer)) or not 1 <= nodes <= _MAX_NODES:
             raise ValueError(f"nodes must be a whole number from 1 to {_MAX_NODES}, not {nodes!r}")
-        if nodes > 1 and not self._is_scalar:
+        effects = sum(len(grouping.columns.names) for grouping in self._groupings)
+        if nodes > 1 and effects > 1:
             raise ValueError("nodes above 1 need one scalar random effect, such as (1 | g)")
         if nodes > 1 and reml:
             raise ValueError("reml uses Laplace's approximation, so it needs nodes=1")
-
-    @property
-    def _is_scalar(self) -> bool:
-        return sum(len(grouping.columns.names) for grouping in self._groupings) == 1
-
-    def _doubts(self, fit: MixedFit, nodes: int, is_nu_finite: bool) -> list[str]:
-        """Say where the approximation of the integral is not to be trusted."""
-        mode, doubts = fit.summit.point.mode, []
-        check = "Compare with fit(nodes=25)" if nodes == 1 else "Compare with more nodes"
-        if not self._is_scalar:
-            check = "Compare with a fit of the main grouping alone, with fit(nodes=25)"
-        for grouping in self._groupings:
-            if grouping.size == self.wnobs and (self.nu is None or nodes == 1):
-                doubts.append(
-                    f"{grouping.name!r} has a level for each row. Such an effect does nu's job, "
-                    "so the two are hard to tell apart, and the approximation is poor. Drop that "
-                    "term, or fix nu and use fit(nodes=25)"
-                )
-        nu, eta = np.broadcast_arrays(mode.setting.rows.nu, mode.eta)
-        is_sharp = (nu > _SHARP_NU[nodes > 1]) & (np.exp(eta) < 1.5 * nu)
-        if fit.objective.is_clipped and nodes == 1:
-            doubts.append(
-                "Laplace's approximation breaks down here, as some counts are far from their "
-                "sharp means. The fit uses a form of it in which no row has negative curvature, "
-                f"and corrects its log-likelihood by quadrature. {check}"
-            )
-        elif is_sharp.mean() > 0.1 and is_nu_finite:
-            doubts.append(
-                f"nu is large ({nu[is_sharp].mean():.3g}) for such small counts, so a group's "
-                f"likelihood is rippled and the approximation may be off by 0.1 or more. {check}"
-            )
-        return doubts
 
     def fit(
         self,
@@ -172,26 +135,14 @@ class GLMM(BaseModel):
         try:
             fit = self._maximise(self._problem, reml, nodes, maxiter, progress)
         except RankError as error:
-            formulas, is_fixed = self._inputs.formulas, "random effects" not in error.finding
-            message = (
-                explain_rank(error, self._problem, formulas)
-                if formulas and is_fixed
-                else str(error)
-            )
+            formulas = self._inputs.formulas
+            if formulas is None or "random effects" in error.finding:
+                raise ValueError(str(error)) from None
+            message = explain_rank(error, self._problem, formulas)
             raise ValueError(message) from None
         reading = read_fit(fit)
         converged = fit.summit.converged and (reading.is_maximum or bool(reading.boundaries))
-        warned: list[Warning] = [BoundaryWarning(found.message) for found in reading.boundaries]
-        is_nu_finite = not any("nu runs to infinity" in str(warning) for warning in warned)
-        warned += [UserWarning(doubt) for doubt in self._doubts(fit, nodes, is_nu_finite)]
-        if not converged and fit.summit.stop is not Stop.CORNER:  # a corner has its own warning
-            cure = (
-                "Raise maxiter"
-                if fit.summit.stop is Stop.MAXITER
-                else "Simplify the random effects"
-            )
-            message = f"the fit did not converge in {fit.summit.iterations} iterations. {cure}"
-            warned.append(ConvergenceWarning(message))
+        warned = warnings_for(fit, reading.boundaries, converged)
         for warning in warned:
             warnings.warn(warning, stacklevel=2)
         estimates = MixedEstimates(

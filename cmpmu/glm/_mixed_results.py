@@ -215,19 +215,16 @@ class GLMMResults(RefittingResults):
             )
         likelihood_ratio.require_same_rows(self._fitted.inputs, smaller._with_rows.inputs)
         refits, small = self._refits, smaller._refits.problem
-        df, is_mixed = (
-            self._parameter_count - smaller._parameter_count,
-            isinstance(smaller, GLMMResults),
-        )
+        df = self._parameter_count - smaller._parameter_count
+        is_mixed = isinstance(smaller, GLMMResults)
         if df <= 0:
             raise ValueError("smaller must have fewer parameters than this model: swap the two")
         if is_mixed and smaller.nodes != self.nodes:
             raise ValueError("the two likelihoods are approximated differently: use the same nodes")
         likelihood_ratio.require_nested(refits.problem, small)
         added = variances.added_variances(self._groupings, smaller._groupings if is_mixed else [])
-        has_same_columns = np.array_equal(
-            refits.problem.blocks[MEAN].matrix, small.blocks[MEAN].matrix
-        )
+        columns = refits.problem.blocks[MEAN].matrix
+        has_same_columns = np.array_equal(columns, small.blocks[MEAN].matrix)
         are_restricted = is_mixed and self.reml and smaller.reml and has_same_columns
         gain = self.llf - smaller.llf if are_restricted else self._ml_llf - smaller._ml_llf
         test = refits.test(gain, df, use_f)

@@ -157,10 +157,8 @@ class GLM(BaseModel):
         return row_scores(self._with_rows, self._params(params))[0] * self._problem.row_weights
 
     def score_obs(self, params: Any) -> Floats:
-        return (
-            row_scores(self._with_rows, self._params(params))[1]
-            * self._problem.row_weights[:, None]
-        )
+        scores = row_scores(self._with_rows, self._params(params))[1]
+        return scores * self._problem.row_weights[:, None]
 
     def predict(
         self,

@@ -136,9 +136,8 @@ class CMPMuHead(nn.Module):
     @torch.no_grad()
     def _ignore_features(self, starts: list[Start], with_mean: bool = True) -> None:
         """Make the layers return constants, those of one start for each output."""
-        log_mu, log_nu, zero_logit, spread = torch.tensor(
-            starts, dtype=torch.float64, device="cpu"
-        ).T
+        table = torch.tensor(starts, dtype=torch.float64, device="cpu")
+        log_mu, log_nu, zero_logit, spread = table.T
         biases = {"mu_layer": log_mu} if with_mean else {}
         if self.components > 1:
             log_nu, biases["mixture_layer"] = spread_apart(log_nu, spread, self.components)

@@ -67,11 +67,9 @@ def test_missing_values_leave_all_inputs_together(variant):
 
 def test_missing_values_in_arrays():
     exog = np.column_stack([np.ones(300), DATA.x])
-    exog[0, 1], y, weights = (
-        np.nan,
-        np.ma.masked_array(DATA.y, DATA.index == 1),
-        [1, 1, None] + [1] * 297,
-    )
+    exog[0, 1] = np.nan
+    y = np.ma.masked_array(DATA.y, DATA.index == 1)
+    weights = [1, 1, None] + [1] * 297
     with pytest.warns(UserWarning, match="dropped 3 of 300"):
         fit = GLM(y, exog, freq_weights=weights).fit()
     assert_allclose(fit.params, GLM(y[3:], exog[3:]).fit().params)

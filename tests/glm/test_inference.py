@@ -130,19 +130,15 @@ def test_standard_error_of_nu_is_the_scores_spread():
     [{"cov_type": "HC0"}, {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(300) % 13}}],
 )
 def test_robust_covariance(options):
-    ours, peer = (
-        GLM.from_formula("y ~ g + x", DATA, nu=1).fit(**options),
-        smf.poisson("y ~ g + x", DATA).fit(disp=0, **options),
-    )
+    ours = GLM.from_formula("y ~ g + x", DATA, nu=1).fit(**options)
+    peer = smf.poisson("y ~ g + x", DATA).fit(disp=0, **options)
     assert_allclose(ours.cov_params(), peer.cov_params(), rtol=1e-6)
 
 
 def test_sandwich_with_free_nu():
     ours = GLM.from_formula("y ~ x", DATA).fit(cov_type="HC0")
-    bread, scores = (
-        np.linalg.inv(ours.model.hessian(ours.params)),
-        ours.model.score_obs(ours.params),
-    )
+    bread = np.linalg.inv(ours.model.hessian(ours.params))
+    scores = ours.model.score_obs(ours.params)
     assert_allclose(ours.cov_params(), bread @ scores.T @ scores @ bread)
 
 

@@ -189,10 +189,8 @@ def test_groups_far_apart_for_their_noise():
     """The data then fix each group's log mean, and these are a normal sample."""
     rng, g = np.random.default_rng(2), np.repeat(np.arange(10), 8)
     y = cmp_mu.rvs(1e5 * np.exp(rng.normal(size=10))[g], 10, random_state=rng)
-    fit, logs = (
-        GLMM.from_formula("y ~ (1 | g)", {"y": y, "g": g}).fit(),
-        np.log(y.reshape(10, 8).mean(1)),
-    )
+    fit = GLMM.from_formula("y ~ (1 | g)", {"y": y, "g": g}).fit()
+    logs = np.log(y.reshape(10, 8).mean(1))
     found = fit.params["Intercept"], fit.variance_components["sd"].item(), fit.bse["Intercept"]
     assert_allclose(found, [logs.mean(), logs.std(), logs.std() / 10**0.5], rtol=2e-4)
 

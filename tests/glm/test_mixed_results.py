@@ -207,10 +207,8 @@ def test_intervals_are_near_the_profile():
     fit = fitted("y ~ x + (1 | g)")
     assert_allclose(fit.conf_int(method="profile"), fit.conf_int(), rtol=0.08)
     u = np.linspace(-6, 6, 241)[:, None]
-    typical, members = (
-        fit.predict(effects="zero").to_numpy(),
-        pd.get_dummies(DATA.g).to_numpy(float),
-    )
+    typical = fit.predict(effects="zero").to_numpy()
+    members = pd.get_dummies(DATA.g).to_numpy(float)
 
     def llf(sd):
         rows = cmp_mu.logpmf(DATA.y, typical * np.exp(sd * u), fit.nu)

@@ -149,10 +149,8 @@ def test_measures_of_fit():
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_null_model_has_its_own_nu_and_zeros(kind):
     data = suited_to(kind)
-    fit, null = (
-        kind.from_formula("y ~ x", data, "~ z").fit(),
-        kind.from_formula("y ~ 1", data).fit(),
-    )
+    fit = kind.from_formula("y ~ x", data, "~ z").fit()
+    null = kind.from_formula("y ~ 1", data).fit()
     close([fit.llr, fit.llr_pvalue], fit.compare_lr_test(null)[:2])
     close(null.null_deviance, null.deviance)
 

@@ -18,9 +18,8 @@ def observed_leverage(problem: Problem, params: Floats) -> Floats:
     """Return the hat diagonal by each row's own curvature, which can be negative."""
     curves = problem.curves(params)
     terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
-    bends = (
-        terms.second[MEAN, MEAN] * curves[MEAN].slope ** 2 + terms.first[MEAN] * curves[MEAN].bend
-    )
+    _, slope, bend = curves[MEAN]
+    bends = terms.second[MEAN, MEAN] * slope**2 + terms.first[MEAN] * bend
     weights, basis = -problem.row_weights * bends, np.linalg.qr(problem.blocks[MEAN].matrix)[0]
     return weights * (basis * np.linalg.solve((basis.T * weights) @ basis, basis.T).T).sum(axis=1)
 

@@ -128,10 +128,8 @@ def delta_prediction(
     if which != "linear":
         checked_parameters(problem, params, rows.labels)
     function = partial(quantity, which=which, counts=counts)
-    values, slopes = (
-        np.atleast_2d(function(problem, params)),
-        predictor_slopes(function, problem, params),
-    )
+    values = np.atleast_2d(function(problem, params))
+    slopes = predictor_slopes(function, problem, params)
     errors = []
     for line in range(len(values)):  # one for each count
         gradients = problem.jacobian({k: np.atleast_2d(s)[line] for k, s in slopes.items()})

@@ -115,9 +115,8 @@ class Margins(DiscreteMargins):
             for j in np.flatnonzero(is_dummy & dummy).tolist():
                 found[:, j] = level(j, 1, params) - level(j, 0, params)
             for j in np.flatnonzero(is_count & count).tolist():
-                found[:, j] = (
-                    level(j, exog[:, j] + 1, params) - level(j, exog[:, j] - 1, params)
-                ) / 2
+                below, above = (level(j, exog[:, j] + step, params) for step in (-1, 1))
+                found[:, j] = (above - below) / 2
             return found[:, varies] if at == "all" else np.average(found[:, varies], 0, weights)
 
         self.margeff = effects(fitted.params)

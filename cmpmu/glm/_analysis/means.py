@@ -12,6 +12,7 @@ from . import multiplicity
 from .fitted import require_alpha
 from .grid import Grid
 from .intervals import mean_limits
+from .means_plot import draw_means, label
 from .plots import titled_axes
 from .prediction import checked_parameters
 
@@ -41,6 +42,7 @@ class MarginalMeans:
         self.table, self._log_gradients = self._estimate(grid)
         held = {n: v for n, v in grid.vectors.items() if grid.followed.get(n) not in self._names}
         self.exposure, self.offset = held.get("exposure"), held.get("offset")
+        self._held = held
         self.table.attrs.update(held)
 
     def _estimate(self, grid: Grid) -> tuple[pd.DataFrame, Floats]:
@@ -49,10 +51,8 @@ class MarginalMeans:
             problem = replace(problem, family=Plain())
         checked_parameters(problem, fitted.params, cells)
         mean, slopes = problem.mean(fitted.params)
-        gradients, (lower, upper) = (
-            problem.jacobian(slopes),
-            mean_limits(fitted, problem, self._alpha).T,
-        )
+        gradients = problem.jacobian(slopes)
+        lower, upper = mean_limits(fitted, problem, self._alpha).T
         columns = {
             "mean": mean,
             "se": fitted.covariance.errors(gradients),
@@ -65,22 +65,19 @@ class MarginalMeans:
         grid, df = self._grid, self._grid.fitted.df
         others = {name: c.values for name, c in grid.columns.items() if name not in self._names}
         averaged = [name for name, values in others.items() if len(values) > 1]
-        held = {
-            n: v[0] for n, v in others.items() if len(v) == 1 and n not in grid.followed.values()
-        }
-        held |= {
-            name: value
-            for name in ("exposure", "offset")
-            if (value := getattr(self, name)) is not None
-        }
-        places = [f"{name} = {_short(value)}" for name, value in held.items()]
-        notes = [f"Averaged over {', '.join(averaged)}, on the link's scale."] * bool(averaged)
-        notes += [f"At {', '.join(places)}."] * bool(places)
-        reference = (
-            "the normal distribution" if df == np.inf else f"t with {df:g} degrees of freedom"
-        )
-        notes += [self._note] * bool(self._note)
-        return [*notes, f"{100 * (1 - self._alpha):g}% intervals, by {reference}."]
+        skipped = {*averaged, *grid.followed.values()}
+        held = {name: values[0] for name, values in others.items() if name not in skipped}
+        places = [f"{name} = {label(value)}" for name, value in (held | self._held).items()]
+        reference = "the normal distribution"
+        if df < np.inf:
+            reference = f"t with {df:g} degrees of freedom"
+        notes = [
+            f"Averaged over {', '.join(averaged)}, on the link's scale." if averaged else "",
+            f"At {', '.join(places)}." if places else "",
+            self._note,
+            f"{100 * (1 - self._alpha):g}% intervals, by {reference}.",
+        ]
+        return list(filter(None, notes))
 
     def __repr__(self) -> str:
         return "\n".join([repr(self.table), "", *self._notes()])
@@ -95,11 +92,9 @@ class MarginalMeans:
         require_alpha(alpha)
         if method not in multiplicity.ADJUSTMENTS:
             raise ValueError(f"adjust must be one of {multiplicity.ADJUSTMENTS}, not {adjust!r}")
-        fitted, cells, groups = (
-            self._grid.fitted,
-            self._grid.cells(self._variables),
-            self._grid.cells(self._by),
-        )
+        fitted = self._grid.fitted
+        cells = self._grid.cells(self._variables)
+        groups = self._grid.cells(self._by)
         if not 0 < len(groups) * len(cells) * (len(cells) - 1) / 2 <= _MAX_PAIRS:
             raise ValueError(
                 f"pairwise needs from 2 means to {_MAX_PAIRS:,} pairs, but {self._variables} has "
@@ -112,38 +107,29 @@ class MarginalMeans:
         for own, gradients in zip(logs, np.split(self._log_gradients, len(groups)), strict=True):
             gaps, errors = own[first] - own[second], fitted.covariance.pair_errors(gradients)
             with np.errstate(all="ignore"):  # equal means have no error, and one at 0 no limits
-                statistics = np.where(
-                    errors == 0, np.where(abs(gaps) < 1e-12, 0, np.inf), gaps / errors
-                )
+                statistics = np.where(abs(gaps) < 1e-12, 0.0, gaps / errors)
                 ratios, lower, upper = np.exp([gaps, gaps - bound * errors, gaps + bound * errors])
             pvalues = multiplicity.adjusted_pvalues(statistics, len(cells), fitted.df, method)
             tables.append(np.column_stack([ratios, ratios * errors, lower, upper, pvalues]))
-        labels = [_label(cell) for cell in cells]
+        labels = [label(cell) for cell in cells]
         contrasts = [f"{labels[a]} / {labels[b]}" for a, b in zip(first, second, strict=True)]
         levels = [*(self._grid.columns[name].values for name in self._by), contrasts]
         index = pd.MultiIndex.from_product(levels, names=[*self._by, "contrast"])
         columns = ["ratio", "se", "lower", "upper", "pvalue"]
-        return pd.DataFrame(
-            np.vstack(tables), index if self._by else index.get_level_values(0), columns
-        )
+        table = pd.DataFrame(np.vstack(tables), index, columns)
+        return table if self._by else table.set_axis(index.get_level_values(0))
 
     def _for_plot(self, name: str) -> tuple[pd.DataFrame, bool]:
         """Return the table, on a fine grid if `name` is a covariate; and whether it is one."""
         column = self._grid.columns[name]
         if column.ends is None:
             return self.table, False
-        low, high = (
-            column.ends if len(column.values) == 1 else (min(column.values), max(column.values))
-        )
+        chosen = column.ends if len(column.values) == 1 else column.values
+        low, high = min(chosen), max(chosen)
         if low == high:
             return self.table, False
-        fine = [
-            *(
-                low + (high - low) * share
-                for share in np.arange(_CURVE_POINTS - 1) / (_CURVE_POINTS - 1)
-            ),
-            high,
-        ]
+        shares = np.linspace(0, 1, _CURVE_POINTS)[:-1]  # rounding could put the last past a spline
+        fine = [*(low + (high - low) * share for share in shares), high]
         columns = self._grid.columns | {name: column._replace(values=fine)}
         return self._estimate(replace(self._grid, columns=columns))[0], True
 
@@ -156,48 +142,8 @@ class MarginalMeans:
         if not self._variables:
             raise ValueError("a plot needs a variable: pass one to marginal_means")
         name, response = self._variables[0], self._grid.fitted.inputs.response
-        table, is_curve = self._for_plot(name)
-        others = [other for other in self._names if other != name]
-        series = (
-            list(table.groupby(level=others if len(others) > 1 else others[0], sort=False))
-            if others
-            else [("", table)]
-        )
-        exposure = "" if self.exposure is None else f", at exposure {_short(self.exposure)}"
+        exposure = "" if self.exposure is None else f", at exposure {label(self.exposure)}"
         title = f"Marginal means with {100 * (1 - self._alpha):g}% intervals"
         ax = titled_axes(ax, title, name, f"{self._which} of {response}{exposure}")
-        for order, (key, part) in enumerate(series):
-            places, style = (
-                part.index.get_level_values(name),
-                {"color": f"C{order}", "label": _label(key)},
-            )
-            if is_curve:
-                ax.fill_between(
-                    places, part["lower"], part["upper"], color=style["color"], alpha=0.2, lw=0
-                )
-                ax.plot(places, part["mean"], **style)
-                continue
-            shifted = np.arange(len(part)) + (order - (len(series) - 1) / 2) * min(
-                0.15, 0.7 / len(series)
-            )
-            ax.vlines(shifted, part["lower"], part["upper"], color=style["color"])
-            ax.plot(shifted, part["mean"], "o", **style)
-            ax.set_xticks(range(len(part)), [_label(place) for place in places])
-            ax.set_xlim(-0.5, len(part) - 0.5)
-        if (
-            not table["upper"].max() < 20 * table["mean"].max()
-        ):  # a cell of zeros has no upper limit
-            ax.set_ylim(0, 2 * table["mean"].max())
-        if others:
-            ax.legend(
-                title=", ".join(others), frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
-            )
+        draw_means(ax, name, *self._for_plot(name))
         return ax.figure
-
-
-def _short(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def _label(cell: Any) -> str:
-    return " ".join(map(_short, cell)) if isinstance(cell, tuple) else _short(cell)

@@ -37,10 +37,8 @@ def nu_interval(
             "the profile interval needs one estimated nu: use conf_int with formula_nu"
         )
     require_alpha(alpha)
-    place, level = (
-        fitted.problem.slices[DISPERSION].start,
-        refits.llf - stats.chi2.isf(alpha, 1) / 2,
-    )
+    place = fitted.problem.slices[DISPERSION].start
+    level = refits.llf - stats.chi2.isf(alpha, 1) / 2
     estimate = float(fitted.params[place])
 
     @cache

@@ -36,9 +36,8 @@ class RandomRows(NamedTuple):
         """Return the variance of the other effects' sum."""
         total: Any = 0.0
         for component, columns, codes, _ in self.parts:
-            total = total + (columns @ component.covariance * columns).sum(axis=1) * (
-                codes == UNKNOWN
-            )
+            own = (columns @ component.covariance * columns).sum(axis=1)
+            total = total + own * (codes == UNKNOWN)
         return np.maximum(total, 0)
 
     def draw(self, rng: Any) -> Any:
@@ -74,18 +73,13 @@ def random_rows(
     if data is not None:
         frame = as_frame(data)
         columns = groups.new_columns(frame)
-        coded = (
-            [(np.zeros(len(frame), int), None)] * len(columns)
-            if effects == "average"
-            else groups.new_codes(frame)
-        )
+        unlabelled = [(np.zeros(len(frame), int), None)] * len(columns)
+        coded = unlabelled if effects == "average" else groups.new_codes(frame)
     parts = []
-    for grouping, component, own, (codes, labels) in zip(
-        groupings, components, columns, coded, strict=True
-    ):
+    for j, (codes, labels) in enumerate(coded):
         if effects != "fitted":
             codes = np.where(codes == MISSING, MISSING, UNKNOWN)
         elif data is not None:
-            _warn_of_new_levels(grouping, codes, frame)
-        parts.append(Part(component, own, codes, labels))
+            _warn_of_new_levels(groupings[j], codes, frame)
+        parts.append(Part(components[j], columns[j], codes, labels))
     return RandomRows(parts)

@@ -17,11 +17,9 @@ def _sd_limits(own: Component, column: int, bound: float) -> list[float]:
     `noise` is the variance with which the data fix one level's effect. These limits follow the
     profile likelihood: unlike those for log(sd), they can reach 0, and do not explode beside it.
     """
-    variance, error, noise = (
-        own.covariance[column, column],
-        own.errors[column, column],
-        own.noise[column],
-    )
+    variance = own.covariance[column, column]
+    error = own.errors[column, column]
+    noise = own.noise[column]
     if variance == 0:
         widest = math.sqrt(noise * math.expm1(bound * math.sqrt(2 / len(own.modes))))
         return [0.0, min(bound * error, widest)]

@@ -68,10 +68,8 @@ def _like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
     if isinstance(fitted.dtype, pd.CategoricalDtype):
         codes = fitted.cat.categories.astype(object).get_indexer(column.to_numpy(dtype=object))
         if (codes < 0).any():
-            unseen, known = (
-                column[codes < 0].astype(object).unique().tolist(),
-                fitted.cat.categories.tolist(),
-            )
+            unseen = column[codes < 0].astype(object).unique().tolist()
+            known = fitted.cat.categories.tolist()
             raise UnknownLevelError(
                 f"column {name!r} has levels that the fit never saw: {unseen[:10]}; it knows "
                 f"{known[:10]}"

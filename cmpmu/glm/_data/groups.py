@@ -34,12 +34,10 @@ class Groups:
         self.bars = bars
         names = dict.fromkeys(name for bar in bars for name in bar.groups)
         self._sources = {name: column_of(data, name, "the random effect") for name in names}
-        self.formulas = [
-            None
-            if bar.effects == "1"
-            else Formulas({MEAN: f"{response} ~ {bar.effects}"}, data, namespace)
-            for bar in bars
-        ]
+        self.formulas: list[Formulas | None] = []
+        for bar in bars:
+            texts = {MEAN: f"{response} ~ {bar.effects}"}
+            self.formulas.append(None if bar.effects == "1" else Formulas(texts, data, namespace))
 
     def missing(self) -> dict[str, np.ndarray]:
         found = {f"column {name!r}": c.isna().to_numpy() for name, c in self._sources.items()}
@@ -52,9 +50,8 @@ class Groups:
         sources, bars = self.__dict__.pop("_sources"), self.bars
         self.columns = {}
         for name, column in sources.items():
-            self.columns[name] = _, levels = _codes_and_levels(
-                column if is_kept.all() else column[is_kept]
-            )
+            codes, levels = _codes_and_levels(column if is_kept.all() else column[is_kept])
+            self.columns[name] = codes, levels
             is_meant = any(bar.are_levels_meant for bar in bars if name in bar.groups)
             if is_text(column) and not is_meant and len(levels) <= MAX_LEVELS:
                 warn_of_doubtful_levels(name, levels, was_text=False)
@@ -97,9 +94,8 @@ class Groups:
             for number in numbers:
                 start, names = len(names), names + self.blocks[number].names
                 alone = [slice(j, j + 1) for j in range(start, len(names))]
-                correlated += (
-                    [slice(start, len(names))] if self.bars[number].is_correlated else alone
-                )
+                is_correlated = self.bars[number].is_correlated
+                correlated += [slice(start, len(names))] if is_correlated else alone
                 if start == len(names):
                     raise ValueError(f"a random term of {name!r} has no effect: remove it")
             if len(set(names)) < len(names):
@@ -111,6 +107,9 @@ class Groups:
             found.append(Grouping(name, codes, len(rows), Block(matrix, names), correlated))
         return found
 
+    def _known(self, name: str) -> pd.Index:
+        return pd.Index(self.columns[name][1], dtype=object, tupleize_cols=False)
+
     def _level_codes(self, groups: tuple[str, ...]) -> list[np.ndarray]:
         rows = self._combined(groups)[1]
         return [self.columns[name][0][rows] for name in groups]
@@ -120,15 +119,11 @@ class Groups:
         found = []
         for groups in self._members():
             pairs = zip(groups, self._level_codes(groups), strict=True)
-            parts = [
-                pd.Index(self.columns[name][1], tupleize_cols=False)[codes] for name, codes in pairs
-            ]
-            labels = (
-                parts[0]
-                if len(parts) == 1
-                else [":".join(map(str, p)) for p in zip(*parts, strict=True)]
-            )
-            found.append(pd.Index(labels, name=":".join(groups)))
+            parts = [self._known(name)[codes] for name, codes in pairs]
+            labels: Any = parts[0].tolist()
+            if len(parts) > 1:
+                labels = [":".join(map(str, cell)) for cell in zip(*parts, strict=True)]
+            found.append(pd.Index(labels, name=":".join(groups), tupleize_cols=False))
         return found
 
     def new_columns(self, data: pd.DataFrame) -> list[Floats]:
@@ -144,14 +139,7 @@ class Groups:
         role, found = "a prediction with the effects", []
         columns = {name: column_of(data, name, role).astype(object) for name in self.columns}
         for groups in self._members():
-            known = [
-                pd.Index(self.columns[name][1], dtype=object, tupleize_cols=False)
-                for name in groups
-            ]
-            own = [
-                levels.get_indexer(columns[name])
-                for name, levels in zip(groups, known, strict=True)
-            ]
+            own = [self._known(name).get_indexer(columns[name]) for name in groups]
             fitted = pd.MultiIndex.from_arrays(self._level_codes(groups))
             codes = fitted.get_indexer(pd.MultiIndex.from_arrays(own))
             codes[np.any([columns[name].isna() for name in groups], axis=0)] = MISSING

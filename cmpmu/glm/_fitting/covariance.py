@@ -142,18 +142,15 @@ def _for_estimated_weights(fit: Fit, root: Floats) -> Floats:
     A formula for nu sets the rows' relative weights, whose own errors move the coefficients.
     """
     problem, params = fit.white.problem, fit.point.params
-    at, matrix, weights = (
-        problem.slices[MEAN],
-        problem.blocks[MEAN].matrix,
-        problem.mean_weights(params),
-    )
-    slopes = predictor_slopes(Problem.mean_weights, problem, params)[DISPERSION] / np.maximum(
-        weights, 1e-300
-    )
+    at = problem.slices[MEAN]
+    matrix = problem.blocks[MEAN].matrix
+    weights = problem.mean_weights(params)
+    slopes = predictor_slopes(Problem.mean_weights, problem, params)[DISPERSION]
+    log_slopes = slopes / np.maximum(weights, 1e-300)
     basis, triangle = np.linalg.qr(matrix * np.sqrt(weights)[:, None])
     total: Floats = np.zeros((at.stop, at.stop))
     for direction in stack_triangle(root[problem.slices[DISPERSION]].T):
-        moved = basis * (slopes * (problem.blocks[DISPERSION].matrix @ direction))[:, None]
+        moved = basis * (log_slopes * (problem.blocks[DISPERSION].matrix @ direction))[:, None]
         total = stack_triangle(total, moved - basis @ (basis.T @ moved))
     addition = np.zeros((params.size, at.stop))
     addition[at] = np.sqrt(2) * np.linalg.solve(triangle, total.T)

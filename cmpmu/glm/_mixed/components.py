@@ -60,9 +60,8 @@ def _errors(raw: Floats, moves: Floats, root: Floats) -> Floats:
     changes = changes + changes.swapaxes(1, 2)
     deviations = np.sqrt(np.diag(covariance))
     relative = np.diagonal(changes, axis1=1, axis2=2) / deviations**2 / 2
-    slopes = (changes - covariance * (relative[:, :, None] + relative[:, None])) / np.outer(
-        deviations, deviations
-    )
+    by_scales = covariance * (relative[:, :, None] + relative[:, None])
+    slopes = (changes - by_scales) / np.outer(deviations, deviations)
     for j, deviation in enumerate(deviations):
         # At 0, a standard deviation moves as its row of the factor does.
         slopes[:, j, j] = relative[:, j] * deviation if deviation else moves[:, j, j]
@@ -73,10 +72,8 @@ def components_of(
     objective: Objective, summit: Summit, theta_root: Floats
 ) -> tuple[list[Component], list[Boundary]]:
     design, mode = objective.design, summit.point.mode
-    whole, noise = (
-        design.relative_factor(mode.setting.theta),
-        sampling_variances(objective, summit.point),
-    )
+    whole = design.relative_factor(mode.setting.theta)
+    noise = sampling_variances(objective, summit.point)
     moves = np.zeros((len(theta_root), *whole.shape))
     moves[np.arange(len(moves)), *design.entries] = 1
     inverse, components = mode.factor.inverse(mode.setting.columns)[0], []

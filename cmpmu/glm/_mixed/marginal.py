@@ -60,21 +60,16 @@ def _quadrature(
     leading = design.leading
     codes, slopes = design.index[:, 0] // leading.step, mode.setting.columns[:, 0]
     centres, widths = mode.effects[leading], factor.values[factor.starts[leading]] ** -0.5
-    top, total, pulls = (
-        np.full(centres.size, -1e300),
-        np.zeros(centres.size),
-        np.zeros((2, centres.size)),
-    )
+    top = np.full(centres.size, -1e300)
+    total = np.zeros(centres.size)
+    pulls = np.zeros((2, centres.size))
     sums = np.zeros((mode.series.terms.shape[1] + 1, len(codes)))
     for point, log_weight in zip(*rule, strict=True):
         step = point * widths
         own, (values, terms) = centres + step, mode.setting.rows.at(mode.eta + slopes * step[codes])
         # A far node may be out of range, and then has no share.
-        log_share = (
-            np.nan_to_num(np.bincount(codes, values, centres.size), nan=-np.inf)
-            + log_weight
-            - own**2 / 2
-        )
+        by_level = np.nan_to_num(np.bincount(codes, values, centres.size), nan=-np.inf)
+        log_share = by_level + log_weight - own**2 / 2
         first = np.nan_to_num(terms[0], posinf=0, neginf=0)
         pull = np.bincount(codes, first[0] * slopes, centres.size) - own
         # A running log-sum-exp, so that memory does not grow with the nodes.
@@ -152,9 +147,8 @@ class Objective:
         )
         gradient = self._outer_gradient(mode, integral.by_predictors + indirect, by_columns)
         value = integral.value - factor.log_determinant() / 2
-        return (
-            Marginal(mode, value, gradient, drag) if np.isfinite(value + gradient.sum()) else None
-        )
+        is_finite = np.isfinite(value + gradient.sum())
+        return Marginal(mode, value, gradient, drag) if is_finite else None
 
     def from_effects(self, outer: Floats, effects: Floats) -> Marginal | None:
         return self._at_mode(find_mode(self.design, self.parameters.setting(outer), effects))
@@ -167,10 +161,8 @@ class Objective:
     def information(self, known: Marginal, steps: Floats) -> tuple[Floats, Floats]:
         """Return minus the Hessian, by differences of the gradient; and how REML's beta moves."""
         outer, fixed = known.mode.setting.outer, self.design.fixed
-        matrix, moves = (
-            np.zeros((outer.size, outer.size)),
-            np.zeros((outer.size, self.parameters.skipped)),
-        )
+        matrix = np.zeros((outer.size, outer.size))
+        moves = np.zeros((outer.size, self.parameters.skipped))
         for j, step in enumerate(steps):
             setting = self.parameters.setting(outer + step * (np.arange(outer.size) == j))
             found = self._at_mode(nudged_mode(self.design, setting, known.mode))

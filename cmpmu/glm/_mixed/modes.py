@@ -45,9 +45,9 @@ class Parameters:
         self.problem, self.design = problem, design
         self.skipped = problem.slices[MEAN].stop if reml else 0
         self.theta = slice(len(problem.names) - self.skipped, None)
-        self.nu = (
-            problem.slices[DISPERSION].start - self.skipped if problem.has_constant_nu else None
-        )
+        self.nu: int | None = None  # the place of a constant nu
+        if problem.has_constant_nu:
+            self.nu = problem.slices[DISPERSION].start - self.skipped
         self.shift = 1 / (1 + float(problem.y.mean()))
         self.least_nu = np.log(self.shift)
         self.offset: Any = 0.0 if problem.offset is None else problem.offset
@@ -109,11 +109,9 @@ def _polished(design: Design, found: Mode, step: Floats, change: Floats, scale: 
     change = change + design.times(setting.columns, correction)
     series = series.moved(change)
     factor = Cholesky.of(design, setting.columns, -series.terms[1, 0])
-    return (
-        None
-        if factor is None
-        else Mode(setting, effects + correction, found.eta + change, series, factor)
-    )
+    if factor is None:
+        return None
+    return Mode(setting, effects + correction, found.eta + change, series, factor)
 
 
 def log_posterior(design: Design, effects: Floats, series: Series) -> float:

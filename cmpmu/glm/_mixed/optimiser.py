@@ -80,9 +80,8 @@ class Climber:
         """Return the change of each parameter over which the curvature changes much."""
         sizes, at = np.ones(self.outer.size), self.parameters.theta
         factor = self.objective.design.relative_factor(self.outer[at])
-        sizes[at] = (
-            self.least_sizes + np.linalg.norm(factor, axis=1)[self.objective.design.entries[0]]
-        )
+        deviations = np.linalg.norm(factor, axis=1)
+        sizes[at] = self.least_sizes + deviations[self.objective.design.entries[0]]
         return sizes
 
     def _measure(self) -> None:
@@ -111,10 +110,8 @@ class Climber:
             if share == to_bound:
                 outer[nu] = self.parameters.least_nu
             trial = self.objective.near(outer, self.point)
-            if (
-                trial is not None
-                and trial.value >= self.point.value + share * least_gain - rounding
-            ):
+            enough = self.point.value + share * least_gain - rounding
+            if trial is not None and trial.value >= enough:
                 return trial
         return None
 

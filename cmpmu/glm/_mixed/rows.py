@@ -66,10 +66,8 @@ class Rows:
             value[...], terms[0, 0] = own.value, own.first[MEAN] * mu
             terms[1, 0] = own.second[MEAN, MEAN] * mu * mu + terms[0, 0]
             for line, kind in enumerate(self.kinds, 1):
-                terms[0, line], terms[1, line] = (
-                    own.first[kind],
-                    own.second.get((MEAN, kind), 0) * mu,
-                )
+                terms[0, line] = own.first[kind]
+                terms[1, line] = own.second.get((MEAN, kind), 0) * mu
             if self.is_log_nu:
                 terms[:, 1] *= nu
             if problem.weights is not None:
