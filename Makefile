@@ -30,7 +30,10 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.head_speed
 	$(BIN)/python -m benchmarks.tensor_path
 	CMPMU_DATA_DIR="$(DATA)" $(BIN)/python -m benchmarks.glm_speed
+	CMPMU_DATA_DIR="$(DATA)" $(BIN)/python -m benchmarks.mixed_speed
+	$(BIN)/python -m benchmarks.mixed_coverage
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.small_samples
 	$(BIN)/python -m benchmarks.networks
 
 paper: $(READY)

@@ -46,10 +46,10 @@ def has_glmmtmb() -> bool:
     )
 
 
-def glmmtmb(data: pd.DataFrame, *arguments: str) -> list[float]:
+def run_r(code: str, data: pd.DataFrame, *arguments: str) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
-        script.write_text(R_FIT)
+        script.write_text(code)
         data.to_csv(table, index=False)
         return [
             float(word)
@@ -91,7 +91,7 @@ def against_glmmtmb() -> Iterator[list[str]]:
         if not has_peer:
             yield [label, duration(time), "R or glmmTMB is absent", "", "", ""]
             continue
-        theirs, llf = glmmtmb(data, formula, family, formula_zi or "~ 0")
+        theirs, llf = run_r(R_FIT, data, formula, family, formula_zi or "~ 0")
         met = f"{target:,}" + " **missed**" * (theirs / time < target)
         yield [
             label,

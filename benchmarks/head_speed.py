@@ -12,6 +12,8 @@ from cmpmu.torch import CMPMuHead, fit
 from .common import judged, print_table, race
 from .networks.data import split
 
+Trial = tuple[nn.Module, Tensor, Tensor]
+
 BATCH, WIDTH = 256, 64
 # The optimiser, and whether the distributions validate, as they do by default.
 SETTINGS = {
@@ -28,19 +30,18 @@ class PeerHead(nn.Linear):
         return NegativeBinomial(log_shape.exp(), logits=log_mu - log_shape)
 
 
-def prepared(name: str, is_trained: bool) -> list[tuple[nn.Module, Tensor, Tensor]]:
-    """Return the peer's head and ours, each with a batch of its own network's features."""
+def trained(name: str, head: nn.Module, is_trained: bool = True) -> Trial:
+    """Return a head with a batch of its own network's features, and their targets."""
     (x, y), validation, _ = (tuple(map(torch.tensor, part)) for part in split(name, 0))
     torch.manual_seed(0)
-    found = []
-    for head in (PeerHead(WIDTH, 2), CMPMuHead(WIDTH).initialize(y)):
-        body = nn.Sequential(
-            nn.Linear(x.shape[1], WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU()
-        )
-        if is_trained:
-            fit(nn.Sequential(body, head), x, y, validation=validation, lr=0.002, progress=False)
-        found.append((head, body(x[:BATCH]).detach().requires_grad_(), y[:BATCH]))
-    return found
+    if isinstance(head, CMPMuHead):
+        head.initialize(y)
+    body = nn.Sequential(
+        nn.Linear(x.shape[1], WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU()
+    )
+    if is_trained:
+        fit(nn.Sequential(body, head), x, y, validation=validation, lr=0.002, progress=False)
+    return head, body(x[:BATCH]).detach().requires_grad_(), y[:BATCH]
 
 
 def training_step(head: nn.Module, features: Tensor, y: Tensor, make: Callable) -> Callable:
@@ -55,18 +56,32 @@ def training_step(head: nn.Module, features: Tensor, y: Tensor, make: Callable) 
     return step
 
 
+def ratios(peer: Trial, ours: Trial, target: float) -> Iterator[str]:
+    for make, validates in SETTINGS.values():
+        Distribution.set_default_validate_args(validates)
+        times = race(training_step(*peer, make), training_step(*ours, make), rounds=41)
+        yield judged(times[1] / times[0], target)
+
+
 def rows() -> Iterator[list[str]]:
     cases = [("Ames bedrooms", False), ("Ames bedrooms", True), ("randhie visits", True)]
     for name, is_trained in cases:
-        heads, row = prepared(name, is_trained), [f"trained on {name}" if is_trained else "new"]
-        for make, validates in SETTINGS.values():
-            Distribution.set_default_validate_args(validates)
-            peer, ours = race(*(training_step(*head, make) for head in heads), rounds=41)
-            row.append(judged(ours / peer, 1.1))
-        yield row
+        peer, ours = (trained(name, h, is_trained) for h in (PeerHead(WIDTH, 2), CMPMuHead(WIDTH)))
+        yield [f"trained on {name}" if is_trained else "new", *ratios(peer, ours, 1.1)]
+
+
+def mixture_rows() -> Iterator[list[str]]:
+    for name in ("Ames bedrooms", "azpro length of stay"):
+        plain, *mixtures = (trained(name, CMPMuHead(WIDTH, components=k)) for k in (1, 2, 3))
+        for mixture in mixtures:
+            size = mixture[0].components
+            yield [f"{size} components, trained on {name}", *ratios(plain, mixture, size)]
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    torch.manual_seed(0)
     print(f"\nTime as a ratio to the peer's: {BATCH} rows, {WIDTH} features, one thread")
     print_table(["weights", *SETTINGS], rows())
+    print("\nA mixture's time as a ratio to the plain head's; the target is its size")
+    print_table(["head", *SETTINGS], mixture_rows())
