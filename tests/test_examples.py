@@ -3,7 +3,10 @@
 import re
 
 import pytest
+import torch
 
+from benchmarks.networks.data import DATA_SETS, split
+from benchmarks.networks.heads import grid_size, make_head
 from tests.support import DATA_DIR, dataset, run_python
 
 
@@ -53,5 +56,31 @@ def test_paper_without_the_r_data(tmp_path):
 
 def test_network_comparison():
     printed = run_python("-m", "benchmarks.networks", "--quick")
-    assert printed.count("**best**") == 5
+    assert printed.count("**best**") == 2
+    assert "mean rank" in printed
     assert "nan" not in printed
+
+
+@pytest.mark.parametrize("name", DATA_SETS)
+def test_network_data_and_the_peers_are_distributions(name):
+    (x, y), *_ = (map(torch.tensor, part) for part in split(name, 0))
+    assert x.isfinite().all()
+    counts = torch.arange(grid_size(y), dtype=torch.float64)[:, None]
+    for head, components in (("NB", 3), ("softmax", 1)):
+        predicted = make_head(head, components, 1, y).double()(torch.zeros(1, 1).double())
+        pmf = predicted.log_prob(counts).exp().detach()
+        assert pmf.sum() == pytest.approx(1, abs=2e-3)
+        assert (pmf * counts).sum() == pytest.approx(y.mean().item(), rel=0.1)
+
+
+def test_insect_sprays(tmp_path):
+    printed = run_python("examples/insect_sprays.py", tmp_path)
+    # In a balanced design, two sprays' ratio is near that of their totals: 174 and 25.
+    assert numbers(r"A / C +(\S+)", printed) == pytest.approx([174 / 25], rel=0.01)
+    assert (tmp_path / "sprays.png").exists()
+
+
+def test_grouse_ticks(tmp_path):
+    printed = run_python("examples/grouse_ticks.py", tmp_path)
+    assert "-885.3641" in printed  # glmmTMB's log-likelihood
+    assert (tmp_path / "ticks.png").exists()

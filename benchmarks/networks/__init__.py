@@ -1,1 +1,1 @@
-"""One network with five count heads, on real data: `python -m benchmarks.networks`."""
+"""One network with eight count heads, on real data: `python -m benchmarks.networks`."""

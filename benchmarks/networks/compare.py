@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import math
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -10,110 +9,89 @@ from multiprocessing import get_context
 import pandas as pd
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution, constraints
 from tqdm import tqdm
 
-from cmpmu.torch import fit
+from cmpmu.torch import CMPMuHead, fit, ranked_probability_score
 
-from ..common import print_table
 from .data import DATA_SETS, split
-from .heads import EXTRA, HEADS, grid_size, make_head
+from .heads import HEADS, MIXED, grid_size, make_head
+from .report import report
 
 WIDTH = 64
 GRID = [{"lr": lr, "weight_decay": decay} for lr in (0.002, 0.01) for decay in (0.01, 1.0)]
 LEVEL = 0.9
 
 
+class Tabulated(Distribution):
+    """Gives a cdf to any head's prediction, by summing its pmf over `grid` counts."""
+
+    support = constraints.nonnegative_integer
+
+    def __init__(self, predicted: Distribution, grid: int) -> None:
+        counts = torch.arange(grid, dtype=torch.float64)[:, None]
+        self.table = predicted.log_prob(counts).exp().cumsum(0)
+        super().__init__(predicted.batch_shape, validate_args=False)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        rows, last = value.reshape(-1, *self.batch_shape), len(self.table) - 1
+        inside = self.table.gather(0, rows.clamp(0, last).long()).view(value.shape)
+        return torch.where(value > last, 1.0, inside * (value >= 0))
+
+    def icdf(self, value: float) -> Tensor:
+        return (self.table < value).sum(0)
+
+
 @torch.no_grad()
 def score(model: nn.Module, x: Tensor, y: Tensor, grid: int) -> dict[str, float]:
-    counts = torch.arange(grid, dtype=torch.float64)[:, None]
     predicted = model.double().eval()(x.double())
-    cdf = predicted.log_prob(counts).exp().cumsum(0)
-    low, high = ((cdf < share).sum(0) for share in ((1 - LEVEL) / 2, (1 + LEVEL) / 2))
+    has_cdf = isinstance(model[-1], CMPMuHead)
+    counts = predicted if has_cdf else Tabulated(predicted, grid)
+    low, high = counts.icdf((1 - LEVEL) / 2), counts.icdf((1 + LEVEL) / 2)
     return {
         "NLL": -predicted.log_prob(y.double()).mean().item(),
-        "RPS": (cdf - (counts >= y).double()).square().sum(0).mean().item(),
+        "RPS": ranked_probability_score(counts, y.double()).mean().item(),
         "coverage": 100 * ((low <= y) & (y <= high)).double().mean().item(),
         "width": (high - low).double().mean().item(),
     }
 
 
-def run(task: tuple[str, str, int, bool]) -> dict[str, object]:
-    data_set, head, seed, is_quick = task
+def run(task: tuple[str, str, int, int, bool]) -> dict[str, object]:
+    data_set, head, components, seed, is_quick = task
     torch.set_num_threads(1)
-    torch.distributions.Distribution.set_default_validate_args(False)
+    Distribution.set_default_validate_args(False)
     (x, y), validation, test = (tuple(map(torch.tensor, part)) for part in split(data_set, seed))
-    runs = []
-    for options in GRID[:1] if is_quick else GRID:
+    grid, runs = GRID[:1] if is_quick else GRID, []
+    for options in grid:
         torch.manual_seed(seed)
         layers = [nn.Linear(x.shape[1], WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU()]
-        model, start = nn.Sequential(*layers, make_head(head, WIDTH, y)), time.perf_counter()
+        model = nn.Sequential(*layers, make_head(head, components, WIDTH, y))
+        budget = {"epochs": 2 if is_quick else 300, "patience": 20}
+        start = time.perf_counter()
         try:
-            history = fit(
-                model,
-                x,
-                y,
-                validation=validation,
-                epochs=2 if is_quick else 300,
-                patience=20,
-                progress=False,
-                **options,
-            )
+            history = fit(model, x, y, validation=validation, progress=False, **budget, **options)
         except FloatingPointError:
             continue
         each = (time.perf_counter() - start) / len(history.train_loss)
         runs.append((min(history.validation_loss), each, model))
-    result = {
-        "data": data_set,
-        "head": head,
-        "seed": seed,
-        "diverged": (1 if is_quick else len(GRID)) - len(runs),
-    }
+    result = {"data": data_set, "head": head, "components": components, "seed": seed}
+    result["diverged"] = len(grid) - len(runs)
     if runs:
-        result |= score(min(runs, key=lambda found: found[0])[2], *test, grid_size(y))
+        result["validation"], _, model = min(runs, key=lambda found: found[0])
+        result |= score(model, *test, grid_size(y))
         result["epoch"] = 1e3 * min(each for _, each, _ in runs)
     return result
 
 
-def with_error(values: pd.Series, digits: int) -> str:
-    return f"{values.mean():.{digits}f} ± {values.std() / math.sqrt(values.count()):.{digits}f}"
-
-
-def report(results: pd.DataFrame) -> None:
-    rows = []
-    for data_set, table in results.groupby("data", sort=False):
-        losses = table.pivot(index="seed", columns="head", values="NLL")
-        best = losses[HEADS].mean().idxmin()
-        for head, own in table.groupby("head", sort=False):
-            gap = "**best**" if head == best else with_error(losses[head] - losses[best], 3)
-            others = [
-                with_error(own[name], digits)
-                for name, digits in (("RPS", 3), ("coverage", 1), ("width", 2), ("epoch", 1))
-            ]
-            rows.append(
-                [data_set * (head == HEADS[0]), head, with_error(own["NLL"], 3), gap, *others]
-            )
-    print_table(
-        [
-            "data",
-            "head",
-            "NLL",
-            "above the best",
-            "RPS",
-            f"{LEVEL:.0%} coverage",
-            "width",
-            "ms an epoch",
-        ],
-        rows,
-    )
-    print("\nDiverged runs:", results.groupby("head", sort=False)["diverged"].sum().to_dict())
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two epochs and two seeds, as a test")
+    parser.add_argument(
+        "--quick", action="store_true", help="two sets, epochs and seeds, as a test"
+    )
     quick = parser.parse_args().quick
-    names = [name for name in DATA_SETS if not (quick and "randhie" in name)]
-    pairs = [*itertools.product(names, HEADS), EXTRA]
-    tasks = [(*pair, seed, quick) for pair in pairs for seed in range(2 if quick else 5)]
+    names = ["Ames bedrooms", "azpro length of stay"] if quick else list(DATA_SETS)
+    heads = [(head, 1) for head in HEADS] + list(itertools.product(MIXED, (2, 3)))
+    seeds = range(2 if quick else 5)
+    tasks = [(name, *head, seed, quick) for name in names for head in heads for seed in seeds]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         report(pd.DataFrame(tqdm(pool.map(run, tasks), total=len(tasks))))

@@ -17,6 +17,15 @@ FERTILITY = [
     *("age", "educ", "evermarr", "urban", "electric", "radio", "tv", "bicycle", "spirit"),
     *("protest", "catholic"),
 ]
+ILLNESS = [
+    *("gender", "age", "income", "illness", "reduced", "health", "private", "freepoor"),
+    *("freerepat", "nchronic", "lchronic"),
+]
+# Left out: runs scored, which include the home runs.
+BATTING = [
+    *("year", "league_id", "games_played", "at_bats", "doubles", "triples", "walks"),
+    *("strikeouts_by_batters", "stolen_bases"),
+]
 STAYS = ["procedure", "sex", "age75", "admit", "hospital"]
 
 
@@ -55,6 +64,8 @@ DATA_SETS = {
     "fertil2 children": lambda: _from_r("wooldridge", "fertil2", FERTILITY, "children"),
     "azpro length of stay": _stays,
     "randhie visits": _visits,
+    "DoctorVisits": lambda: _from_r("AER", "DoctorVisits", ILLNESS, "visits"),
+    "MLB home runs": lambda: _from_r("openintro", "mlb_teams", BATTING, "homeruns"),
     "synthetic, crossing": crossing,
 }
 

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, NegativeBinomial, Poisson
+from torch.distributions import Categorical, Distribution, Geometric, NegativeBinomial, Poisson
 from torch.special import log_ndtr
 
 from cmpmu.torch import CMPMuHead
+from cmpmu.torch._starts import spread_apart
 
 
 class DoublePoisson(Distribution):
@@ -48,6 +49,39 @@ class RoundedGaussian(Distribution):
         return torch.where(value == 0, log_ndtr((gap + 0.5) / self.scale), inner)
 
 
+class NegativeBinomialMixture(Distribution):
+    """Our mixture's form with negative-binomial components: its overall mean is exp(log_mu)."""
+
+    def __init__(self, outputs: Tensor) -> None:
+        log_mu, (logits, shifts, log_shapes) = outputs[..., :1], outputs[..., 1:].chunk(3, -1)
+        self.log_weights = logits.log_softmax(-1)
+        log_means = log_mu + shifts - (self.log_weights + shifts).logsumexp(-1, keepdim=True)
+        self.components = negative_binomial(log_means, log_shapes)
+        super().__init__(outputs.shape[:-1], validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return (self.components.log_prob(value[..., None]) + self.log_weights).logsumexp(-1)
+
+
+class Softmax(Distribution):
+    """A class for each count. The last class holds all higher ones, with a geometric tail."""
+
+    def __init__(self, logits: Tensor, tail_mean: float) -> None:
+        self.classes, self.last = Categorical(logits=logits), logits.shape[-1] - 1
+        self.tail = Geometric(logits.new_tensor(1 / (1 + tail_mean)))
+        super().__init__(logits.shape[:-1], validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        beyond = self.tail.log_prob((value - self.last).clamp(min=0)) * (value >= self.last)
+        return self.classes.log_prob(value.clamp(max=self.last)) + beyond
+
+
+def negative_binomial(log_mu: Tensor, log_shape: Tensor) -> Distribution:
+    # float32 loses its log pmf as the shape grows towards Poisson, and float64 does past 1e9.
+    log_shape = log_shape.double().clamp(max=20)
+    return NegativeBinomial(log_shape.exp(), logits=log_mu - log_shape)
+
+
 class Head(nn.Linear):
     def __init__(self, width: int, start: list[float], build: Callable[..., Distribution]) -> None:
         super().__init__(width, len(start))
@@ -57,7 +91,7 @@ class Head(nn.Linear):
             self.bias.copy_(torch.tensor(start))
 
     def forward(self, features: Tensor) -> Distribution:
-        return self.build(self.training, *super().forward(features).unbind(-1))
+        return self.build(self.training, super().forward(features))
 
 
 def grid_size(y: Tensor) -> int:
@@ -65,29 +99,39 @@ def grid_size(y: Tensor) -> int:
     return 6 * int(y.max()) + 30
 
 
-def make_head(name: str, width: int, y: Tensor) -> nn.Module:
+def smoothed_frequencies(y: Tensor) -> Tensor:
+    """Return the counts' frequencies with one more row spread evenly, so that none is 0."""
+    frequencies = torch.bincount(y.long(), minlength=int(y.max()) + 2)
+    return frequencies + 1 / len(frequencies)
+
+
+def make_head(name: str, components: int, width: int, y: Tensor) -> nn.Module:
     mean, variance = y.mean().item(), y.var().item()
     log_mean, deviation, grid = math.log(mean), math.sqrt(variance), grid_size(y)
-    shape = mean**2 / max(variance - mean, 0.01 * mean)
+    log_shape = math.log(mean**2 / max(variance - mean, 0.01 * mean))
+    if name == "CMP-mu":
+        return CMPMuHead(width, components=components).initialize(y)
+    if components > 1:
+        log_shapes, mixing = spread_apart(
+            *torch.tensor([[log_shape], [deviation / mean]]), components
+        )
+        start = [log_mean, *mixing.tolist(), *log_shapes.tolist()]
+        return Head(width, start, lambda _, out: NegativeBinomialMixture(out))
     competitors = {
-        "Poisson": ([log_mean], lambda _, a: Poisson(a.exp())),
-        "negative binomial": (
-            [log_mean, math.log(shape)],
-            lambda _, a, b: NegativeBinomial(b.double().exp(), logits=(a - b).double()),
-        ),
+        "Poisson": ([log_mean], lambda _, out: Poisson(out[..., 0].exp())),
+        "NB": ([log_mean, log_shape], lambda _, out: negative_binomial(*out.unbind(-1))),
         "Double Poisson": (
             [log_mean, math.log(mean / variance)],
-            lambda training, a, b: DoublePoisson(a, b, None if training else grid),
+            lambda training, out: DoublePoisson(*out.unbind(-1), None if training else grid),
         ),
         "rounded Gaussian": (
             [0.0, math.log(deviation)],
-            lambda _, a, b: RoundedGaussian(mean + deviation * a, b),
+            lambda _, out: RoundedGaussian(mean + deviation * out[..., 0], out[..., 1]),
         ),
+        "softmax": (smoothed_frequencies(y).log().tolist(), lambda _, out: Softmax(out, deviation)),
     }
-    if name in competitors:
-        return Head(width, *competitors[name])
-    return CMPMuHead(width, zeros="hurdle" if "hurdle" in name else None).initialize(y)
+    return Head(width, *competitors[name])
 
 
-HEADS = ["CMP-mu", "Poisson", "negative binomial", "Double Poisson", "rounded Gaussian"]
-EXTRA = ("fertil2 children", "CMP-mu, hurdle")  # shows what its many zeros cost the plain head
+HEADS = ["CMP-mu", "NB", "Poisson", "Double Poisson", "rounded Gaussian", "softmax"]
+MIXED = ["CMP-mu", "NB"]  # also trained with 2 and 3 components
