@@ -179,7 +179,7 @@ class CMPMuHead(nn.Module):
         outputs = () if self.out_features is None else (self.out_features,)
         parts = outputs if self.components == 1 else (*outputs, self.components)
 
-        def linear(layer: nn.Module, axes: tuple[int, ...] = outputs) -> Tensor:
+        def linear(layer: nn.Module, axes: Any = outputs) -> Tensor:
             output = _call_widened(layer, features) if is_half else layer(features)
             if len(axes) == 1:
                 return output

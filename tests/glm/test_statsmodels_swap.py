@@ -77,7 +77,7 @@ def test_exog_infl():
     data = simulated(nu=1, zeros=0.3)
     exog, infl = sm.add_constant(data[["x"]]), sm.add_constant(data[["z"]])
     peer = sm.ZeroInflatedPoisson(data.y, exog, exog_infl=infl)
-    theirs = peer.fit(disp=0, maxiter=500, gtol=1e-10)
+    theirs = peer.fit(peer.fit(disp=0, maxiter=500).params, method="newton", disp=0)
     by_arrays = ZeroInflatedGLM(data.y, exog, exog_infl=infl, inflation="logit", nu=1).fit()
     by_formula = ZeroInflatedGLM.from_formula("y ~ x", data, exog_infl=infl, nu=1).fit()
     for ours, new in ((by_arrays, exog), (by_formula, data)):

@@ -43,7 +43,9 @@ def example(family, logs=False):
     return MixtureCMPMu(build(family, double(MU), double(NU)), **weights), pmf
 
 
-@pytest.mark.parametrize(("family", "logs"), zip(FAMILIES, [False, True, True, False], strict=True))
+@pytest.mark.parametrize(
+    ("family", "logs"), [*zip(FAMILIES, [False, True, True, False], strict=True)]
+)
 def test_against_brute_force(family, logs, path):
     mixture, pmf = example(family, logs)
     k = COUNTS[int(family is TruncatedCMPMu) : 150]

@@ -119,6 +119,7 @@ def test_gradients_by_differences_and_under_vmap(path):
 
     assert gradcheck(log_prob, (x, *head.parameters()), fast_mode=True)
     (expected,) = torch.autograd.grad(head(x).log_prob(y).sum(), x)
+    torch.distributions.Distribution.set_default_validate_args(False)  # as torch 2.6 needs
     assert_close(vmap(grad(lambda x, y: head(x).log_prob(y)))(x, y), expected)
 
 

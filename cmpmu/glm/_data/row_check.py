@@ -43,13 +43,16 @@ class RowCheck:
         together = pd.concat([self.sample, frame.iloc[rows]], ignore_index=True)
         self._require(together, np.vstack([self.sample_matrix, matrix[rows]]))
 
+    @np.errstate(invalid="ignore")
     def _require(self, frame: pd.DataFrame, expected: Floats) -> None:
         try:
             found = self.build(frame)
         except ValueError:  # as when a quantile split of one row has no distinct edges
             names = " or ".join(map(repr, self.terms))
         else:
-            agrees = np.isclose(found, expected, 1e-9, self.tolerance, equal_nan=True)
+            # NumPy 1 takes no tolerance for each column beside a value that is not finite.
+            agrees = np.isclose(found, expected, 1e-9, 0.0, equal_nan=True)
+            agrees |= abs(found - expected) <= self.tolerance
             names = " and ".join(repr(n) for n, at in self.terms.items() if not agrees[:, at].all())
         if names:
             raise ValueError(
