@@ -38,7 +38,7 @@ def quantile(q: Tensor, s: State, upper: bool) -> Tensor:
         is_open = (below < middle) & (middle < above)
         above = torch.where(is_open & has_passed, middle, above)
         below = torch.where(is_open & ~has_passed, middle, below)
-        if not q.is_meta and not is_open.any():
+        if q.is_meta or not is_open.any():
             break
     first, last = (
         torch.where(is_bounded, s.mu.floor(), 0.0),
