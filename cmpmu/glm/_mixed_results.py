@@ -3,11 +3,11 @@
 import warnings
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -26,6 +26,7 @@ from ._mixed.components import Component
 from ._refitting_results import RefittingResults
 from ._results import GLMResults
 from ._stored import FORMAT, require_format
+from ._wrapper import ResultsWrapper
 
 
 class MixedEstimates(NamedTuple):
@@ -272,13 +273,8 @@ class GLMMResults(RefittingResults):
         GLMMResults.__init__(self, state["model"], MixedEstimates(**state["estimates"]))
 
 
-class GLMMResultsWrapper(LikelihoodResultsWrapper):
-    """Labels the results' arrays."""
-
-    _ROWS = "resid_response", "resid_pearson", "resid_deviance"
-    _wrap_attrs: ClassVar[dict[str, str]] = LikelihoodResultsWrapper._wrap_attrs | dict.fromkeys(
-        _ROWS, "rows"
-    )
+class GLMMResultsWrapper(ResultsWrapper):
+    """The labelled results of a `GLMM`."""
 
 
 populate_wrapper(GLMMResultsWrapper, GLMMResults)

@@ -69,11 +69,7 @@ class RefittingResults(CheckedResults):
         return profile.nu_interval(self._fitted, self._refits, alpha, self.at_boundary)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None, *, method: str = "wald") -> Floats:
-        """Return each parameter's limits, by "wald" or by the "profile" likelihood.
-
-        A profile follows a skewed likelihood, and may end at infinity. Whatever `cov_type` is, it
-        assumes that the distribution is right.
-        """
+        """Return each parameter's limits, by "wald" or by the "profile" likelihood."""
         places = np.arange(len(self.params))[slice(None) if cols is None else cols]
         if method == "wald":
             margins = self._fitted.critical_value(alpha) * self.bse

@@ -1,11 +1,11 @@
 """The results of a regression."""
 
 import copy
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.iolib.smpickle import save_pickle
 
@@ -21,6 +21,7 @@ from ._fitting.covariance import Covariance
 from ._fitting.problem import Problem
 from ._statsmodels_results import StatsmodelsResults
 from ._stored import FORMAT, require_format
+from ._wrapper import ResultsWrapper
 
 _KEPT_WITHOUT_ROWS = "deviance", "null_deviance", "pearson_chi2", "llnull", "_poisson_note"
 
@@ -198,14 +199,7 @@ class GLMResults(StatsmodelsResults):
         self.__dict__.update(state.get("kept", {}))
 
 
-class GLMResultsWrapper(LikelihoodResultsWrapper):
-    """Labels the results' arrays where the inputs had labels."""
-
-    _ROWS = "resid_response", "resid_pearson", "resid_deviance", "leverage", "cooks_distance", "mu"
-    _wrap_attrs: ClassVar[dict[str, str]] = LikelihoodResultsWrapper._wrap_attrs | dict.fromkeys(
-        _ROWS, "rows"
-    )
-
+class GLMResultsWrapper(ResultsWrapper):
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Pickle the results. With `remove_data` the file has no rows, and these keep theirs."""
         stored = type(self)(copy.copy(self._results))

@@ -16,6 +16,7 @@ def test_profile_limits_lose_the_right_likelihood(kind):
     fit = model.fit()
     limits = fit.conf_int(0.1, method="profile")
     assert limits.index.equals(fit.params.index)
+    pd.testing.assert_frame_equal(fit.conf_int(0.1, [1], method="profile"), limits.loc[["x"]])
     for place, end in ((1, 0), (len(limits) - 1, 1)):
 
         def loss(rest, place=place, value=limits.iloc[place, end]):

@@ -97,5 +97,5 @@ def first_point(white: Whitened) -> Point:
             return point
     raise ValueError(
         "found no start with valid means and a finite likelihood: check the link, offset and nu, "
-        "or pass start_params" + offset_advice(problem)
+        "or give a GLM start_params" + offset_advice(problem)
     )
