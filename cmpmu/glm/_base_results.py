@@ -33,7 +33,7 @@ def _as_names(given: Any) -> list[str]:
 
 
 class BaseResults(LikelihoodModelResults):
-    """Subclasses give `_fitted`, `_ml_llf`, `_parameter_count` and `_notes`."""
+    """Subclasses give `_fitted`, `_ml_llf`, `_parameter_count`, `_notes` and `_mean_limits`."""
 
     reml: bool
     _ml_llf: Any  # the highest plain log-likelihood
@@ -208,9 +208,7 @@ class BaseResults(LikelihoodModelResults):
         return MarginalMeans(grid, variables, by, which, alpha, self._means_note)
 
     def _mean_limits(self, alpha: float, method: str) -> Floats:
-        if method != "wald":
-            raise ValueError(f"method must be 'wald', not {method!r}")
-        return self.conf_int(alpha)[self._fitted.problem.slices[MEAN]]
+        raise NotImplementedError
 
     def rate_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Return exp of the mean's coefficients, with limits by `conf_int`, and Wald p-values.

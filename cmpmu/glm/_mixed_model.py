@@ -77,10 +77,8 @@ class GLMM(BaseModel):
         given = {MEAN: fixed, DISPERSION: formula_nu, ZERO: formula_zi}
         texts = {kind: text for kind, text in given.items() if text is not None}
         beside = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        (data, vectors), namespace = (
-            subset_of(data, subset, beside),
-            namespace_of(eval_env, depth=1),
-        )
+        data, vectors = subset_of(data, subset, beside)
+        namespace = namespace_of(eval_env, depth=1)
         groups = Groups(bars, fixed.partition("~")[0], as_frame(data), namespace)
         inputs = from_formulas(texts, data, vectors, namespace, missing, None, groups.missing())
         groups.fit(inputs.is_kept, inputs.labels)

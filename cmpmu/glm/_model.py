@@ -170,10 +170,8 @@ class GLM(BaseModel):
         **new: Any,
     ) -> Any:
         """Return what the results' `predict` would, at these parameters."""
-        which, rows = (
-            read_which(which, self._problem),
-            rows_for(self._inputs, self._problem, exog, **new),
-        )
+        which = read_which(which, self._problem)
+        rows = rows_for(self._inputs, self._problem, exog, **new)
         return predict(self._inputs, rows, self._params(params), which, y_values)
 
     def _per_row(self, labels: Any, name: str) -> np.ndarray:

@@ -42,11 +42,6 @@ def _spans(matrix: Floats, others: Floats) -> bool:
     return bool((np.linalg.norm(rest, axis=0) <= 1e-7 * np.linalg.norm(others, axis=0)).all())
 
 
-def _total_offset(problem: Problem) -> Floats:
-    offset = np.zeros_like(problem.y) if problem.offset is None else problem.offset
-    return offset if problem.exposure is None else offset + np.log(problem.exposure)
-
-
 def require_nested(large: Problem, small: Problem) -> None:
     pair = small.family.zeros, large.family.zeros
     if pair == (None, "inflated"):
@@ -62,7 +57,7 @@ def require_nested(large: Problem, small: Problem) -> None:
         raise ValueError(
             "the models differ in their kind or link, so they are not nested: compare their aic"
         )
-    shift = _total_offset(small) - _total_offset(large)
+    shift = small.log_offset - large.log_offset
     inner = {kind: block.matrix for kind, block in small.blocks.items()}
     inner[MEAN] = np.column_stack([inner[MEAN], shift * (abs(shift).max() > 1e-12)])
     if small.fixed_nu is not None and small.fixed_nu != large.fixed_nu:

@@ -83,8 +83,7 @@ def fit_problem(
     problem: Problem, start: Floats | None = None, maxiter: int = 200, reml: bool = False
 ) -> Fit:
     """Maximise the likelihood. This warns of nothing: the caller reports what it finds."""
-    if not (problem.y * problem.row_weights).any():
-        raise ValueError("all counts are zero, so the mean is 0 and there is nothing to fit")
+    problem.require_a_count()
     white = whiten(problem)
     ascent, plain = Search(maxiter).run(white, _first_point(white, start))
     fit = _judged(white, ascent, plain and plain.point, maxiter)

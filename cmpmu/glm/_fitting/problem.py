@@ -15,7 +15,7 @@ from .._blocks import DISPERSION, MEAN, ZERO, Block
 from .families import Plain
 
 _LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
-_MOST_LOG_NU = 100.0
+MOST_LOG_NU = 100.0
 _ROW_FIELDS = "y", "offset", "exposure", "weights", "fixed_nu"
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
 
@@ -78,6 +78,16 @@ class Problem:
     def row_weights(self) -> Floats:
         return np.broadcast_to(1.0, self.y.shape) if self.weights is None else self.weights
 
+    @property
+    def log_offset(self) -> Floats:
+        """The offset with the log of the exposure, as the log link takes them."""
+        offset = np.zeros_like(self.y) if self.offset is None else self.offset
+        return offset if self.exposure is None else offset + np.log(self.exposure)
+
+    def require_a_count(self) -> None:
+        if not (self.y * self.row_weights).any():
+            raise ValueError("all counts are zero, so the mean is 0 and there is nothing to fit")
+
     def rows(self, chosen: Any) -> Self:
         """Return the problem on a slice or a mask of the rows."""
         blocks = {
@@ -130,7 +140,7 @@ class Problem:
         elif self.has_constant_nu:
             nu = Curve(params[self.slices[DISPERSION]].item())
         else:
-            nu = Curve(*[np.exp(np.minimum(self.predictor(DISPERSION, params), _MOST_LOG_NU))] * 3)
+            nu = Curve(*[np.exp(np.minimum(self.predictor(DISPERSION, params), MOST_LOG_NU))] * 3)
         logit = Curve(self.predictor(ZERO, params) if ZERO in self.blocks else None)
         return [self.mean_curve(self.predictor(MEAN, params)), nu, logit]
 

@@ -79,8 +79,7 @@ def fit_mixed(
     tick: Callable[[float], None] = lambda value: None,
 ) -> MixedFit:
     """Maximise the marginal likelihood. If Laplace's has a pole in the way, use the clipped one."""
-    if not (problem.y * problem.row_weights).any():
-        raise ValueError("all counts are zero, so the mean is 0 and there is nothing to fit")
+    problem.require_a_count()
     white = whiten(problem)
     if len(white.problem.y) < len(problem.y):
         groupings = on_rows(groupings, problem.row_weights > 0)

@@ -50,9 +50,7 @@ class Parameters:
             self.nu = problem.slices[DISPERSION].start - self.skipped
         self.shift = 1 / (1 + float(problem.y.mean()))
         self.least_nu = np.log(self.shift)
-        self.offset: Any = 0.0 if problem.offset is None else problem.offset
-        if problem.exposure is not None:
-            self.offset = self.offset + np.log(problem.exposure)
+        self.offset = problem.log_offset
 
     def is_nu_zero(self, outer: Floats) -> bool:
         return self.nu is not None and outer[self.nu] == self.least_nu

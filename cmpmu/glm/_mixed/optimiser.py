@@ -99,7 +99,7 @@ class Climber:
         return step
 
     def _search(self, step: Floats, least_gain: float) -> Marginal | None:
-        """Halve the step until it gains; `least_gain` is what a whole one must."""
+        """Shorten the step until it gains; `least_gain` is what a whole one must."""
         length, nu = _LONGEST / max(abs(step / self._sizes()).max(), _LONGEST), self.parameters.nu
         to_bound = np.inf
         if nu is not None and step[nu] < 0:

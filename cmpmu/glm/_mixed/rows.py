@@ -8,10 +8,9 @@ from ... import _core
 from ..._core import Floats
 from ..._core.parallel import CHUNK, for_chunks
 from .._blocks import DISPERSION, MEAN, ZERO
-from .._fitting.problem import Problem
+from .._fitting.problem import MOST_LOG_NU, Problem
 
 _LOG_MU_RANGE = -230.0, 40.0  # 1 / mu**2 stays finite, and too large a mean gives NaN
-_MOST_LOG_NU = 100.0
 _SMOOTH_NU = 3.0  # up to here, and at variances above this, nothing ripples between counts
 _STEP = 3e-4
 
@@ -50,7 +49,7 @@ class Rows:
         self.logit = self.others[-1] if ZERO in self.kinds else None
         self.is_log_nu = DISPERSION in self.kinds and not problem.has_constant_nu
         if self.is_log_nu:
-            self.nu: Any = np.exp(np.minimum(self.others[0], _MOST_LOG_NU))
+            self.nu: Any = np.exp(np.minimum(self.others[0], MOST_LOG_NU))
         else:
             self.nu = self.others[0] if problem.has_constant_nu else problem.fixed_nu
 

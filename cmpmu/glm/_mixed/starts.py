@@ -32,7 +32,7 @@ def starting_point(white: Whitened, parameters: Parameters) -> tuple[Floats, Flo
     at, y = problem.slices[MEAN], problem.y
     counted = problem.row_weights * (y > 0 if problem.family.has_zero_part else 1)
     theta, effects = _FIRST_SD * design.is_diagonal, np.zeros(design.size)
-    base = problem.blocks[MEAN].matrix @ params[at] + parameters.offset
+    base: Floats = problem.blocks[MEAN].matrix @ params[at] + parameters.offset
     if parameters.skipped:
         effects[design.fixed], base = params[at], parameters.offset
     nu = float(np.clip(np.mean(problem.row_parameters(params)[DISPERSION]), 0.1, 1))
