@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._checks import BoundaryWarning
 from .dist._cmp_mu import cmp_mu
 from .dist._conversions import log_normalizer, log_rate, mean_from_log_rate, nu_from_variance
+from .dist._derivatives import information, scores
 from .dist._zero_modified import truncated_cmp_mu, zi_cmp_mu
 
 if TYPE_CHECKING:
@@ -23,10 +24,12 @@ __all__ = [
     "TruncatedGLM",
     "ZeroInflatedGLM",
     "cmp_mu",
+    "information",
     "log_normalizer",
     "log_rate",
     "mean_from_log_rate",
     "nu_from_variance",
+    "scores",
     "truncated_cmp_mu",
     "zi_cmp_mu",
 ]

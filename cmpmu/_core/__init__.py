@@ -1,7 +1,7 @@
 """The compiled core: NumPy arrays in and out. Invalid parameters give NaN."""
 
 from .evaluate import quantity, solve
-from .likelihood import curvatures, log_pmf, scores
+from .likelihood import curvatures, log_pmf, log_scale_scores, scores
 from .quantiles import quantile
 from .sampling import sample
 from .state import MAX_MU, Floats, State
@@ -16,6 +16,7 @@ __all__ = [
     "curvatures",
     "log_complement",
     "log_pmf",
+    "log_scale_scores",
     "log_tails",
     "positive_moments",
     "quantile",

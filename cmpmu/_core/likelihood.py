@@ -161,6 +161,11 @@ def scores(
     )
 
 
+def log_scale_scores(y: ArrayLike, mu: ArrayLike, nu: ArrayLike) -> list[Floats]:
+    """Return log p(y) and its derivatives in (log mu, log nu), from mu and nu themselves."""
+    return evaluate(_derivatives, y, mu, nu, True, width=col.FOR_SCORES, outputs=3)
+
+
 def curvatures(
     y: ArrayLike,
     mu: ArrayLike,

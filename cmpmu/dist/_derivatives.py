@@ -1,0 +1,58 @@
+"""The scores and the information: what another library needs in order to fit the distribution."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _core
+from .._checks import as_floats
+from .._core.formulas import times
+from .._core.state import FOR_INFORMATION
+
+
+def scores(
+    k: ArrayLike, mu: ArrayLike, nu: ArrayLike, *, log_scale: bool = False
+) -> tuple[Any, Any, Any]:
+    """Return the log pmf of `k`, and its derivatives in `mu` and in `nu`.
+
+    With `log_scale` the derivatives are in log mu and log nu; the arguments are still `mu` and
+    `nu` themselves. Where `k` is no count, the log pmf is -inf and the derivatives are NaN.
+    Invalid parameters give NaN throughout.
+
+    Examples
+    --------
+    >>> import cmpmu
+    >>> log_pmf, by_mu, by_nu = cmpmu.scores([1, 5], mu=2, nu=1)
+    >>> by_mu
+    array([-0.5,  1.5])
+    >>> cmpmu.scores([1, 5], mu=2, nu=1, log_scale=True)[1]
+    array([-1.,  3.])
+    """
+    differentiate = _core.log_scale_scores if log_scale else _core.scores
+    log_pmf, by_mu, by_nu = differentiate(
+        as_floats(k, "k"), as_floats(mu, "mu"), as_floats(nu, "nu")
+    )
+    return log_pmf[()], by_mu[()], by_nu[()]
+
+
+def information(mu: ArrayLike, nu: ArrayLike, *, log_scale: bool = False) -> tuple[Any, Any]:
+    """Return one count's Fisher information for `mu` and for `nu`; NaN if they are invalid.
+
+    These are the whole matrix: the two parameters are orthogonal. With `log_scale` it is the
+    information for log mu and log nu; the arguments are still `mu` and `nu` themselves.
+
+    Examples
+    --------
+    >>> import cmpmu
+    >>> for_mu, for_nu = cmpmu.information(4, [0, 1])
+    >>> for_mu  # one over the variance
+    array([0.05, 0.25])
+    """
+    state = _core.solve(as_floats(mu, "mu"), as_floats(nu, "nu"), FOR_INFORMATION)
+    with np.errstate(all="ignore"):  # a point mass has no variance
+        if not log_scale:
+            return (1 / state.variance)[()], state.information[()]
+        precision = np.where(state.variance == state.mu, 1.0, state.mu / state.variance)
+        for_log_nu = times(np, times(np, state.information, state.nu), state.nu)
+        return (state.mu * precision)[()], for_log_nu[()]
