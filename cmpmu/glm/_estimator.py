@@ -5,45 +5,23 @@ from typing import Any, Self
 
 import numpy as np
 
-try:
-    from sklearn.base import BaseEstimator, RegressorMixin
-except ImportError as error:
-    raise ImportError(
-        "CMPMuRegressor needs scikit-learn: install it, or cmpmu's 'sklearn' extra"
-    ) from error
-from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
-from sklearn.metrics import d2_tweedie_score
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import (
-    check_is_fitted,
-    column_or_1d,
-    validate_data,
-)
-
-from .._checks import BoundaryWarning, as_floats, require, require_counts, require_weights
-from .._core import MAX_MU, Floats
+from .._checks import BoundaryWarning
+from .._core import Floats
+from .._extras import needs_extra
 from ..dist._cmp_mu import cmp_mu
 from ._blocks import DISPERSION, MEAN, Block, ones_block
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
 
+with needs_extra("sklearn", "CMPMuRegressor"):
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.metrics import d2_tweedie_score
+    from sklearn.utils.validation import check_is_fitted, validate_data
 
-def _as_counts(y: Floats, weights: Floats) -> tuple[np.ndarray, Floats, Floats]:
-    """Split each fractional target between its two neighbours, which keeps its mean."""
-    require((y >= 0) & (y <= MAX_MU), y, "y", f"between 0 and {MAX_MU:g}")
-    low = np.floor(y)
-    split = np.flatnonzero(y > low)
-    if split.size:
-        message = (
-            f"y is not a whole number in {split.size} rows, first in row {split[0]}: each is "
-            "shared between the two nearest counts"
-        )
-        warnings.warn(message, DataConversionWarning, stacklevel=3)
-    upper = weights * (y - low)
-    return np.r_[: len(y), split], np.r_[low, low[split] + 1], np.r_[weights - upper, upper[split]]
+    from ._count_regressor import CountRegressor, as_counts, as_weights
 
 
-class CMPMuRegressor(RegressorMixin, BaseEstimator):
+class CMPMuRegressor(CountRegressor):
     """CMP-mu regression with a log link, one dispersion and an L2 penalty.
 
     It minimises the mean negative log-likelihood plus ``alpha / 2 * sum(coef_**2)``.
@@ -82,11 +60,6 @@ class CMPMuRegressor(RegressorMixin, BaseEstimator):
         self.nu = nu
         self.max_iter = max_iter
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = True
-        return tags
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. A fractional target counts partly as each neighbour, with a warning."""
         for name, value in (
@@ -97,14 +70,7 @@ class CMPMuRegressor(RegressorMixin, BaseEstimator):
             if not 0 <= value < np.inf:
                 raise ValueError(f"{name} must be finite and at least 0, not {value!r}")
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        weights = as_floats(
-            np.asarray(1 if sample_weight is None else sample_weight), "sample_weight"
-        )
-        if weights.shape not in ((), y.shape):
-            raise ValueError(f"sample_weight has shape {weights.shape}, but y has {y.shape}")
-        weights = np.broadcast_to(weights, y.shape)
-        require_weights(weights, "sample_weight")
-        rows, counts, weights = _as_counts(y.astype(np.float64), weights)
+        rows, counts, weights = as_counts(y.astype(np.float64), as_weights(sample_weight, y))
 
         extra = int(self.fit_intercept)
         names = ["intercept"] * extra + list(
@@ -146,18 +112,3 @@ class CMPMuRegressor(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return D2, the share of Poisson deviance explained, as `PoissonRegressor` does."""
         return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
-
-    @staticmethod
-    def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the mean log-likelihood under a fitted regressor, or a Pipeline ending in one.
-
-        Pass it as `scoring` to judge the whole distribution, where `score` judges the mean.
-        """
-        estimator = getattr(estimator, "best_estimator_", estimator)
-        while isinstance(estimator, Pipeline):
-            X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
-        counts = column_or_1d(y, dtype=np.float64)
-        require_counts(counts, "y")
-        return float(
-            np.average(estimator.predict_distribution(X).logpmf(counts), weights=sample_weight)
-        )

@@ -4,7 +4,7 @@ import importlib
 import sys
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 _MOVED = {
     "_exports": "._analysis.exports",
@@ -17,7 +17,7 @@ _MOVED = {
 
 
 def require_format(state: dict[str, Any]) -> None:
-    """Format 2 adds fields to format 1, and their defaults are what format 1 meant."""
+    """Each format adds fields to the one before, and their defaults are what that one meant."""
     if state["format"] > FORMAT:
         raise ValueError(f"this pickle has format {state['format']}: open it with a newer cmpmu")
 
