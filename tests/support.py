@@ -1,10 +1,13 @@
 """Reference values, data and helpers that the tests share."""
 
+import importlib
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -17,12 +20,27 @@ DATA_DIR = Path(os.environ.get("CMPMU_DATA_DIR", ROOT.parent / "shared" / "data"
 REFERENCE = pd.read_csv(ROOT / "tests/reference/distribution.csv")
 GLM_FITS = json.loads((ROOT / "tests/reference/glm_fits.json").read_text())
 ZERO_FITS = json.loads((ROOT / "tests/reference/zero_fits.json").read_text())
+PINNED = "pins old versions, so it has its own environment: run make test-integrations"
+LIGHTNING_NOISE = [
+    "ignore::UserWarning:lightning",
+    "ignore::FutureWarning:lightning",
+    "ignore::UserWarning:gluonts",
+    "ignore::FutureWarning:gluonts",
+    "ignore::DeprecationWarning",
+]
 
 
 def dataset(name):
     if not (DATA_DIR / name).exists():
         pytest.skip(f"{name} is not distributed with the project: set CMPMU_DATA_DIR")
     return pd.read_csv(DATA_DIR / name)
+
+
+def import_pinned(name):
+    """Import a library of the second environment, in which nothing may be skipped."""
+    if os.environ.get("CMPMU_INTEGRATIONS"):
+        return importlib.import_module(name)
+    return pytest.importorskip(name, reason=f"{name} {PINNED}")
 
 
 def log_uniform(rng, low, high, size=None):
@@ -64,6 +82,26 @@ def assert_draws_follow(draws, distribution):
     observed = np.bincount(np.searchsorted(edges, draws), minlength=len(expected))
     assert len(expected) > 1
     assert chisquare(observed, expected).pvalue > 1e-4
+
+
+def run_manual(text):
+    """Run the code in a part of the manual, and return its names."""
+    # A real module, so that the classes defined in it can be pickled.
+    sys.modules["manual"] = ModuleType("manual")
+    namespace = vars(sys.modules["manual"])
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, namespace)
+        # A line that ends in a number as its comment claims that value.
+        for expression, claim in re.findall(r"^(\w[^=\n]*?)  # (-?[\d.]+)$", code, re.MULTILINE):
+            assert f"{float(eval(expression, namespace)):.{len(claim.partition('.')[2])}f}" == claim
+    return namespace
+
+
+def run_integration(heading):
+    """Run one section of the page whose libraries live in two environments."""
+    text = (ROOT / "docs/integrations.md").read_text(encoding="utf-8")
+    (section,) = [part for part in re.split(r"\n##+ ", text) if part.startswith(heading + "\n")]
+    return run_manual(section)
 
 
 def run_python(*arguments, cwd=ROOT, **environment):

@@ -5,22 +5,21 @@ import re
 import pytest
 
 import cmpmu
+import cmpmu.integrations.boosting
 import cmpmu.torch
-from tests.support import ROOT
+from tests.support import ROOT, run_manual
 
 PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
 PUBLIC = [(cmpmu, name) for name in [*cmpmu.__all__, "CMPMuRegressor"]]
 PUBLIC += [(cmpmu.torch, name) for name in cmpmu.torch.__all__]
+PUBLIC += [(cmpmu.integrations.boosting, "CMPMuBoostingRegressor")]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
-    text, namespace = page.read_text(encoding="utf-8"), {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, namespace)
-        # A line that ends in a number as its comment claims that value.
-        for expression, claim in re.findall(r"^(\w[^=\n]*?)  # (-?[\d.]+)$", code, re.MULTILINE):
-            assert f"{float(eval(expression, namespace)):.{len(claim.partition('.')[2])}f}" == claim
+    text = page.read_text(encoding="utf-8")
+    if page.name != "integrations.md":  # tests/integrations runs that, a section at a time
+        run_manual(text)
     prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
     for link in re.findall(r"\]\((?!http)([^)#]+)", prose):
         assert (page.parent / link).exists(), link

@@ -1,0 +1,1 @@
+"""Adapters for other libraries. Each is imported by name, and needs its own extra."""

@@ -1,0 +1,285 @@
+"""The scikit-learn estimator."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from joblib import effective_n_jobs
+from scipy import sparse
+from sklearn.metrics import d2_tweedie_score
+from sklearn.model_selection import GroupKFold, KFold, check_cv
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
+
+from ..._checks import BoundaryWarning, require
+from ..._core import Floats
+from ...dist._cmp_mu import cmp_mu
+from ...glm._count_regressor import CountRegressor, as_counts, as_weights
+from ...glm._data.frames import as_vector
+from ._features import encode, find_levels
+from ._forest import Folds, Forest, Training, engine_module
+from ._objectives import (
+    LOG_MU_BOUNDS,
+    LOG_NU_BOUNDS,
+    DispersionObjective,
+    MeanObjective,
+    bounded_exp,
+)
+
+# Beyond these, log nu has so little information that no tree would split.
+_START_BOUNDS = np.log(0.05), np.log(200.0)
+_MATRIX_CHECKS = {"accept_sparse": "csr", "dtype": np.float64, "ensure_all_finite": "allow-nan"}
+_AT_BOUND = {
+    LOG_NU_BOUNDS[0]: "nu runs to 0: the counts are more dispersed than a geometric distribution, "
+    "the widest of this family. A negative binomial may fit them better",
+    LOG_NU_BOUNDS[1]: "nu stops at its limit of 1e4: the counts are almost exactly their means",
+}
+
+
+def _is_table(X: Any) -> bool:
+    return hasattr(X, "columns")
+
+
+def _read_exposure(exposure: Any, X: Any, rows: int) -> Floats:
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    values = as_vector(1.0 if exposure is None else exposure, "exposure", index, rows)
+    require((values > 0) & (values < np.inf), values, "exposure", "finite and above 0")
+    return values
+
+
+class CMPMuBoostingRegressor(CountRegressor):
+    """Boosted trees for the log mean, and then for log nu.
+
+    Each part grows one model on each fold of a cross-validation, stops them all when the
+    held-out likelihood stops rising, and predicts with their average. The dispersion is fitted
+    around out-of-fold means, so it includes the error of the mean's trees.
+
+    Parameters
+    ----------
+    engine : "lightgbm" or "xgboost"
+    nu : "boosted", "constant" or float
+        Trees for the dispersion, one estimated value, or this fixed value.
+    n_estimators : int
+        The most rounds for each part.
+    learning_rate : float, optional
+        For both parts. By default each has its own, from 0.15 to 0.3.
+    early_stopping_rounds : int or None
+        The rounds without a gain after which a part stops. None keeps all `n_estimators`.
+    cv : int, splitter or list of (train, test) indices
+        A number means shuffled folds, or whole `groups`. Each row must be held out once.
+    mean_params, nu_params : dict, optional
+        The engine's own parameters, for each part.
+    n_jobs : int, optional
+        The engine's threads. None leaves them to it.
+    random_state : int, RandomState or None
+    progress : bool
+        Shows a bar once a part has taken two seconds.
+
+    Attributes
+    ----------
+    nu_ : float
+        The best constant dispersion, or the fixed one.
+    feature_importances_, nu_feature_importances_ : array
+        Each feature's share of the gain. They are all 0 for a part without trees.
+    n_estimators_, nu_n_estimators_ : int
+        The rounds that were kept.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cmpmu import cmp_mu
+    >>> from cmpmu.integrations.boosting import CMPMuBoostingRegressor
+    >>> X = np.random.default_rng(0).integers(2, size=(2000, 2))
+    >>> y = cmp_mu.rvs(4 + 5 * X[:, 0], 0.5 + 7 * X[:, 1], random_state=0)
+    >>> model = CMPMuBoostingRegressor().fit(X, y)
+    >>> model.predict([[0, 1], [1, 1]]).round()
+    array([4., 9.])
+    >>> model.nu_feature_importances_.round()
+    array([0., 1.])
+    """
+
+    def __init__(
+        self,
+        engine: str = "lightgbm",
+        *,
+        nu: str | float = "boosted",
+        n_estimators: int = 1000,
+        learning_rate: float | None = None,
+        early_stopping_rounds: int | None = 10,
+        cv: Any = 3,
+        mean_params: Mapping[str, Any] | None = None,
+        nu_params: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        progress: bool = True,
+    ) -> None:
+        self.engine = engine
+        self.nu = nu
+        self.n_estimators = n_estimators
+        self.learning_rate = learning_rate
+        self.early_stopping_rounds = early_stopping_rounds
+        self.cv = cv
+        self.mean_params = mean_params
+        self.nu_params = nu_params
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.progress = progress
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
+    @property
+    def _threads(self) -> int:
+        return 0 if self.n_jobs is None else effective_n_jobs(self.n_jobs)
+
+    def _check_options(self) -> None:
+        is_fixed = isinstance(self.nu, Real) and 0 <= self.nu < np.inf
+        if not is_fixed and self.nu not in ("boosted", "constant"):
+            raise ValueError(
+                f"nu must be 'boosted', 'constant' or a finite number from 0, not {self.nu!r}"
+            )
+        rate = self.learning_rate
+        if not (rate is None or (isinstance(rate, Real) and 0 < rate < np.inf)):
+            raise ValueError(f"learning_rate must be above 0, not {rate!r}")
+        rounds = {"n_estimators": self.n_estimators}
+        if self.early_stopping_rounds is not None:
+            rounds["early_stopping_rounds"] = self.early_stopping_rounds
+        for name, value in rounds.items():
+            if not (isinstance(value, Integral) and value >= 1):
+                raise ValueError(f"{name} must be a whole number from 1, not {value!r}")
+
+    def _engine_params(self, argument: str, seed: int) -> dict[str, Any]:
+        engine = engine_module(self.engine)
+        given = {engine.main_name(k): v for k, v in (getattr(self, argument) or {}).items()}
+        if reserved := sorted(given.keys() & engine.RESERVED):
+            raise ValueError(f"{argument} cannot hold {reserved}: the estimator itself sets them")
+        shared: dict[str, Any] = {"seed": seed, engine.THREADS: self._threads}
+        if self.learning_rate is not None:
+            shared["learning_rate"] = self.learning_rate
+        defaults = engine.MEAN_DEFAULTS if argument == "mean_params" else engine.NU_DEFAULTS
+        return engine.DEFAULTS | defaults | shared | given
+
+    def _folds(self, features: Any, y: Floats, groups: Any, seed: int) -> Folds:
+        splitter = self.cv
+        if isinstance(splitter, Integral):
+            by_chance = KFold(splitter, shuffle=True, random_state=seed)
+            splitter = by_chance if groups is None else GroupKFold(splitter)
+        rows = np.arange(len(y))
+        splits = check_cv(splitter).split(features, y, groups)
+        folds = [(np.unique(rows[training]), np.sort(rows[held])) for training, held in splits]
+        if not np.array_equal(np.sort(np.concatenate([held for _, held in folds])), rows):
+            raise ValueError("cv must hold each row out exactly once")
+        return folds
+
+    def _in_fitted_form(self, features: Any) -> Any:
+        """XGBoost reads what a sparse matrix leaves out as missing, not as 0."""
+        if not self._is_sparse:
+            return features.toarray() if sparse.issparse(features) else features
+        features = sparse.csr_matrix(features, copy=True)
+        features.sum_duplicates()
+        features.eliminate_zeros()
+        return features
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None, groups: Any = None
+    ) -> Self:
+        """Fit the model. `exposure` multiplies the mean; no fold splits one of the `groups`.
+
+        A fractional target counts partly as each neighbour, with a warning.
+        """
+        self._check_options()
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        mean_params, nu_params = (
+            self._engine_params(a, seed) for a in ("mean_params", "nu_params")
+        )
+        self._levels, self._categorical = find_levels(X) if _is_table(X) else ({}, [])
+        numbers = encode(X, self._levels) if _is_table(X) else X
+        features, y = check_X_y(numbers, y, y_numeric=True, estimator=self, **_MATRIX_CHECKS)
+        validate_data(self, X if _is_table(X) else features, skip_check_array=True)
+        self._is_sparse, self._has_exposure = sparse.issparse(features), exposure is not None
+        y, weights = y.astype(np.float64), as_weights(sample_weight, y)
+        rows, counts, count_weights = as_counts(y, weights)
+        exposure = _read_exposure(exposure, X, len(y))
+        folds = self._folds(features, y, groups, seed)
+        if not (rate := (weights @ y) / (weights @ exposure)):
+            raise ValueError("all counts are zero, so the mean is 0 and there is nothing to fit")
+
+        training = Training(
+            self.engine,
+            self._in_fitted_form(features),
+            self._categorical,
+            folds,
+            self.n_estimators,
+            self.early_stopping_rounds,
+            self.progress,
+        )
+        log_exposure = np.log(exposure)
+        for_mean = MeanObjective(y, weights, log_exposure, float(np.log(rate)))
+        self._mean, log_rates, _ = training.grow(for_mean, mean_params, "mean")
+        mu = bounded_exp(log_rates + log_exposure, LOG_MU_BOUNDS)
+        for_nu = DispersionObjective(rows, counts, count_weights, mu[rows])
+        self.nu_, self._dispersion = self._fit_dispersion(training, for_nu, nu_params)
+        self.n_estimators_, self.nu_n_estimators_ = self._mean.rounds, self._dispersion.rounds
+        self.feature_importances_ = self._mean.importances
+        self.nu_feature_importances_ = self._dispersion.importances
+        return self
+
+    def _fit_dispersion(
+        self, training: Training, objective: DispersionObjective, params: dict[str, Any]
+    ) -> tuple[float, Forest]:
+        """Return the constant nu, and the trees; those are none unless they predict better."""
+        no_trees = training.constant(np.nan)
+        if not isinstance(self.nu, str):
+            return float(self.nu), no_trees
+        log_nu = objective.best_log_nu()
+        nu = float(np.exp(log_nu))
+        if self.nu == "boosted":
+            objective = replace(objective, start=float(np.clip(log_nu, *_START_BOUNDS)))
+            forest, _, value = training.grow(objective, params, "nu")
+            is_better = value > objective.log_likelihood_at(nu)
+            if forest.rounds and (is_better or self.early_stopping_rounds is None):
+                return nu, forest
+        if log_nu in _AT_BOUND:
+            warnings.warn(_AT_BOUND[log_nu], BoundaryWarning, stacklevel=3)
+        return nu, no_trees
+
+    def _read_new(self, X: Any) -> Any:
+        check_is_fitted(self, "nu_")
+        if _is_table(X):
+            validate_data(self, X, reset=False, skip_check_array=True)
+            return self._in_fitted_form(check_array(encode(X, self._levels), **_MATRIX_CHECKS))
+        if self._levels:
+            raise ValueError("the model was fitted with categories, so X must be a frame")
+        return self._in_fitted_form(validate_data(self, X, reset=False, **_MATRIX_CHECKS))
+
+    def _mu(self, X: Any, features: Any, exposure: Any) -> Floats:
+        if exposure is None and self._has_exposure:
+            raise ValueError(
+                "the model has an exposure, so new rows need exposure= too: pass 1 for a rate"
+            )
+        log_exposure = np.log(_read_exposure(exposure, X, features.shape[0]))
+        return np.exp(self._mean.predict(features, self._categorical, self._threads) + log_exposure)
+
+    def predict(self, X: Any, exposure: Any = None) -> Floats:
+        """Return the mean count."""
+        return self._mu(X, self._read_new(X), exposure)
+
+    def predict_distribution(self, X: Any, exposure: Any = None) -> Any:
+        """Return a frozen `cmp_mu` with a mean and a dispersion for each row."""
+        features = self._read_new(X)
+        mu = self._mu(X, features, exposure)
+        if not self._dispersion.rounds:
+            return cmp_mu(mu, np.full_like(mu, self.nu_))
+        log_nu = self._dispersion.predict(features, self._categorical, self._threads)
+        return cmp_mu(mu, bounded_exp(log_nu, LOG_NU_BOUNDS))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+        """Return D2, the share of Poisson deviance explained."""
+        mu = self.predict(X, exposure)
+        return float(d2_tweedie_score(y, mu, sample_weight=sample_weight, power=1))

@@ -1,0 +1,81 @@
+"""XGBoost as a grower of trees."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xgboost
+
+from ..._core import Floats
+
+DEFAULTS = {"base_score": 0.0, "disable_default_eval_metric": True, "tree_method": "hist"}
+MEAN_DEFAULTS = {"learning_rate": 0.3, "max_delta_step": 1.0, "max_depth": 4}
+NU_DEFAULTS = {
+    "learning_rate": 0.3,
+    "max_delta_step": 1.0,
+    "max_depth": 3,
+    "min_child_weight": 10.0,
+    "gamma": 4.0,
+    "lambda": 10.0,
+}
+THREADS = "nthread"
+RESERVED = {
+    *("objective", "eval_metric", "n_estimators", "num_boost_round", "early_stopping_rounds"),
+    *("base_score", "booster", "num_class"),
+}
+_MAIN_NAMES = {
+    "eta": "learning_rate",
+    "reg_lambda": "lambda",
+    "min_split_loss": "gamma",
+    "random_state": "seed",
+    "n_jobs": "nthread",
+}
+
+
+def main_name(name: str) -> str:
+    return _MAIN_NAMES.get(name, name)
+
+
+def _matrix(features: Any, categorical: list[int], threads: int) -> Any:
+    kinds = ["c" if j in categorical else "q" for j in range(features.shape[1])]
+    return xgboost.DMatrix(features, feature_types=kinds, enable_categorical=True, nthread=threads)
+
+
+def prepare(features: Any, categorical: list[int], params: dict[str, Any]) -> Any:
+    return _matrix(features, categorical, params[THREADS])
+
+
+class Grower:
+    """One fold's trees."""
+
+    def __init__(
+        self, data: Any, training: np.ndarray, held_out: np.ndarray, params: dict[str, Any]
+    ) -> None:
+        self.data, self.training, self.held_out = data, training, held_out
+        self.own_data, self.sums = data.slice(training), np.zeros(data.num_row())
+        self.booster, self.rounds = xgboost.Booster(params, [self.own_data, data]), 0
+
+    def grow(self, slopes: Callable[[Floats], tuple[Floats, Floats]]) -> Floats:
+        """Add a tree, and return the trees' sum on the rows that are held out."""
+        gradient, hessian = slopes(self.sums[self.training])
+        self.booster.boost(self.own_data, self.rounds, grad=gradient, hess=hessian)
+        self.rounds += 1
+        # The booster keeps these sums, so only the new tree is run.
+        self.sums = self.booster.predict(self.data, output_margin=True, validate_features=False)
+        return self.sums[self.held_out]
+
+    def gains(self, rounds: int) -> Floats:
+        gains = self.booster[:rounds].get_score(importance_type="total_gain")
+        return np.array([gains.get(f"f{j}", 0.0) for j in range(self.data.num_col())])
+
+    def save(self, rounds: int) -> bytes:
+        return bytes(self.booster[:rounds].save_raw("ubj"))
+
+
+def load(saved: bytes) -> Any:
+    return xgboost.Booster(model_file=bytearray(saved))
+
+
+def predict(booster: Any, features: Any, categorical: list[int], threads: int) -> Floats:
+    booster.set_param(THREADS, threads)
+    return booster.predict(_matrix(features, categorical, threads), output_margin=True)

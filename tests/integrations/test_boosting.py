@@ -1,0 +1,222 @@
+import copy
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import sklearn
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score
+from sklearn.utils.estimator_checks import check_estimator
+
+from cmpmu import BoundaryWarning, cmp_mu
+from cmpmu.integrations.boosting import CMPMuBoostingRegressor
+from tests.support import FIXTURES, run_integration, run_python
+
+
+@pytest.fixture(params=["lightgbm", "xgboost"])
+def make(request):
+    return lambda **options: CMPMuBoostingRegressor(request.param, n_jobs=1, **options)
+
+
+def simulated(rows=3000, seed=0):
+    """Return features, counts, hours and the true distribution. Only `kind` moves nu."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"x": rng.normal(size=rows), "noise": rng.normal(size=rows)})
+    X["kind"], hours = rng.choice(list("abcd"), rows), rng.uniform(0.5, 3, rows)
+    X.loc[::7, "x"] = np.nan
+    rate = np.select([X.x.isna(), X.x > 0], [12, 6], 3)
+    truth = cmp_mu(rate * hours, np.where(X.kind.isin(["a", "c"]), 0.5, 6))
+    return X, truth.rvs(random_state=rng), hours, truth
+
+
+X, Y, HOURS, _ = simulated(400)
+
+
+def test_it_comes_close_to_the_true_distribution(make):
+    (X, y, hours, _), (new, new_y, new_hours, truth) = simulated(), simulated(seed=1)
+    before = X.copy()
+    model = make().fit(X, y, exposure=hours)
+    pd.testing.assert_frame_equal(X, before)
+    predicted = model.predict_distribution(new, new_hours)
+    assert predicted.logpmf(new_y).mean() > truth.logpmf(new_y).mean() - 0.04
+    assert_allclose(model.predict(new, new_hours), predicted.mean())
+    assert_allclose(model.predict(new, 1) * new_hours, predicted.mean())
+    assert model.feature_importances_[0] > 0.9
+    assert model.nu_feature_importances_[2] > 0.9
+
+
+def test_the_defaults_do_not_overfit_a_constant_nu(make):
+    rng = np.random.default_rng(0)
+    noise, y = rng.normal(size=(3000, 10)), cmp_mu.rvs(5, 3, size=3000, random_state=rng)
+    model, constant = (make(nu=nu).fit(noise[:1000], y[:1000]) for nu in ("boosted", "constant"))
+    fit = model.log_likelihood_scorer(model, noise[1000:], y[1000:])
+    assert fit > cmp_mu.logpmf(y[1000:], 5, 3).mean() - 0.01
+    assert_allclose(constant.nu_, cmp_mu.fit(y[:1000])[1], rtol=0.02)
+    assert not constant.nu_feature_importances_.any()
+
+
+def test_nu_is_fitted_around_means_that_never_saw_the_row(make):
+    rng = np.random.default_rng(0)
+    options = {"nu": "constant", "early_stopping_rounds": None, "n_estimators": 100}
+    noise, y = rng.normal(size=(500, 5)), rng.poisson(20, 500)
+    model = make(learning_rate=0.5, **options).fit(noise, y)
+    assert np.var(y - model.predict(noise)) < 10 < 20 / model.nu_
+
+
+def test_weights_act_on_both_parts(make):
+    rng = np.random.default_rng(0)
+    side, is_counted = rng.integers(2, size=(4000, 1)), rng.random(4000) < 0.5
+    mu, nu = np.where(is_counted == side[:, 0], [[9], [8]], [[4], [0.5]])
+    y = cmp_mu.rvs(mu, nu, random_state=rng)
+    predicted = make().fit(side, y, np.where(is_counted, 1, 1e-6)).predict_distribution([[0], [1]])
+    assert_allclose(predicted.args, [[4, 9], [0.5, 8]], rtol=0.25)
+
+
+def test_groups_stay_whole(make):
+    rng = np.random.default_rng(0)
+    groups = np.arange(1000) // 25
+    y = rng.poisson(rng.gamma(5, 4, 40)[groups])
+    model = make(nu="constant")
+    assert model.fit(groups[:, None], y).nu_ > 2 * model.fit(groups[:, None], y, groups=groups).nu_
+
+
+def test_labels_are_matched_by_value_in_any_frame(make):
+    model = make().fit(X.astype({"kind": "category"}), Y + 20 * (X.kind == "c"))
+    expected, order = model.predict(X), list("dzcba")
+    assert_array_equal(model.predict(X.assign(kind=pd.Categorical(X.kind, order))), expected)
+    assert_array_equal(model.predict(pl.from_pandas(X)), expected)
+    assert_array_equal(model.predict(X[X.kind == "c"]), expected[X.kind == "c"])
+    with pytest.warns(UserWarning, match="'kind' has levels that the fit never saw in 400 rows"):
+        assert_array_equal(model.predict(X.assign(kind="z")), model.predict(X.assign(kind=None)))
+    with pytest.raises(ValueError, match="X must be a frame"):
+        model.predict(np.zeros((1, 3)))
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(X[["noise", "x", "kind"]])
+
+
+def test_a_sparse_matrix_means_what_its_dense_form_does(make):
+    dense = np.column_stack([np.sign(X.x.fillna(0)), X.kind == "a"])
+    for given in dense, sparse.csc_array(dense):
+        model = make().fit(given, Y)
+        assert_array_equal(model.predict(dense), model.predict(sparse.coo_array(dense)))
+        assert_allclose(model.predict([[0, 0]]), Y[X.x.isna()].mean(), rtol=0.1)
+
+
+def test_the_engines_parameters_reach_their_own_part(make):
+    grid = np.linspace(-2, 2, 50)[:, None]
+    x = X[["x"]].fillna(0).to_numpy()
+    rising = make(mean_params={"monotone_constraints": (1,)}).fit(x, Y).predict(grid)
+    assert (np.diff(rising) >= 0).all()
+    assert (np.diff(make().fit(x, Y).predict(grid)) < 0).any()
+    by_alias = make(mean_params={"eta": 0.7}, nu=1).fit(X, Y).predict(X)
+    assert_array_equal(by_alias, make(learning_rate=0.7, nu=1).fit(X, Y).predict(X))
+    rigid = make(nu_params={"min_child_weight": 1e9}).fit(X, Y)
+    assert rigid.feature_importances_.any()
+    assert not rigid.nu_feature_importances_.any()
+
+
+def test_edges_of_nu_and_features_that_say_nothing(make):
+    same = np.ones((200, 2))
+    with pytest.warns(BoundaryWarning, match="more dispersed than a geometric"):
+        wide = make(nu="constant").fit(same, np.tile([0, 0, 0, 40], 50))
+    assert_allclose(wide.predict_distribution(same[:1]).var(), 110, rtol=1e-3)
+    with pytest.warns(BoundaryWarning, match="almost exactly their means"):
+        assert_allclose(make().fit(same, np.full(200, 3)).predict(same), 3)
+
+
+def test_exposure_is_routed_and_never_forgotten(make):
+    with pytest.raises(ValueError, match="new rows need exposure="):
+        make().fit(X, Y, exposure=HOURS).predict(X)
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = make(nu=1).set_fit_request(exposure=True).set_score_request(exposure=True)
+        assert cross_val_score(model, X, Y, params={"exposure": HOURS}, cv=2).min() > 0.6
+
+
+@pytest.mark.parametrize(
+    ("options", "data", "message"),
+    [
+        ({"engine": "catboost"}, {}, "engine must be one of"),
+        ({"nu": "free"}, {}, "nu must be 'boosted'"),
+        ({"nu": -1}, {}, "nu must be 'boosted'"),
+        ({"learning_rate": 0}, {}, "learning_rate must be above 0"),
+        ({"n_estimators": 0}, {}, "n_estimators must be a whole number"),
+        ({"mean_params": {"application": "tweedie"}}, {}, r"mean_params cannot hold \['objective"),
+        ({"nu_params": {"num_leafs": 3}}, {}, "LightGBM has no parameter 'num_leafs'"),
+        ({"cv": TimeSeriesSplit()}, {}, "cv must hold each row out exactly once"),
+        ({}, {"y": 0 * Y}, "all counts are zero"),
+        ({}, {"y": Y - 5}, "y must be between 0"),
+        ({}, {"exposure": 0 * HOURS}, "exposure must be finite and above 0, but row 0"),
+        ({}, {"exposure": HOURS[1:]}, "exposure has 399 rows"),
+        ({}, {"sample_weight": -HOURS}, "sample_weight must be finite and at least 0"),
+        ({}, {"X": X.assign(day=pd.Timestamp(0))}, "column 'day' of X must hold real numbers"),
+    ],
+)
+def test_refuses_bad_input(options, data, message):
+    with pytest.raises(ValueError, match=message):
+        CMPMuBoostingRegressor(**options).fit(**{"X": X, "y": Y} | data)
+
+
+@pytest.mark.filterwarnings("ignore::cmpmu.BoundaryWarning", "ignore:y is not a whole number")
+def test_scikit_learns_own_checks(make):
+    reason = "a weighted row lies in one fold, and its repeats in several"
+    names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
+    model = make(cv=2, n_estimators=30, early_stopping_rounds=2)
+    results = check_estimator(
+        model, expected_failed_checks=dict.fromkeys(names, reason), on_skip=None
+    )
+    assert sum(result["status"] == "passed" for result in results) > 50
+
+
+def format_3_models():
+    options = {"n_estimators": 5, "cv": KFold(2), "n_jobs": 1}
+    models = [CMPMuBoostingRegressor(engine, **options) for engine in ("lightgbm", "xgboost")]
+    return [model.fit(X, Y, exposure=HOURS) for model in models]
+
+
+def test_pickles_keep_their_starts(make):
+    model = make().fit(X, Y, exposure=HOURS)
+    expected = model.predict_distribution(X, HOURS).args
+    for other in pickle.loads(pickle.dumps(model)), copy.deepcopy(model):
+        assert_array_equal(other.predict_distribution(X, HOURS).args, expected)
+
+
+def test_format_3():
+    for model, expected in pickle.loads((FIXTURES / "boosting_v3.pickle").read_bytes()):
+        assert_allclose(model.predict_distribution(X[:8], HOURS[:8]).args, expected, rtol=1e-6)
+        assert model.nu_n_estimators_ == 5
+        assert sklearn.clone(model).fit(X, Y).score(X, Y) > 0
+
+
+def test_a_long_fit_shows_progress(monkeypatch, capsys):
+    monkeypatch.setattr("cmpmu.glm._progress._DELAY", 0.0)
+    CMPMuBoostingRegressor(progress=False, n_jobs=1).fit(X, Y)
+    assert capsys.readouterr() == ("", "")
+    CMPMuBoostingRegressor(n_jobs=1).fit(X, Y)
+    shown = capsys.readouterr().err
+    assert "mean:" in shown
+    assert "nu:" in shown
+
+
+def test_the_manual():
+    assert run_integration("Boosting")["model"].nu_ > 5
+
+
+def test_each_missing_library_names_its_extra():
+    code = """
+import importlib, sys, cmpmu.integrations
+libraries = "lightgbm", "xgboost", "gluonts", "pymc"
+assert not {*libraries, "sklearn", "torch"} & set(sys.modules)
+sys.modules.update(dict.fromkeys([*libraries, "pytensor"]))
+from cmpmu.integrations.boosting import CMPMuBoostingRegressor
+for name in libraries:
+    try:
+        if name in ("lightgbm", "xgboost"):
+            CMPMuBoostingRegressor(name).fit([[0]] * 9, [1] * 9)
+        importlib.import_module("cmpmu.integrations." + name)
+    except ImportError as error:
+        print(str(error).split()[-2])
+"""
+    assert run_python("-c", code).split() == ["'lightgbm'", "'xgboost'", "'gluonts'", "'pymc'"]
