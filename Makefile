@@ -1,15 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+INTEGRATIONS := .venv-integrations
 DATA ?= $(or $(CMPMU_DATA_DIR),$(wildcard ../shared/data))
 
-.PHONY: demo test lint wheel-check floors bench paper
+.PHONY: demo test test-integrations lint wheel-check floors bench paper
 
 demo: $(READY)
 	$(BIN)/python examples/quickstart.py
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+test-integrations: $(INTEGRATIONS)/.installed
+	CMPMU_INTEGRATIONS=1 $(INTEGRATIONS)/bin/python -m pytest -q -n 2 --dist worksteal \
+		tests/integrations/pinned cmpmu/integrations/gluonts.py cmpmu/integrations/pymc
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -24,7 +29,7 @@ floors:
 	.venv-floors/bin/python -m pip install --quiet --constraint floors.txt --editable ".[dev]"
 	.venv-floors/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-bench: $(READY)
+bench: $(READY) $(INTEGRATIONS)/.installed
 	$(BIN)/python -m benchmarks.scipy_speed
 	$(BIN)/python -m benchmarks.torch_speed
 	$(BIN)/python -m benchmarks.head_speed
@@ -35,6 +40,9 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.small_samples
 	$(BIN)/python -m benchmarks.networks
+	$(BIN)/python -m benchmarks.boosting
+	$(INTEGRATIONS)/bin/python -m benchmarks.pymc_speed
+	$(INTEGRATIONS)/bin/python -m benchmarks.forecasting
 
 paper: $(READY)
 	$(BIN)/python -m examples.paper $(if $(DATA),--data "$(DATA)")
@@ -42,4 +50,10 @@ paper: $(READY)
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+$(INTEGRATIONS)/.installed: pyproject.toml constraints-integrations.txt
+	$(PYTHON) -m venv $(INTEGRATIONS)
+	$(INTEGRATIONS)/bin/python -m pip install --quiet --constraint constraints-integrations.txt \
+		--editable ".[dev-integrations]"
 	touch $@
