@@ -13,9 +13,8 @@ MEAN_DEFAULTS = {"learning_rate": 0.3, "max_delta_step": 1.0, "max_depth": 4}
 NU_DEFAULTS = {
     "learning_rate": 0.3,
     "max_delta_step": 1.0,
-    "max_depth": 3,
+    "max_depth": 2,
     "min_child_weight": 10.0,
-    "gamma": 4.0,
     "lambda": 10.0,
 }
 THREADS = "nthread"
@@ -26,7 +25,6 @@ RESERVED = {
 _MAIN_NAMES = {
     "eta": "learning_rate",
     "reg_lambda": "lambda",
-    "min_split_loss": "gamma",
     "random_state": "seed",
     "n_jobs": "nthread",
 }
