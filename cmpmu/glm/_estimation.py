@@ -9,13 +9,15 @@ from .._checks import BoundaryWarning, as_floats
 from .._core import Floats
 from ._analysis.likelihood_ratio import require_residual_df
 from ._analysis.rank_advice import explain_rank
-from ._blocks import DISPERSION, MEAN
+from ._blocks import DISPERSION, MEAN, listed
 from ._data.formulas import Formulas
 from ._fitting.constraints import constrain
-from ._fitting.covariance import Sandwich, covariance_of
+from ._fitting.covariance import covariance_of
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
-from ._fitting.whitening import RankError, spans_a_constant
+from ._fitting.rank import RankError
+from ._fitting.sandwich import Sandwich
+from ._fitting.whitening import spans_a_constant
 from ._results import Estimates
 
 _NEGATIVE_VARIANCE = (
@@ -40,7 +42,8 @@ def read_start(given: Any, problem: Problem) -> Floats | None:
     start = as_floats(given, "start_params")
     if start.shape not in ((len(problem.names),), (len(problem.blocks[MEAN].names),)):
         raise ValueError(
-            f"start_params must hold one value for each of {problem.names}, or for the mean's"
+            f"start_params must hold one value for each of {listed(problem.names)}, or for "
+            "the mean's"
         )
     return start
 
@@ -66,7 +69,7 @@ def estimate(
         start = start if start is None else start[constrained.free[constrained.free < start.size]]
     reml = bool(request.reml and DISPERSION in problem.blocks and problem.blocks[DISPERSION].names)
     use_t = reml if request.use_t is None else request.use_t
-    if reml and problem.row_weights.sum() <= len(problem.blocks[MEAN].names):
+    if reml and problem.total_weight <= len(problem.blocks[MEAN].names):
         raise ValueError("reml needs more observations than the mean has coefficients")
     if use_t:
         require_residual_df(problem)
@@ -84,7 +87,8 @@ def estimate(
     warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in fit.boundaries]
     warned += [ConvergenceWarning(fit.failure)] * bool(fit.failure)
     if covariance.negatives and (places := np.flatnonzero(np.isnan(covariance.errors()))).size:
-        warned.append(RuntimeWarning(_NEGATIVE_VARIANCE.format([whole.names[j] for j in places])))
+        names = np.array(whole.names)[places].tolist()
+        warned.append(RuntimeWarning(_NEGATIVE_VARIANCE.format(listed(names))))
     estimates = Estimates(
         params=params,
         cov_root=covariance.root,

@@ -15,7 +15,8 @@ from ._data.inputs import from_formulas
 from ._data.scope import namespace_of, subset_of
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
 from ._fitting.problem import Problem
-from ._fitting.whitening import RankError, spans_a_constant
+from ._fitting.rank import RankError
+from ._fitting.whitening import spans_a_constant
 from ._mixed.doubts import warnings_for
 from ._mixed.fit import MixedFit, fit_mixed, read_fit
 from ._mixed_results import GLMMResults, GLMMResultsWrapper, MixedEstimates

@@ -19,7 +19,13 @@ from ._estimation import Request, estimate
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
 from ._fitting.likelihood import Point, evaluate, row_scores
 from ._fitting.problem import Problem
-from ._options import check_solver_options, read_sandwich, refuse_unknown
+from ._options import (
+    GroupReader,
+    GroupsInMemory,
+    check_solver_options,
+    read_sandwich,
+    refuse_unknown,
+)
 from ._results import GLMResults, GLMResultsWrapper
 
 
@@ -183,6 +189,9 @@ class GLM(BaseModel):
             labels = column_of(as_frame(self._source), labels, name)
         return self._inputs.per_row(labels, name)
 
+    def _group_reader(self) -> GroupReader:
+        return GroupsInMemory(self._per_row, self._problem.row_weights)
+
     def _fit(
         self,
         constraints: tuple[Floats, Floats] | None,
@@ -197,7 +206,7 @@ class GLM(BaseModel):
     ) -> GLMResults:
         check_solver_options(maxiter, options)
         problem = self._with_rows
-        robust = read_sandwich(cov_type, cov_kwds, self._per_row, problem.row_weights)
+        robust = read_sandwich(cov_type, cov_kwds, self._group_reader(), problem)
         request = Request(start_params, maxiter, reml, use_t, constraints, *robust)
         estimates, warned = estimate(problem, self._inputs.formulas, request)
         for warning in warned:

@@ -1,14 +1,15 @@
 """The options of `fit`, checked. They are those of statsmodels' count models."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
 from .._core import Floats
-from ._fitting.covariance import Sandwich
+from ._fitting.problem import Problem
+from ._fitting.sandwich import Clusters, Codes, Sandwich
 
 _LAGGED = "maxlags", "kernel", "weights_func"
 _COV_TYPES: dict[str, tuple[Any, tuple[str, ...]]] = {  # the default correction, and more options
@@ -73,39 +74,65 @@ def _as_columns(groups: Any) -> list[Any]:
     return list(np.asarray(groups, dtype=object).T) if np.ndim(groups) == 2 else [groups]
 
 
-def _codes(labels: np.ndarray, name: str, weights: Floats) -> np.ndarray:
-    """Number the labels of the rows that have weight; times in their own order."""
-    codes, levels = pd.factorize(labels[weights > 0], sort=name == "time")
-    if (codes < 0).any():
-        raise ValueError(f"{name} is missing in {(codes < 0).sum()} of the rows that are fitted")
-    if len(levels) < 2:
+class GroupReader(Protocol):
+    """Reads labels that go with a model's rows."""
+
+    def clusters(self, columns: list[Any]) -> tuple[Clusters, ...]:
+        """Return the clusters of one column; or of two, and then their cells."""
+
+    def codes(self, labels: Any, name: str) -> np.ndarray:
+        """Number the labels of the rows that have weight; times in their own order."""
+
+
+def require_groups(name: str, missing: int, distinct: int) -> None:
+    if missing:
+        raise ValueError(f"{name} is missing in {missing} of the rows that are fitted")
+    if distinct < 2:
         raise ValueError(
             f"{name} must hold at least two {'times' if name == 'time' else 'clusters'}"
         )
-    return codes
+
+
+class GroupsInMemory:
+    def __init__(self, per_row: Callable[[Any, str], np.ndarray], weights: Floats) -> None:
+        self.per_row, self.has_weight = per_row, weights > 0
+
+    def codes(self, labels: Any, name: str) -> np.ndarray:
+        fitted = self.per_row(labels, name)[self.has_weight]
+        codes, levels = pd.factorize(fitted, sort=name == "time")
+        require_groups(name, (codes < 0).sum(), len(levels))
+        return codes
+
+    def clusters(self, columns: list[Any]) -> tuple[Clusters, ...]:
+        ways = [self.codes(labels, "groups") for labels in columns]
+        if len(ways) == 2:
+            ways.append(np.unique(np.column_stack(ways), axis=0, return_inverse=True)[1].ravel())
+        return tuple(map(Codes, ways))
 
 
 def _read_groups(
-    kind: str, options: dict[str, Any], codes: Callable[[Any, str], np.ndarray]
-) -> tuple[tuple[np.ndarray, ...], int | None]:
-    """Return the codes that the sandwich needs, and the number of independent units."""
+    kind: str, options: dict[str, Any], reader: GroupReader
+) -> tuple[dict[str, Any], int | None]:
+    """Return the sandwich's clusters or times, and the number of independent units."""
     wanted = [name for name in ("groups", "time") if name in _COV_TYPES[kind][1]]
     given = [name for name in wanted if options.get(name) is not None]
     if not wanted:
-        return (), None
+        return {}, None
     if not given:
         raise ValueError(f"cov_type={kind!r} needs cov_kwds={{{wanted[0]!r}: ...}}")
-    columns = [codes(column, given[0]) for column in _as_columns(options[given[0]])]
+    columns = _as_columns(options[given[0]])
     if len(columns) > (2 if kind == "cluster" else 1):
         raise ValueError(f"{given[0]} has {len(columns)} columns, too many for cov_type={kind!r}")
     if kind == "cluster":
-        return tuple(columns), min(int(column.max()) + 1 for column in columns)
-    steps = np.diff(columns[0])
+        clusters = reader.clusters(columns)
+        return {"clusters": clusters}, min(way.count for way in clusters)
+    codes = reader.codes(columns[0], given[0])
+    steps = np.diff(codes)
     panels = np.cumsum(np.r_[0, steps != 0 if given[0] == "groups" else steps < 0])
-    if given[0] == "groups" and panels[-1] > columns[0].max():
+    if given[0] == "groups" and panels[-1] > codes.max():
         raise ValueError("cov_type='hac-panel' needs the rows sorted by groups, and then by time")
     units = int(panels[-1]) + 1
-    return (panels if kind == "hac-panel" else columns[0],), units if units > 1 else None
+    return {"times": panels if kind == "hac-panel" else codes}, units if units > 1 else None
 
 
 def _read_lags(kind: str, options: dict[str, Any], rows: int) -> dict[str, Any]:
@@ -124,8 +151,8 @@ def _read_lags(kind: str, options: dict[str, Any], rows: int) -> dict[str, Any]:
 def read_sandwich(
     cov_type: str,
     cov_kwds: dict[str, Any] | None,
-    per_row: Callable[[Any, str], np.ndarray],
-    weights: Floats,
+    reader: GroupReader,
+    problem: Problem,
 ) -> tuple[Sandwich | None, int | None]:
     """Return the robust covariance asked for, and the number of clusters for t and F tests."""
     names = {name.lower(): name for name in ("nonrobust", *_COV_TYPES)}
@@ -141,12 +168,13 @@ def read_sandwich(
     scaling = 1.0 if options.get("scaling_factor") is None else options["scaling_factor"]
     if not 0 < scaling < np.inf:
         raise ValueError(f"scaling_factor must be finite and above 0, not {scaling!r}")
-    lags = _read_lags(kind, options, len(weights)) if "maxlags" in own else {}
-    if lags and (weights != 1).any():
-        raise ValueError(f"cov_type={kind!r} needs one row for each time, so no freq_weights")
-    groups, clusters = _read_groups(
-        kind, options, lambda values, name: _codes(per_row(values, name), name, weights)
-    )
     correction = options.get("use_correction", correction)
-    sandwich = Sandwich(kind, correction, groups, scaling_factor=scaling, **lags)
+    needs_leverage = correction and kind in ("HC2", "HC3")
+    if not problem.is_in_memory and ("maxlags" in own or needs_leverage):
+        raise ValueError(f"cov_type={kind!r} is not offered for Dask data: use 'HC0' or 'cluster'")
+    lags = _read_lags(kind, options, problem.size) if "maxlags" in own else {}
+    if lags and (problem.row_weights != 1).any():
+        raise ValueError(f"cov_type={kind!r} needs one row for each time, so no freq_weights")
+    groups, clusters = _read_groups(kind, options, reader)
+    sandwich = Sandwich(kind, correction, scaling_factor=scaling, **groups, **lags)
     return sandwich, None if options.get("df_correction") is False else clusters

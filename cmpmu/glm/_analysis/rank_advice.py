@@ -10,7 +10,7 @@ from .._blocks import ZERO
 from .._data.formulas import Formulas
 from .._data.levels import quoted
 from .._fitting.problem import Problem
-from .._fitting.whitening import RankError
+from .._fitting.rank import RankError
 
 
 def _first_empty_cell(columns: pd.DataFrame, is_used: np.ndarray) -> tuple[object, ...] | None:

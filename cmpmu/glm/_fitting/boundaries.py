@@ -1,14 +1,16 @@
 """Telling the user where a fit has no interior maximum, and which columns are the cause."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core import MAX_MU, Floats
-from .._blocks import DISPERSION, MEAN, ZERO
+from .._blocks import DISPERSION, MEAN, ZERO, listed
+from .._matrices import column_lengths
 from .problem import Problem
-from .solver import Ascent, predictor_changes
+from .roots import flat_directions
+from .solver import Ascent, longest_moves
 from .whitening import Whitened
 
 _STILL_MOVING = 1e-3  # at a true maximum the last step is far shorter, on a log scale
@@ -42,12 +44,39 @@ class Boundary(NamedTuple):
 
 def _movers(white: Whitened, at: slice, direction: Floats, share: float) -> list[str]:
     """Name the raw columns that a whitened direction moves by over `share` of the most."""
-    moves = abs(white.to_raw[at, at] @ direction) * np.hypot.reduce(white.from_raw[at, at], axis=0)
-    return [
-        name
-        for name, move in zip(white.problem.names[at], moves, strict=True)
-        if move >= share * moves.max()
-    ]
+    moves = abs(white.to_raw[at, at] @ direction) * column_lengths(white.from_raw[at, at])
+    names = white.problem.names[at]
+    return [names[j] for j in np.flatnonzero(moves >= share * moves.max())]
+
+
+def _moving_ends(problem: Problem, kind: int, params: Floats, direction: Floats) -> Floats:
+    """Return the range of one predictor, over the rows that a direction moves."""
+
+    def moves(rows: Problem) -> Floats:
+        return abs(rows.blocks[kind].matrix @ direction)
+
+    least = _STILL_MOVING * problem.gather(lambda rows: moves(rows).max(), max)
+    return _ends(problem, lambda rows: rows.predictor(kind, params)[moves(rows) > least])
+
+
+def _ends(problem: Problem, values: Callable[[Problem], Floats]) -> Floats:
+    def greatest(rows: Problem) -> Floats:
+        found = values(rows)
+        return np.array([(sign * found).max(initial=-np.inf) for sign in (-1, 1)])
+
+    return problem.gather(greatest, np.maximum) * [-1, 1]
+
+
+def _count_and_sum(
+    problem: Problem, kind: int, select: Callable[[Problem], np.ndarray]
+) -> tuple[int, Floats]:
+    """Return how many rows are selected, and their sum in one block."""
+
+    def sums(rows: Problem) -> tuple[int, Floats]:
+        chosen = select(rows)
+        return int(chosen.sum()), chosen.astype(float) @ rows.blocks[kind].matrix
+
+    return problem.total(sums)
 
 
 def _runaways(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary]:
@@ -62,17 +91,14 @@ def _runaways(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary
         ),
         ZERO: ("the zero part's probability runs to 0", "the zero part's probability runs to 1"),
     }
-    for kind, change in predictor_changes(white, ascent.step).items():
-        at, size = problem.slices[kind], abs(change).max()
-        values, vectors = np.linalg.eigh(point.observed[at, at])
-        is_flat = abs(values) < flat * problem.row_weights.mean()
-        direction = vectors[:, is_flat].sum(axis=1) + (
-            ascent.step[at] / size if size > _STILL_MOVING else 0
-        )
+    for kind, size in longest_moves(problem, ascent.step, _STILL_MOVING).items():
+        at = problem.slices[kind]
+        direction = flat_directions(point.observed[at, at], flat * problem.mean_weight).sum(axis=1)
+        if size > _STILL_MOVING:
+            direction += ascent.step[at] / size
         if direction.any():
-            moves = abs(problem.blocks[kind].matrix @ direction)
-            predictors = problem.predictor(kind, point.params)[moves > _STILL_MOVING * moves.max()]
-            ends = predictors.min() < -5, predictors.max() > 1
+            low, high = _moving_ends(problem, kind, point.params, direction)
+            ends = low < -5, high > 1
             cause = " and ".join(
                 text for text, is_met in zip(causes[kind], ends, strict=True) if is_met
             )
@@ -80,81 +106,91 @@ def _runaways(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary
             yield Boundary(
                 names,
                 f"{cause or 'the likelihood is flat'} in some rows, so there is no finite "
-                f"estimate of {names}. Their values are where the likelihood stopped rising, and "
-                "their standard errors mean nothing",
+                f"estimate of {listed(names)}. Their values are where the likelihood stopped "
+                "rising, and their standard errors mean nothing",
             )
 
 
-def _vanishing_means(white: Whitened, mu: Floats) -> Iterator[Boundary]:
-    problem, at = white.problem, white.problem.slices[MEAN]
-    is_zero = mu < 1e-7 * mu.mean()
-    if is_zero.any() and not problem.has_log_link:
-        names = _movers(white, at, problem.blocks[MEAN].matrix[is_zero].mean(axis=0), 1e-4)
+def _vanishing_means(white: Whitened, params: Floats) -> Iterator[Boundary]:
+    def means(rows: Problem) -> Floats:
+        return rows.row_parameters(params)[MEAN]
+
+    problem = white.problem
+    least = 1e-7 * problem.total(lambda rows: means(rows).sum()) / problem.size
+    count, direction = _count_and_sum(problem, MEAN, lambda rows: means(rows) < least)
+    if count:
+        names = _movers(white, problem.slices[MEAN], direction, 1e-4)
         yield Boundary(
             names,
-            f"a fitted mean reached 0 in {is_zero.sum()} rows, the edge of this link's range: the "
-            f"standard errors of {names} do not hold. The log link has no such edge",
+            f"a fitted mean reached 0 in {count} rows, the edge of this link's range: the standard "
+            f"errors of {listed(names)} do not hold. The log link has no such edge",
         )
 
 
-def _constant_nu(white: Whitened, ascent: Ascent, nu: float, flat: float) -> Iterator[Boundary]:
+def _constant_nu(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary]:
     problem = white.problem
-    place, scale = problem.slices[DISPERSION].start, max(nu, 1)
+    place = problem.slices[DISPERSION].start
+    nu = ascent.point.params[place]
+    scale = max(nu, 1)
     is_moving = abs(ascent.step[place]) > _STILL_MOVING * scale
-    is_flat = (
-        abs(ascent.point.observed[place, place]) * scale**2 < flat * problem.row_weights.mean()
-    )
+    is_flat = abs(ascent.point.observed[place, place]) * scale**2 < flat * problem.mean_weight
     if nu == 0:
         yield Boundary(["nu"], NU_ZERO_MESSAGE)
     elif is_moving or is_flat:
         yield Boundary(["nu"], _NU_INFINITE_MESSAGE)
-    elif problem.y.max() == 1:
+    elif problem.largest_count == 1:
         yield Boundary([], _BINARY_MESSAGE)
 
 
-def _corner(white: Whitened, is_sharp: np.ndarray) -> Boundary:
-    problem = white.problem
-    at, block = problem.slices[DISPERSION], problem.blocks[DISPERSION]
-    names = _movers(white, at, block.matrix[is_sharp].mean(axis=0), 1e-4)
-    return Boundary(
-        names,
-        f"nu runs to infinity in {is_sharp.sum()} rows, whose counts are within 1 of their means, "
-        f"so there is no finite estimate of {names}. The likelihood has a corner there: the fit "
-        "stopped short of it, and standard errors do not hold",
-    )
+def _corners(white: Whitened, params: Floats) -> Iterator[Boundary]:
+    def is_sharp(rows: Problem) -> np.ndarray:
+        mu, nu, _ = rows.row_parameters(params)
+        return nu > SHARP * (mu + 1)
+
+    count, direction = _count_and_sum(white.problem, DISPERSION, is_sharp)
+    if count:
+        names = _movers(white, white.problem.slices[DISPERSION], direction, 1e-4)
+        yield Boundary(
+            names,
+            f"nu runs to infinity in {count} rows, whose counts are within 1 of their means, so "
+            f"there is no finite estimate of {listed(names)}. The likelihood has a corner there: "
+            "the fit stopped short of it, and standard errors do not hold",
+        )
 
 
 def find_boundaries(white: Whitened, ascent: Ascent, flat: float = _FLAT) -> list[Boundary]:
-    problem = white.problem
-    mu, nu, _ = problem.row_parameters(ascent.point.params)
-    found = list(_vanishing_means(white, mu))
+    problem, params = white.problem, ascent.point.params
+    found = [] if problem.has_log_link else list(_vanishing_means(white, params))
     if ascent.converged:
         found += _runaways(white, ascent, flat)
-        found += _constant_nu(white, ascent, nu, flat) if problem.has_constant_nu else []
-    elif DISPERSION in problem.blocks and (nu > SHARP * (mu + 1)).any():
-        found.append(_corner(white, nu > SHARP * (mu + 1)))
+        found += _constant_nu(white, ascent, flat) if problem.has_constant_nu else []
+    elif DISPERSION in problem.blocks:
+        found += _corners(white, params)
     return found
 
 
 def offset_advice(problem: Problem) -> str:
     """Return a sentence on the offset, if it is too large to be a log."""
-    if not problem.has_log_link or problem.offset is None or np.ptp(problem.offset) < _WIDE_OFFSET:
+    if not problem.has_log_link or problem.offset is None:
+        return ""
+    low, high = _ends(problem, lambda rows: np.asarray(rows.offset))
+    if high - low < _WIDE_OFFSET:
         return ""
     return (
-        f". The offset, which runs from {problem.offset.min():.3g} to {problem.offset.max():.3g}, "
-        "is added to the log of the mean: pass a time or a size as exposure= instead"
+        f". The offset, which runs from {low:.3g} to {high:.3g}, is added to the log of the mean: "
+        "pass a time or a size as exposure= instead"
     )
 
 
 def explain_failure(white: Whitened, ascent: Ascent, maxiter: int) -> str:
     problem, names = white.problem, _movers(white, slice(None), ascent.step, 0.1)
     start = f"the fit did not converge in {ascent.iterations} iterations: "
-    if problem.row_parameters(ascent.point.params)[MEAN].max() > MAX_MU / 2:
+    params = ascent.point.params
+    if _ends(problem, lambda rows: rows.row_parameters(params)[MEAN])[1] > MAX_MU / 2:
         cause = f"a mean reached the limit of {MAX_MU:g}. Look for extreme values in the columns"
     elif ascent.iterations < maxiter:
-        cause = (
-            f"no step in {names} raises the likelihood. Simplify the model, or pass start_params"
-        )
+        cause = f"no step in {listed(names)} raises the likelihood. "
+        cause += "Simplify the model, or pass start_params"
     else:
-        cause = f"{names} still move. Raise maxiter, or simplify the model"
+        cause = f"{listed(names)} still move. Raise maxiter, or simplify the model"
     return start + cause + offset_advice(problem)

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..._core import Floats
 from .._blocks import MEAN, Block
+from .._matrices import Matrix, column, column_lengths
 from .problem import Problem
 
 
@@ -15,7 +16,7 @@ class Constrained(NamedTuple):
 
     problem: Problem
     known: Floats
-    basis: Floats
+    basis: Matrix
     free: np.ndarray
 
 
@@ -29,7 +30,8 @@ def constrain(problem: Problem, matrix: Floats, delta: Floats) -> Constrained:
             "smaller model, as with nu=, and use compare_lr_test"
         )
     # In units of each column's length, so that the rank does not depend on its scale.
-    lengths = np.maximum(np.linalg.norm(block.matrix, axis=0), 1e-300)
+    lengths = problem.total(lambda rows: column_lengths(rows.blocks[MEAN].matrix), np.hypot)
+    lengths = np.maximum(lengths, 1e-300)
     scaled = matrix[:, :width] / lengths
     sizes = np.maximum(np.linalg.norm(scaled, axis=1), 1e-300)
     scaled /= sizes[:, None]
@@ -41,16 +43,32 @@ def constrain(problem: Problem, matrix: Floats, delta: Floats) -> Constrained:
         scaled[:, bound], np.column_stack([delta, matrix[:, free]]) / sizes[:, None]
     )
     solved /= lengths[bound, None]
-    known, basis = np.zeros(size), np.eye(size)[:, free]
-    known[bound], basis[bound] = solved[:, 0], -solved[:, 1:]
+    known = np.zeros(size)
+    known[bound] = solved[:, 0]
+    stacked = sparse.vstack([sparse.eye_array(len(free)), sparse.coo_array(-solved[:, 1:])], "csr")
+    basis = stacked[np.argsort(np.r_[free, bound])]
+    basis = basis if problem.is_sparse else basis.toarray()
+    names = [block.names[j] for j in free[: width - count]]
 
-    kept = free[: width - count]
-    reduced = Block(block.matrix @ basis[:width, : kept.size], [block.names[j] for j in kept])
-    smaller = problem.with_block(MEAN, reduced).shifted(MEAN, block.matrix @ known[:width])
-    return Constrained(smaller, known, basis, free)
+    def reduced(rows: Problem) -> Problem:
+        columns = rows.blocks[MEAN].matrix
+        smaller = rows.with_block(MEAN, Block(columns @ basis[:width, : len(names)], names))
+        return smaller.shifted(MEAN, columns @ known[:width])
+
+    return Constrained(problem.changed(reduced), known, basis, free)
 
 
 def without_columns(problem: Problem, kind: int, at: slice) -> Problem:
-    matrix, names = problem.blocks[kind]
-    rest = Block(np.delete(matrix, at, axis=1), names[: at.start] + names[at.stop :])
-    return problem.with_block(kind, rest)
+    names = problem.blocks[kind].names
+    kept, rest = np.delete(np.arange(len(names)), at), names[: at.start] + names[at.stop :]
+    return problem.changed(
+        lambda r: r.with_block(kind, Block(r.blocks[kind].matrix[:, kept], rest))
+    )
+
+
+def with_coefficient(problem: Problem, kind: int, place: int, value: float) -> Problem:
+    """Hold one coefficient at a value."""
+    shifted = problem.changed(
+        lambda r: r.shifted(kind, value * column(r.blocks[kind].matrix, place))
+    )
+    return without_columns(shifted, kind, slice(place, place + 1))

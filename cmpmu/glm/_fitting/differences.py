@@ -40,8 +40,7 @@ def predictor_slopes(
 
 def parameter_steps(problem: Problem, params: Floats, size: float = _STEP) -> Floats:
     """Return, for each parameter, a change that moves its predictor by up to `size`."""
-    reach = [abs(block.matrix).max(axis=0, initial=1e-300) for block in problem.blocks.values()]
-    steps = size / np.concatenate(reach)
+    steps = size / np.maximum(problem.reach, 1e-300)
     if problem.has_constant_nu:
         mu, nu, _ = problem.row_parameters(params)
         steps[problem.slices[DISPERSION]] = (_nu_steps(nu, mu)[1] - nu) * size / _STEP

@@ -10,6 +10,7 @@ from .boundaries import NO_INFLATION_MESSAGE, Boundary, explain_failure, find_bo
 from .families import Plain
 from .likelihood import Point, evaluate
 from .problem import Problem
+from .products import with_square
 from .reml import Adjustment, maximise_adjusted
 from .search import Search
 from .solver import Ascent, evaluate_penalised
@@ -66,7 +67,7 @@ def _adjusted(fit: Fit, maxiter: int) -> Fit:
     at, moderate, likely = problem.slices[DISPERSION], params.copy(), params.copy()
     moderate[at] = first_point(white).params[at]
     if problem.has_constant_nu:  # for large counts, this is the answer
-        likely[at] *= 1 - at.start / problem.row_weights.sum()
+        likely[at] *= 1 - at.start / problem.total_weight
     # Where nu has run off, the adjusted likelihood is flat too, but may peak well inside.
     has_run_off = any(set(found.names) & set(problem.names[at]) for found in fit.boundaries)
     ascent = maximise_adjusted(white, [moderate] if has_run_off else [likely, moderate], maxiter)
@@ -74,8 +75,8 @@ def _adjusted(fit: Fit, maxiter: int) -> Fit:
     if fit.plain is not None:
         counting = problem.with_block(ZERO, None, family=Plain())
         plain = evaluate(counting, ascent.point.params[: at.stop])
-        assert plain.expected is not None
-        plain.expected[at, at] = ascent.point.observed[at, at]
+        expected = with_square(plain.expected, at, ascent.point.observed[at, at])
+        plain = plain._replace(expected=expected)
     return replace(_judged(white, ascent, plain, maxiter), ml_llf=fit.point.value)
 
 
@@ -84,7 +85,8 @@ def fit_problem(
 ) -> Fit:
     """Maximise the likelihood. This warns of nothing: the caller reports what it finds."""
     problem.require_a_count()
-    white = whiten(problem)
-    ascent, plain = Search(maxiter).run(white, _first_point(white, start))
-    fit = _judged(white, ascent, plain and plain.point, maxiter)
-    return _adjusted(fit, maxiter) if reml else fit
+    with problem.watched():
+        white = whiten(problem)
+        ascent, plain = Search(maxiter).run(white, _first_point(white, start))
+        fit = _judged(white, ascent, plain and plain.point, maxiter)
+        return _adjusted(fit, maxiter) if reml else fit

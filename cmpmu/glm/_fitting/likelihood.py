@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,9 @@ from threadpoolctl import ThreadpoolController
 
 from ..._core import Floats
 from ..._core.parallel import CHUNK, for_chunks
+from .._matrices import Matrix
 from .problem import Problem
+from .products import cross_product, symmetric_of
 
 _limiting: dict[str, object] = {}
 
@@ -19,11 +21,11 @@ class Point(NamedTuple):
     params: Floats
     value: float
     score: Floats
-    observed: Floats  # minus the Hessian
-    expected: Floats | None  # block diagonal, since mu and nu are orthogonal
+    observed: Matrix  # minus the Hessian
+    expected: Matrix | None  # block diagonal, since mu and nu are orthogonal
 
 
-def row_scores(problem: Problem, params: Floats) -> tuple[Floats, Floats]:
+def row_scores(problem: Problem, params: Floats) -> tuple[Floats, Matrix]:
     """Return each row's unweighted log-likelihood and score."""
     curves = problem.curves(params)
     with np.errstate(all="ignore"):
@@ -36,23 +38,25 @@ def row_scores(problem: Problem, params: Floats) -> tuple[Floats, Floats]:
 def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
     curves, weights, at = problem.curves(params), problem.row_weights, problem.slices
     terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
-    score, observed = np.empty(params.size), np.zeros((params.size, params.size))
-    expected = None if terms.expected is None else np.zeros_like(observed)
+    score, observed, expected = np.empty(params.size), {}, {}
     for a, block in problem.blocks.items():
-        columns, slope, first = block.matrix.T, curves[a].slope, weights * terms.first[a]
-        score[at[a]] = columns @ (first * slope)
+        matrix, slope, first = block.matrix, curves[a].slope, weights * terms.first[a]
+        score[at[a]] = (first * slope) @ matrix
         for b, other in problem.blocks.items():
             if (a, b) in terms.second:
                 second = weights * terms.second[a, b] * slope * curves[b].slope
                 if a == b:
                     second += first * curves[a].bend
-                observed[at[a], at[b]] = -((columns * second) @ other.matrix)
-                observed[at[b], at[a]] = observed[at[a], at[b]].T
-        if expected is not None and terms.expected is not None:
-            expected[at[a], at[a]] = (
-                columns * (weights * terms.expected[a] * slope**2)
-            ) @ block.matrix
-    return Point(params, float((weights * terms.value).sum()), score, observed, expected)
+                observed[a, b] = cross_product(matrix, -second, other.matrix)
+        if terms.expected is not None:
+            expected[a, a] = cross_product(matrix, weights * terms.expected[a] * slope**2, matrix)
+    return Point(
+        params,
+        float((weights * terms.value).sum()),
+        score,
+        symmetric_of(observed, at, problem.is_sparse),
+        symmetric_of(expected, at, problem.is_sparse) if expected else None,
+    )
 
 
 @cache
@@ -86,10 +90,11 @@ def _evaluate_chunks(problem: Problem, params: Floats) -> list[Point]:
     return [parts[start] for start in sorted(parts)]
 
 
-def evaluate(problem: Problem, params: Floats) -> Point:
-    """Return the unpenalised log-likelihood; NaN where `params` are out of range."""
+def _evaluate_partition(problem: Problem, params: Floats) -> Point:
     if len(problem.y) <= CHUNK:
         return _evaluate_chunk(problem, params)
+    if problem.is_sparse:
+        return problem.total(partial(_evaluate_chunk, params=params), _add)
     # Partial sums are added in order, so the result does not depend on the threads. A group's
     # matrices are all that is held at once.
     group = CHUNK * max(2, 2**24 // (params.size**2 + 1))
@@ -98,6 +103,11 @@ def evaluate(problem: Problem, params: Floats) -> Point:
             _add,
             (part for rows in problem.chunks(group) for part in _evaluate_chunks(rows, params)),
         )
+
+
+def evaluate(problem: Problem, params: Floats) -> Point:
+    """Return the unpenalised log-likelihood; NaN where `params` are out of range."""
+    return problem.gather(partial(_evaluate_partition, params=params), _add)
 
 
 def _add(a: Point, b: Point) -> Point:

@@ -1,21 +1,28 @@
 """A regression as plain arrays, and its predictors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from statsmodels.genmod.families import links
 
 from ..._core import Floats
 from ..._core.parallel import CHUNK
-from .._blocks import DISPERSION, MEAN, ZERO, Block
+from .._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
+from .._matrices import Matrix, column_ends, is_dense, product_lengths, scale_rows, side_by_side
 from .families import Plain
+from .products import cross_product
+from .roots import inverse_root
+
+T = TypeVar("T")
 
 _LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
 MOST_LOG_NU = 100.0
+_SPARSE_CHUNK = 2**17  # a sparse product has a high fixed cost
 _ROW_FIELDS = "y", "offset", "exposure", "weights", "fixed_nu"
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
 
@@ -28,6 +35,11 @@ def as_link(link: Any) -> links.Link:
     if not isinstance(link, links.Link):
         raise ValueError(f"link must be one of {list(_LINKS)} or a statsmodels link, not {link!r}")
     return link
+
+
+def add(a: Any, b: Any) -> Any:
+    """Add two numbers or matrices, or two tuples of them."""
+    return tuple(map(add, a, b)) if isinstance(a, tuple) else a + b
 
 
 class Curve(NamedTuple):
@@ -44,6 +56,9 @@ class Problem:
 
     With no DISPERSION block, nu is `fixed_nu`, one value or one for each row. A constant nu is a
     block of ones, with no link.
+
+    A fit reaches the rows only through `gather`, `total` and `changed`, so that they can also be
+    on other machines. The functions that it passes must not hold the whole problem.
     """
 
     y: Floats
@@ -57,6 +72,8 @@ class Problem:
     has_constant_nu: bool = False
     penalty: Floats | None = None  # takes sum(penalty * beta**2) / 2 off the log-likelihood
     shifts: dict[int, Floats] = field(default_factory=dict)  # offsets of the other predictors
+
+    is_in_memory = True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"shifts": {}} | state)  # a stored prediction may lack them
@@ -78,6 +95,36 @@ class Problem:
     def row_weights(self) -> Floats:
         return np.broadcast_to(1.0, self.y.shape) if self.weights is None else self.weights
 
+    @cached_property
+    def is_sparse(self) -> bool:
+        return not all(is_dense(block.matrix) for block in self.blocks.values())
+
+    @property
+    def size(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.size if self.weights is None else self.weights.sum())
+
+    @property
+    def mean_weight(self) -> float:
+        return self.total_weight / self.size
+
+    @property
+    def largest_count(self) -> float:
+        """Among the rows that have weight."""
+        return float((self.y if self.weights is None else self.y[self.weights > 0]).max(initial=0))
+
+    @cached_property
+    def reach(self) -> Floats:
+        """The largest size of a value in each parameter's column."""
+
+        def reach_of(rows: Problem) -> Floats:
+            return abs(np.hstack([column_ends(b.matrix) for b in rows.blocks.values()])).max(axis=0)
+
+        return self.total(reach_of, np.maximum)
+
     @property
     def log_offset(self) -> Floats:
         """The offset with the log of the exposure, as the log link takes them."""
@@ -85,7 +132,7 @@ class Problem:
         return offset if self.exposure is None else offset + np.log(self.exposure)
 
     def require_a_count(self) -> None:
-        if not (self.y * self.row_weights).any():
+        if not self.largest_count:
             raise ValueError("all counts are zero, so the mean is 0 and there is nothing to fit")
 
     def rows(self, chosen: Any) -> Self:
@@ -98,14 +145,42 @@ class Problem:
         by_row = {name: values[chosen] for name, values in columns.items() if np.ndim(values)}
         return replace(self, blocks=blocks, shifts=shifts, **by_row)
 
-    def chunks(self, size: int = CHUNK) -> Iterator[Self]:
+    def weighted_rows(self) -> Self:
+        """Drop the rows of weight 0."""
+        return self if self.weights is None or self.weights.all() else self.rows(self.weights > 0)
+
+    def chunks(self, size: int | None = None) -> Iterator[Self]:
         """Yield the problem a few rows at a time, so that temporaries stay small."""
+        size = size or (_SPARSE_CHUNK if self.is_sparse else CHUNK)
         for start in range(0, len(self.y), size):
             yield self if len(self.y) <= size else self.rows(slice(start, start + size))
 
+    def gather(self, function: Callable[["Problem"], T], combine: Callable[[T, T], T]) -> T:
+        """Apply a function to each partition of the rows. In memory there is one."""
+        return function(self)
+
+    def total(self, function: Callable[["Problem"], T], combine: Callable[[T, T], T] = add) -> T:
+        """Apply a function to each chunk, and combine the results in the order of the rows."""
+        return self.gather(lambda rows: reduce(combine, map(function, rows.chunks())), combine)
+
+    def changed(self, function: Callable[[Any], Any]) -> Self:
+        """Apply a function from problems to problems that keeps the rows, and treats each alone."""
+        return function(self)
+
+    def watched(self) -> AbstractContextManager[Any]:
+        """Return a context within which slow passes over the rows show their progress."""
+        return nullcontext()
+
     def with_block(self, kind: int, block: Block | None, **changes: Any) -> Self:
-        blocks = {k: b for k, b in (self.blocks | {kind: block}).items() if b is not None}
-        return replace(self, blocks=blocks, **changes)
+        def change(rows: Problem) -> Problem:
+            blocks = {k: b for k, b in (rows.blocks | {kind: block}).items() if b is not None}
+            return replace(rows, blocks=blocks, **changes)
+
+        return self.changed(change)
+
+    def with_ones(self, kind: int, name: str = "", **changes: Any) -> Self:
+        """Put a constant in the place of one block."""
+        return self.changed(lambda r: r.with_block(kind, ones_block(r.size, name), **changes))
 
     def with_fixed_nu(self, nu: Any) -> Self:
         return self.with_block(DISPERSION, None, fixed_nu=nu, has_constant_nu=False)
@@ -163,11 +238,16 @@ class Problem:
         return self.row_weights * information * curves[MEAN].slope ** 2
 
     def leverage(self, params: Floats) -> Floats:
-        scaled = self.blocks[MEAN].matrix * np.sqrt(self.mean_weights(params))[:, None]
-        return (np.linalg.qr(scaled)[0] ** 2).sum(axis=1)
+        matrix, weights = self.blocks[MEAN].matrix, self.mean_weights(params)
+        if is_dense(matrix):
+            return (np.linalg.qr(matrix * np.sqrt(weights)[:, None])[0] ** 2).sum(axis=1)
+        root = inverse_root(cross_product(matrix, weights, matrix))[0]
+        return weights * product_lengths(matrix, root) ** 2
 
-    def jacobian(self, slopes: Any) -> Floats:
+    def jacobian(self, slopes: Any) -> Matrix:
         """Turn each row's derivatives in the linear predictors into ones in the parameters."""
-        return np.hstack(
-            [block.matrix * slopes[kind][:, None] for kind, block in self.blocks.items()]
-        )
+        return side_by_side([scale_rows(b.matrix, slopes[kind]) for kind, b in self.blocks.items()])
+
+    def summed_jacobian(self, slopes: Any, weights: Floats | float = 1.0) -> Floats:
+        """Return the weighted sum of the rows of `jacobian`."""
+        return np.concatenate([(weights * slopes[k]) @ b.matrix for k, b in self.blocks.items()])

@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN
-from .differences import parameter_steps, predictor_slopes
+from .._blocks import DISPERSION
+from .._matrices import as_dense, column_lengths, entries
+from .adjustment import FLAT, Adjustment
+from .differences import parameter_steps
 from .likelihood import Point, evaluate
-from .problem import Problem
-from .solver import Ascent, evaluate_penalised, inverse_root, maximise
+from .products import with_square
+from .roots import inverse_root
+from .solver import Ascent, evaluate_penalised, maximise
 from .whitening import Whitened
-
-_FLAT = 1e-6  # the information left to a coefficient that has run off is far below this
 
 
 class Profiled(NamedTuple):
@@ -26,49 +27,6 @@ class Profiled(NamedTuple):
     adjusted: Point  # in the dispersion's parameters
     whole: Point  # the plain likelihood, in all parameters
     inner: Ascent  # in the others
-
-
-def _weights(rows: Problem, params: Floats) -> Floats:
-    """The adjustment needs a mean that is orthogonal to nu, which mu is not under truncation."""
-    mu, nu, _ = rows.row_parameters(params)
-    return rows.mean_weights(params) * rows.family.orthogonal_slope(mu, nu) ** 2
-
-
-class Adjustment:
-    """-log det(X' W X / 2 pi) / 2, over the directions that have an estimate.
-
-    A level with only zeros has none: its term would grow for as long as its coefficient fell.
-    """
-
-    def __init__(self, white: Whitened, params: Floats) -> None:
-        self.problem, at = white.problem, white.problem.slices[MEAN]
-        values, vectors = np.linalg.eigh(self._information(params))
-        least = _FLAT * self.problem.row_weights.mean() if self.problem.has_log_link else -np.inf
-        self.basis = vectors[:, values > least]
-        from_whitening = np.linalg.slogdet(white.from_raw[at, at])[1]
-        self.constant = self.basis.shape[1] * np.log(2 * np.pi) / 2 - from_whitening
-
-    def _information(self, params: Floats) -> Floats:
-        width = len(self.problem.blocks[MEAN].names)
-        total = np.zeros((width, width))
-        for rows in self.problem.chunks():
-            matrix = rows.blocks[MEAN].matrix
-            total += (matrix.T * _weights(rows, params)) @ matrix
-        return total
-
-    def value(self, params: Floats) -> float:
-        information = self.basis.T @ self._information(params) @ self.basis
-        return float(self.constant - np.linalg.slogdet(information)[1] / 2)
-
-    def gradient(self, params: Floats) -> Floats:
-        information = self.basis.T @ self._information(params) @ self.basis
-        root, total = self.basis @ inverse_root(information)[0], np.zeros(params.size)
-        for rows in self.problem.chunks():
-            variances = ((rows.blocks[MEAN].matrix @ root) ** 2).sum(axis=1)
-            slopes = predictor_slopes(_weights, rows, params)
-            for kind, block in rows.blocks.items():
-                total[rows.slices[kind]] -= block.matrix.T @ (variances * slopes[kind]) / 2
-        return total
 
 
 class AdjustedProfile:
@@ -85,21 +43,22 @@ class AdjustedProfile:
     def _tangent(self, point: Point) -> Floats:
         """Return how all parameters follow the dispersion's along the profile."""
         inner, outer = ~self.is_outer, self.is_outer
-        root = inverse_root(point.observed[np.ix_(inner, inner)])[0]
-        root = root[:, np.linalg.norm(root, axis=0) ** 2 < 1 / _FLAT]
-        tangent = np.eye(outer.size)[:, outer]
-        tangent[inner] = -root @ (root.T @ point.observed[np.ix_(inner, outer)])
+        root = inverse_root(point.observed[inner][:, inner])[0]
+        root = root[:, column_lengths(root) ** 2 < 1 / FLAT]
+        tangent = np.zeros((outer.size, outer.sum()))
+        tangent[outer] = np.eye(outer.sum())
+        tangent[inner] = -root @ (root.T @ as_dense(point.observed[inner][:, outer]))
         return tangent
 
     def _slope(self, point: Point) -> Floats:
         """Return the adjustment's derivative along the profile."""
-        if not np.isfinite(point.observed).all():
+        if not np.isfinite(entries(point.observed)).all():
             return np.full(self.is_outer.sum(), np.nan)
         return self.adjustment.gradient(point.params) @ self._tangent(point)
 
     def _inner_ascent(self, params: Floats) -> Ascent | None:
-        nu, same = self.problem.row_parameters(params)[DISPERSION], np.eye((~self.is_outer).sum())
-        held = Whitened(self.problem.with_fixed_nu(nu), same, same, None)
+        nu = self.problem.row_parameters(params)[DISPERSION]
+        held = Whitened.already(self.problem.with_fixed_nu(nu))
         start = evaluate_penalised(held, params[~self.is_outer])
         return None if start is None else maximise(held, start, self.maxiter)
 
@@ -136,11 +95,13 @@ class AdjustedProfile:
         profiled = self.last if is_last else self.at(outer.point.params)
         assert profiled is not None
         adjusted, whole, inner = profiled
-        block, tangent = np.ix_(self.is_outer, self.is_outer), self._tangent(whole)
-        whole.observed[block] += adjusted.observed - tangent.T @ whole.observed @ tangent
+        at, tangent = self.problem.slices[DISPERSION], self._tangent(whole)
+        change = adjusted.observed - tangent.T @ whole.observed @ tangent
+        square = as_dense(whole.observed[at, at]) + change
+        whole = whole._replace(observed=with_square(whole.observed, at, square))
         is_interior = not (self.problem.has_constant_nu and adjusted.params[0] == 0)
         if whole.expected is not None and is_interior:
-            whole.expected[block] = adjusted.observed
+            whole = whole._replace(expected=with_square(whole.expected, at, adjusted.observed))
         step = np.empty(self.is_outer.size)
         step[self.is_outer], step[~self.is_outer] = outer.step, inner.step
         converged = outer.converged and inner.converged

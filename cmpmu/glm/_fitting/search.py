@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION, ZERO, ones_block
+from .._blocks import DISPERSION, ZERO
 from .families import Plain
 from .likelihood import Point
 from .problem import Problem
@@ -37,8 +37,7 @@ class Search:
         """Fit a whitened problem, once. It may have no start, where the user had to give one."""
         key = problem.family.zeros, problem.has_constant_nu, *problem.names
         if key not in self.found:
-            same = np.eye(len(problem.names))
-            white = Whitened(problem, same, same, None)
+            white = Whitened.already(problem)
             try:
                 start = first_point(white)
             except ValueError:
@@ -56,8 +55,7 @@ class Search:
             poisson = self._simpler(problem.with_fixed_nu(1.0))
             zeros = np.zeros(at.stop - at.start)
             return np.insert(poisson.point.params, at.start, zeros) if poisson else None
-        ones = ones_block(len(problem.y), "")
-        simpler = self._simpler(problem.with_block(DISPERSION, ones, has_constant_nu=True))
+        simpler = self._simpler(problem.with_ones(DISPERSION, has_constant_nu=True))
         if simpler is None:
             return None
         before, nu, after = np.split(simpler.point.params, [at.start, at.start + 1])
@@ -70,7 +68,7 @@ class Search:
             return None
         if not spans_a_constant(problem, ZERO):
             return None
-        simpler = self._simpler(problem.with_block(ZERO, ones_block(len(problem.y), "")))
+        simpler = self._simpler(problem.with_ones(ZERO))
         if simpler is None:
             return None
         *counting, logit = simpler.point.params
@@ -93,7 +91,7 @@ class Search:
             return ascent, None
         ascent = self._climb(white, ascent, np.r_[plain.point.params, -2.0 * ones])
         without = evaluate_penalised(white, np.r_[plain.point.params, _NO_INFLATION * ones])
-        tie = _TIE * problem.row_weights.mean()
+        tie = _TIE * problem.mean_weight
         if without is None or without.value < ascent.point.value - tie:
             return ascent, None
         step = np.concatenate([plain.step, np.zeros_like(ones)])
@@ -103,7 +101,7 @@ class Search:
         """Return the best ascent, and the plain model's too if inflation ran to 0."""
         problem, ascent = white.problem, maximise(white, start, self.maxiter)
         if self.maxiter:  # or else the caller asks for the likelihood at a start of their own
-            lead = _SAFE_LEAD * problem.row_weights.mean()
+            lead = _SAFE_LEAD * problem.mean_weight
             ascent = self._climb(white, ascent, self._from_constant_nu(problem), lead)
             ascent = self._climb(white, ascent, self._from_constant_inflation(problem), lead)
         if problem.family.zeros == "inflated":

@@ -5,14 +5,19 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN
+from .._matrices import Matrix, as_dense, entries
 from .likelihood import Point, evaluate
 from .problem import Problem
+from .products import with_square
+from .roots import inverse_root
 from .whitening import Whitened
 
 _FIRST_RADIUS = 3.0
+_MOST_FOR_EIGENVALUES = 300
 _MAX_IDLE_STEPS = 20  # as nu runs to infinity, a mean that sits on a count becomes a corner
 
 
@@ -23,37 +28,32 @@ class Ascent(NamedTuple):
     iterations: int
 
 
-def inverse_root(information: Floats) -> tuple[Floats, bool]:
-    """Return L with L @ L.T the inverse, and whether the matrix is positive definite.
-
-    If it is not, its eigenvalues count by their size, which still gives a direction of ascent.
-    """
-    scale = np.sqrt(np.maximum(abs(np.diag(information)), 1e-200))
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    floor = 1e-15 * abs(values).max(initial=1.0)
-    root = vectors / np.sqrt(np.maximum(abs(values), floor)) / scale[:, None]
-    return root, bool((values > -floor).all())
-
-
-def _scoring_matrix(point: Point, problem: Problem) -> Floats | None:
+def _scoring_matrix(point: Point, problem: Problem) -> Matrix | None:
     """Return the expected information, with log nu's block raised to the observed curvature.
 
     The expected one vanishes like nu**2, and alone would send nu far past its maximum.
     """
     if point.expected is None or DISPERSION not in problem.blocks or problem.has_constant_nu:
         return point.expected
-    at, matrix = problem.slices[DISPERSION], point.expected.copy()
-    values, vectors = np.linalg.eigh(point.observed[at, at] - matrix[at, at])
-    matrix[at, at] += (vectors * np.maximum(values, 0)) @ vectors.T
-    return matrix
+    at = problem.slices[DISPERSION]
+    excess = point.observed[at, at] - point.expected[at, at]
+    if problem.is_sparse and excess.shape[0] > _MOST_FOR_EIGENVALUES:
+        raised = sparse.diags_array(np.maximum(excess.diagonal(), 0))
+    else:
+        values, vectors = np.linalg.eigh(as_dense(excess))
+        raised = (vectors * np.maximum(values, 0)) @ vectors.T
+    return with_square(point.expected, at, point.expected[at, at] + raised)
 
 
 def _newton_step(point: Point, problem: Problem, is_free: np.ndarray) -> Floats:
-    score, both = point.score[is_free], np.ix_(is_free, is_free)
-    root, is_concave = inverse_root(point.observed[both])
+    def free_root(matrix: Matrix) -> tuple[Matrix, bool]:
+        return inverse_root(matrix if is_free.all() else matrix[is_free][:, is_free])
+
+    score = point.score[is_free]
+    root, is_concave = free_root(point.observed)
     is_near = is_concave and np.sum((score @ root) ** 2) < 20
     if not is_near and (safer := _scoring_matrix(point, problem)) is not None:
-        root = inverse_root(safer[both])[0]
+        root = free_root(safer)[0]
     step = np.zeros_like(point.score)
     step[is_free] = root @ (score @ root)
     return step
@@ -66,7 +66,7 @@ def _is_usable(point: Point) -> bool:
         point.observed,
         0 if point.expected is None else point.expected,
     )
-    return all(np.isfinite(part).all() for part in parts)
+    return all(np.isfinite(entries(part)).all() for part in parts)
 
 
 def evaluate_penalised(white: Whitened, params: Floats) -> Point | None:
@@ -86,12 +86,22 @@ def evaluate_penalised(white: Whitened, params: Floats) -> Point | None:
     )
 
 
-def predictor_changes(white: Whitened, step: Floats) -> dict[int, Floats]:
-    """Return how far a step moves each row, in the predictors that are logs or logits."""
-    problem = white.problem
+def longest_moves(problem: Problem, step: Floats, harmless: float) -> dict[int, float]:
+    """Return how far a step moves any row, in the predictors that are logs or logits.
+
+    Where a pass over the rows is dear, upper bounds stand in if they are all `harmless`.
+    """
     is_scaled = {MEAN: not problem.has_log_link, DISPERSION: problem.has_constant_nu}
-    kinds = [kind for kind in problem.blocks if not is_scaled.get(kind)]
-    return {kind: problem.blocks[kind].matrix @ step[problem.slices[kind]] for kind in kinds}
+    places = {kind: at for kind, at in problem.slices.items() if not is_scaled.get(kind)}
+    if not problem.is_in_memory:
+        bounds = {kind: float(problem.reach[at] @ abs(step[at])) for kind, at in places.items()}
+        if all(bound <= harmless for bound in bounds.values()):
+            return bounds
+
+    def moves(rows: Problem) -> Floats:
+        return np.array([abs(rows.blocks[k].matrix @ step[at]).max() for k, at in places.items()])
+
+    return dict(zip(places, problem.gather(moves, np.maximum).tolist(), strict=True))
 
 
 def maximise(
@@ -103,8 +113,8 @@ def maximise(
     """Climb the penalised likelihood, or another `objective` of the same parameters."""
     problem, objective = white.problem, objective or partial(evaluate_penalised, white)
     bounded = problem.slices[DISPERSION].start if problem.has_constant_nu else None
-    unit = float(problem.row_weights.mean())
-    tolerance = 1e-9 * unit * max(1, len(problem.y) / 1000)
+    unit = problem.mean_weight
+    tolerance = 1e-9 * unit * max(1, problem.size / 1000)
     radius, was_close, idle_steps = _FIRST_RADIUS, False, 0
     for iteration in range(maxiter + 1):
         is_free = np.ones(point.params.size, dtype=bool)
@@ -119,7 +129,7 @@ def maximise(
         decrement = float(point.score @ step)  # twice the gain still to be had
         is_close = decrement < tolerance
         if (
-            decrement < 1e-19 * unit * len(problem.y)
+            decrement < 1e-19 * unit * problem.size
             or (is_close and was_close)
             or iteration == maxiter
         ):
@@ -128,8 +138,7 @@ def maximise(
             return Ascent(point, step, decrement < 1e3 * tolerance, iteration)
 
         # A long jump could land on a plateau, such as nu near 0, whose slope is lost.
-        changes = predictor_changes(white, step).values()
-        reach = max((max(change.max(), -change.min()) for change in changes), default=0)
+        reach = max(longest_moves(problem, step, radius).values(), default=0)
         longest = min(1.0, radius / reach) if reach else 1.0
         to_bound = np.inf
         if bounded is not None and step[bounded] < 0:

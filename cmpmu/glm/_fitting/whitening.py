@@ -1,114 +1,216 @@
-"""Orthonormal columns, so that a fit does not depend on how covariates are scaled or centred."""
+"""Orthonormal columns, so that a fit does not depend on how covariates are scaled or centred.
+
+That would fill a sparse design's zeros, so there it is done to the full columns alone. The others
+are only scaled.
+"""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import linalg, sparse
 
 from ..._core import Floats
-from ..._core.parallel import CHUNK
 from .._blocks import DISPERSION, MEAN, PART_NAMES, ZERO, Block
+from .._matrices import Matrix, as_sparse, is_dense, scale_rows
 from .problem import Problem
+from .products import Split, cross_product
+from .rank import first_dependence, first_sparse_dependence, rank_error
+from .roots import solve, stack_triangle
 
-_COLLINEAR = 1e-11  # share of a column's length that the columns before it leave unexplained
-
-
-def stack_triangle(*matrices: Floats) -> Floats:
-    """Return R of the QR decomposition of matrices set on top of each other."""
-    return np.asarray(np.linalg.qr(np.vstack(matrices), mode="r"))
-
-
-def _triangle(matrix: Floats, weights: Floats | None, penalty: Floats | None) -> Floats:
-    """Return R of the weighted matrix's QR decomposition, without copying the matrix."""
-    width = matrix.shape[1]
-    triangle = np.zeros((width, width)) if penalty is None else np.diag(np.sqrt(penalty))
-    for start in range(0, len(matrix), CHUNK):
-        rows = matrix[start : start + CHUNK]
-        if weights is not None:
-            rows = rows * np.sqrt(weights[start : start + CHUNK, None])
-        triangle = stack_triangle(triangle, rows)
-    return triangle
-
-
-class RankError(ValueError):
-    """Some columns of a block are linearly dependent."""
-
-    def __init__(self, finding: str, advice: str, kind: int, columns: list[int]) -> None:
-        super().__init__(finding, advice, kind, columns)
-        self.finding, self.advice, self.kind, self.columns = finding, advice, kind, columns
-
-    def __str__(self) -> str:
-        return f"{self.finding}: {self.advice}"
-
-
-def require_full_rank(triangle: Floats, names: list[str], kind: int, where: str) -> None:
-    lengths = np.hypot.reduce(triangle, axis=0)
-    for j in np.flatnonzero(abs(np.diag(triangle)) <= _COLLINEAR * lengths).tolist():
-        if lengths[j] == 0:
-            raise RankError(f"column {names[j]!r} is all zero in {where}", "remove it", kind, [j])
-        shares = abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * lengths[:j]
-        others = np.flatnonzero(shares > 1e-7 * lengths[j]).tolist()
-        finding = f"column {names[j]!r} is collinear with {[names[i] for i in others]} in {where}"
-        raise RankError(finding, "remove one of them", kind, [*others, j])
+_NARROW = 32  # so few columns are faster as an array, however sparse
+_FULL = 0.25  # the share of nonzero values from which a column counts as full
 
 
 class Whitened(NamedTuple):
     problem: Problem
-    to_raw: Floats  # raw parameters = to_raw @ whitened ones
-    from_raw: Floats
-    penalty: Floats | None  # a matrix, in whitened parameters
+    to_raw: Matrix  # raw parameters = to_raw @ whitened ones
+    from_raw: Matrix
+    penalty: Matrix | None  # in whitened parameters
+
+    @classmethod
+    def already(cls, problem: Problem) -> Self:
+        """Take a problem whose blocks are whitened."""
+        size = len(problem.names)
+        same = sparse.eye_array(size, format="csr") if problem.is_sparse else np.eye(size)
+        return cls(problem, same, same, None)
+
+
+class _Basis(NamedTuple):
+    """A block's whitened columns: the `full` ones times `inverse`, then the `rest` over `sizes`."""
+
+    full: np.ndarray
+    triangle: Floats
+    inverse: Floats
+    rest: np.ndarray
+    sizes: Floats
+
+    def apply(self, matrix: Matrix) -> Matrix:
+        # Column-major, so that scaling the rows is a contiguous operation.
+        full = (self.inverse.T @ _full_part(matrix, self.full).T).T
+        if not self.rest.size:
+            return full
+        rest = matrix[:, self.rest]
+        rest.data = rest.data / self.sizes[rest.indices]
+        return Split(full, rest)
+
+    def maps(self) -> tuple[Matrix, Matrix]:
+        """Return the matrices to the raw coefficients, and from them."""
+        if not self.rest.size:
+            return self.inverse, self.triangle
+        order = np.argsort(np.r_[self.full, self.rest])
+        to_raw = _block_diagonal([self.inverse, sparse.diags_array(1 / self.sizes)])
+        from_raw = _block_diagonal([self.triangle, sparse.diags_array(self.sizes)])
+        return to_raw[order], from_raw[:, order]
+
+
+def _block_diagonal(squares: list[Matrix]) -> Matrix:
+    if all(map(is_dense, squares)):
+        return linalg.block_diag(*squares)
+    return as_sparse(sparse.block_diag([as_sparse(square) for square in squares]))
+
+
+def _full_part(matrix: Matrix, full: np.ndarray) -> Floats:
+    return matrix if is_dense(matrix) else matrix[:, full].toarray()
+
+
+def _is_of_positive_counts(problem: Problem, kind: int) -> bool:
+    return problem.family.zeros == "hurdle" and kind != ZERO
+
+
+def _weights(rows: Problem, kind: int) -> Floats:
+    return rows.row_weights * (rows.y > 0 if _is_of_positive_counts(rows, kind) else 1)
+
+
+def _full_columns(problem: Problem, kind: int) -> np.ndarray:
+    width = len(problem.blocks[kind].names)
+    if is_dense(problem.blocks[kind].matrix) or width <= _NARROW:
+        return np.arange(width)
+    filled = problem.total(lambda r: np.bincount(r.blocks[kind].matrix.indices, minlength=width))
+    return np.flatnonzero(filled > _FULL * problem.size)
+
+
+class _Sums(NamedTuple):
+    """What whitening needs to know of one block."""
+
+    rows: int
+    weight: float
+    triangle: Floats  # R of the weighted full columns' QR decomposition
+    squares: Floats | float  # each column's weighted sum of squares, if the block is sparse
+
+
+def _sums(rows: Problem, full: dict[int, np.ndarray]) -> dict[int, _Sums]:
+    found = {}
+    for kind, columns in full.items():
+        matrix, weights = rows.blocks[kind].matrix, _weights(rows, kind)
+        triangle = stack_triangle(_full_part(matrix, columns) * np.sqrt(weights)[:, None])
+        with np.errstate(over="ignore"):  # full columns need no squares
+            squares = 0.0 if is_dense(matrix) else weights @ matrix**2
+        found[kind] = _Sums(int(np.count_nonzero(weights)), weights.sum(), triangle, squares)
+    return found
+
+
+def _combined(first: dict[int, _Sums], second: dict[int, _Sums]) -> dict[int, _Sums]:
+    return {
+        kind: _Sums(
+            a.rows + b.rows,
+            a.weight + b.weight,
+            stack_triangle(a.triangle, b.triangle),
+            a.squares + b.squares,
+        )
+        for kind, a, b in zip(first, first.values(), second.values(), strict=True)
+    }
+
+
+def _where(problem: Problem, kind: int) -> str:
+    on_positive = ", on the rows with a positive count" * _is_of_positive_counts(problem, kind)
+    return f"the {PART_NAMES[kind]}'s design{on_positive}"
+
+
+def _basis(problem: Problem, kind: int, full: np.ndarray, sums: _Sums) -> _Basis:
+    names, where = problem.blocks[kind].names, _where(problem, kind)
+    has_penalty = kind == MEAN and problem.penalty is not None
+    if not has_penalty and sums.rows < len(names):
+        raise ValueError(
+            f"there are more columns ({len(names)}) than rows ({sums.rows}) in {where}"
+        )
+    penalty = np.asarray(problem.penalty) if has_penalty else np.zeros(len(names))
+    triangle = stack_triangle(np.diag(np.sqrt(penalty[full])), sums.triangle)
+    if columns := first_dependence(triangle):
+        raise rank_error(names, full[columns].tolist(), kind, where)
+    rest = np.delete(np.arange(len(names)), full)
+    sizes = np.sqrt((sums.squares + penalty)[rest] / sums.weight)
+    if not sizes.all():
+        raise rank_error(names, [int(rest[np.argmin(sizes)])], kind, where)
+    if not np.isfinite(sizes).all():
+        raise ValueError(f"column {names[rest[np.argmax(sizes)]]!r} is too large: scale it down")
+    triangle /= np.sqrt(sums.weight)
+    return _Basis(full, triangle, np.linalg.inv(triangle), rest, sizes)
+
+
+def _in_bases(rows: Problem, bases: dict[int, _Basis]) -> Problem:
+    blocks = {
+        kind: Block(bases[kind].apply(block.matrix), block.names) if kind in bases else block
+        for kind, block in rows.blocks.items()
+    }
+    return replace(rows, blocks=blocks, penalty=None)
+
+
+def _gram(rows: Problem, kind: int) -> Matrix:
+    return cross_product(rows.blocks[kind].matrix, _weights(rows, kind), rows.blocks[kind].matrix)
+
+
+def _require_sparse_rank(white: Whitened, kind: int, weight: float) -> None:
+    problem, at = white.problem, white.problem.slices[kind]
+    gram = problem.total(partial(_gram, kind=kind))
+    gram = (gram if white.penalty is None else gram + white.penalty[at, at]) / weight
+    if first_sparse_dependence(gram):  # look again in the user's own columns, to name them
+        raw = white.from_raw[at, at].T @ gram @ white.from_raw[at, at]
+        scale = raw.diagonal() ** -0.5
+        columns = first_sparse_dependence(scale_rows(scale_rows(raw, scale).T, scale))
+        if columns:
+            raise rank_error(problem.blocks[kind].names, columns, kind, _where(problem, kind))
 
 
 def whiten(problem: Problem) -> Whitened:
     """Drop rows of weight 0, and give each block orthogonal columns of mean square 1."""
-    if problem.weights is not None and not problem.weights.all():
-        problem = problem.rows(problem.weights > 0)
-    blocks, triangles, inverses = {}, [], []
-    for kind, block in problem.blocks.items():
-        weights, where = problem.weights, f"the {PART_NAMES[kind]}'s design"
-        if problem.family.zeros == "hurdle" and kind != ZERO:
-            weights, where = (
-                problem.row_weights * (problem.y > 0),
-                f"{where}, on the rows with a positive count",
-            )
-        penalty = problem.penalty if kind == MEAN else None
-        rows = len(problem.y) if weights is None else np.count_nonzero(weights)
-        if penalty is None and rows < len(block.names):
-            raise ValueError(
-                f"there are more columns ({len(block.names)}) than rows ({rows}) in {where}"
-            )
-        is_as_given = kind == DISPERSION and problem.has_constant_nu
-        if is_as_given:
-            triangle: Floats = np.eye(1)
-        else:
-            triangle = _triangle(block.matrix, weights, penalty)
-            require_full_rank(triangle, block.names, kind, where)
-            triangle /= np.sqrt(rows if weights is None else weights.sum())
-        triangles.append(triangle)
-        inverses.append(np.linalg.inv(triangle))
-        # Column-major, so that scaling the rows is a contiguous operation.
-        blocks[kind] = (
-            block if is_as_given else Block((inverses[-1].T @ block.matrix.T).T, block.names)
-        )
-    to_raw, matrix = block_diag(*inverses), None
+    problem = problem.weighted_rows()
+    kinds = [k for k in problem.blocks if not (k == DISPERSION and problem.has_constant_nu)]
+    full = {kind: _full_columns(problem, kind) for kind in kinds}
+    sums = problem.total(partial(_sums, full=full), _combined)
+    bases = {kind: _basis(problem, kind, full[kind], sums[kind]) for kind in kinds}
+    maps = [bases[kind].maps() if kind in bases else (np.eye(1),) * 2 for kind in problem.blocks]
+    to_raw, from_raw = (_block_diagonal(list(squares)) for squares in zip(*maps, strict=True))
+    penalty = None
     if problem.penalty is not None:
         mean_rows = to_raw[problem.slices[MEAN]]
-        matrix = mean_rows.T @ (problem.penalty[:, None] * mean_rows)
-    return Whitened(
-        replace(problem, blocks=blocks, penalty=None), to_raw, block_diag(*triangles), matrix
-    )
+        penalty = mean_rows.T @ scale_rows(mean_rows, problem.penalty)
+        penalty = penalty if is_dense(penalty) else as_sparse(penalty)
+    white = Whitened(problem.changed(partial(_in_bases, bases=bases)), to_raw, from_raw, penalty)
+    for kind, basis in bases.items():
+        if basis.rest.size:
+            _require_sparse_rank(white, kind, sums[kind].weight)
+    return white
+
+
+def _regression_of_ones(problem: Problem, kind: int) -> tuple[Floats, float]:
+    """Return the coefficients, and the mean square that they leave."""
+
+    def products(rows: Problem) -> tuple[Matrix, Floats]:
+        matrix, weights = rows.blocks[kind].matrix, rows.row_weights
+        return cross_product(matrix, weights, matrix), weights @ matrix
+
+    gram, sums = problem.total(products)
+    coefficients = solve(gram, sums)
+    explained = coefficients @ (2 * sums - gram @ coefficients)
+    return coefficients, 1 - float(explained) / problem.total_weight
 
 
 def constant(problem: Problem, kind: int) -> Floats:
     """Return the coefficients with which a whitened block comes closest to 1 in every row."""
-    width = len(problem.blocks[kind].names)
-    gram, sums = np.zeros((width, width)), np.zeros(width)
-    for rows in problem.chunks():
-        weighted = rows.blocks[kind].matrix.T * rows.row_weights
-        gram, sums = gram + weighted @ rows.blocks[kind].matrix, sums + weighted.sum(axis=1)
-    return np.linalg.lstsq(gram, sums, rcond=None)[0]
+    return _regression_of_ones(problem, kind)[0]
 
 
 def spans_a_constant(problem: Problem, kind: int) -> bool:
-    return bool(abs(problem.blocks[kind].matrix @ constant(problem, kind) - 1).max() < 1e-6)
+    return _regression_of_ones(problem, kind)[1] < 1e-11

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._core import Floats
 from .._blocks import MEAN, Block, Grouping
-from .._fitting.whitening import require_full_rank, stack_triangle
+from .._fitting.rank import require_full_rank
+from .._fitting.roots import stack_triangle
 from . import kernels
 from .pattern import elimination_order, pattern_of
 

@@ -1,0 +1,94 @@
+"""Weighted cross products of designs, and the square matrices that are made of them."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from ..._core import Floats
+from .._matrices import Matrix, as_dense, as_sparse, is_dense, scale_rows, side_by_side
+
+
+class Split:
+    """A design's full columns as an array, and then its other columns as a sparse matrix.
+
+    Sparse products are slow on full columns. tabmat splits likewise, but its cross products
+    are dense, which loses the structure that makes thousands of levels cheap.
+    """
+
+    __array_ufunc__ = None  # so that vector @ split comes here
+
+    def __init__(self, full: Floats, rest: Matrix) -> None:
+        self.full, self.rest = full, rest
+        self.shape = len(full), full.shape[1] + rest.shape[1]
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(self.full[rows], self.rest[rows])
+
+    def __matmul__(self, vector: Floats) -> Floats:
+        first, second = np.split(vector, [self.full.shape[1]])
+        return self.full @ first + self.rest @ second
+
+    def __rmatmul__(self, vector: Floats) -> Floats:
+        return np.concatenate([vector @ self.full, vector @ self.rest])
+
+    def tocsr(self) -> Matrix:
+        return side_by_side([self.full, self.rest])
+
+
+def _parts(matrix: Matrix) -> list[Matrix]:
+    return [matrix.full, matrix.rest] if isinstance(matrix, Split) else [matrix]
+
+
+def _joined(part: Callable[[int, int], Matrix], shape: tuple[int, int], mirror: bool) -> Matrix:
+    """Return a sparse matrix of parts. If it is to `mirror` them, only the upper ones are made."""
+    grid: list[list[Matrix]] = [[None] * shape[1] for _ in range(shape[0])]
+    for a, b in np.ndindex(shape):
+        grid[a][b] = grid[b][a].T if mirror and b < a else sparse.coo_array(part(a, b))
+    return sparse.block_array(grid, format="csr")
+
+
+def cross_product(left: Matrix, weights: Floats, right: Matrix) -> Matrix:
+    """Return left' diag(weights) right; sparse, unless both are dense."""
+    if is_dense(left) and is_dense(right):
+        return (left.T * weights) @ right
+    lefts, rights = [scale_rows(part, weights).T for part in _parts(left)], _parts(right)
+    return _joined(lambda a, b: lefts[a] @ rights[b], (len(lefts), len(rights)), left is right)
+
+
+def symmetric_of(
+    upper: dict[tuple[int, int], Matrix], slices: dict[int, slice], is_sparse: bool
+) -> Matrix:
+    """Return the matrix with these blocks on and above its diagonal. The missing ones are 0."""
+    if is_sparse:
+        kinds, widths = list(slices), [at.stop - at.start for at in slices.values()]
+
+        def block(a: int, b: int) -> Matrix:
+            return upper.get((kinds[a], kinds[b]), (widths[a], widths[b]))
+
+        return _joined(block, (len(kinds), len(kinds)), mirror=True)
+    size = max(at.stop for at in slices.values())
+    matrix = np.zeros((size, size))
+    for (a, b), part in upper.items():
+        matrix[slices[a], slices[b]] = part
+        matrix[slices[b], slices[a]] = part.T
+    return matrix
+
+
+def with_square(matrix: Matrix, at: slice, square: Matrix, alone: bool = False) -> Matrix:
+    """Return a copy with another block on its diagonal; if `alone`, with zeros beside that."""
+    if is_dense(matrix):
+        matrix = matrix.copy()
+        if alone:
+            matrix[at, :] = matrix[:, at] = 0
+        matrix[at, at] = as_dense(square)
+        return matrix
+    old, new = matrix.tocoo(), as_sparse(square).tocoo()
+    in_rows, in_columns = ((at.start <= j) & (j < at.stop) for j in (old.row, old.col))
+    kept = ~(in_rows | in_columns if alone else in_rows & in_columns)
+    rows, columns = (
+        np.r_[old.row[kept], new.row + at.start],
+        np.r_[old.col[kept], new.col + at.start],
+    )
+    return sparse.csr_array((np.r_[old.data[kept], new.data], (rows, columns)), matrix.shape)
