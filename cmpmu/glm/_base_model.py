@@ -1,6 +1,7 @@
 """What every model holds: its checked inputs, and the problem that they pose."""
 
 from dataclasses import fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from .._checks import as_floats, require
 from .._core import Floats
 from ._analysis.fitted import Fitted
 from ._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
-from ._data.inputs import Inputs
+from ._data.inputs import ARGUMENTS, Inputs
 from ._fitting.covariance import Covariance
 from ._fitting.families import Plain
 from ._fitting.problem import Problem, as_link
-from ._stored import FORMAT, require_format
+from ._matrices import Matrix, is_dense
+from ._stored import FORMAT, plain_matrix, require_format, restored_matrix
 
 _ROW_ATTRIBUTES = "endog", "exog", "exog_nu", "exog_zi", "offset", "exposure", "freq_weights"
 
@@ -61,14 +63,15 @@ class BaseModel(LikelihoodModel):
             raise ValueError(f"two parameters would be named {twice!r}: rename that column")
 
         endog, exog = inputs.y, blocks[MEAN].matrix
+        exog = exog if is_dense(exog) else None
         if inputs.index is not None:
             endog = pd.Series(endog, inputs.labels, name=inputs.response, copy=False)
-            exog = pd.DataFrame(exog, inputs.labels, blocks[MEAN].names, copy=False)
+            if exog is not None:
+                exog = pd.DataFrame(exog, inputs.labels, blocks[MEAN].names, copy=False)
         LikelihoodModel.__init__(self, endog, exog, hasconst=False)
+        if exog is None:
+            del self.exog  # so that the property builds it, if it is ever wanted
         self.data.xnames, self.data.ynames = names, inputs.response
-        self.exog_nu, self.exog_zi = (
-            inputs.blocks[k].matrix if k in inputs.blocks else None for k in (DISPERSION, ZERO)
-        )
         self.formula = inputs.formulas and inputs.formulas.texts[MEAN]
         self.nobs, self.wnobs = rows, float(self._problem.row_weights.sum())
         self.n_dropped = len(inputs.is_kept) - rows
@@ -81,15 +84,35 @@ class BaseModel(LikelihoodModel):
         elif inputs.formulas is not None:
             self.data.frame = inputs.as_frame() if source is None else source
 
+    def _columns(self, kind: int) -> Matrix | None:
+        if kind not in self._inputs.blocks:
+            return None
+        return self._inputs.as_given(self._inputs.blocks[kind].matrix, [kind], ARGUMENTS[kind])
+
+    @cached_property
+    def exog(self) -> Matrix:
+        return self._columns(MEAN)
+
+    @cached_property
+    def exog_nu(self) -> Matrix | None:
+        return self._columns(DISPERSION)
+
+    @cached_property
+    def exog_zi(self) -> Matrix | None:
+        return self._columns(ZERO)
+
     def _at(self, params: Floats, covariance: Covariance, df: float) -> Fitted:
         return Fitted(self._inputs, self._problem, params, covariance, df)
 
     def __getstate__(self) -> dict[str, Any]:
         inputs = {field.name: getattr(self._inputs, field.name) for field in fields(Inputs)}
-        inputs["blocks"] = {kind: tuple(block) for kind, block in self._inputs.blocks.items()}
+        inputs["blocks"] = {
+            k: (plain_matrix(m), names) for k, (m, names) in self._inputs.blocks.items()
+        }
         return {"format": FORMAT, "inputs": inputs, "link": self.link, "nu": self.nu}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_format(state)
-        blocks = {kind: Block(*block) for kind, block in state["inputs"]["blocks"].items()}
+        stored = state["inputs"]["blocks"].items()
+        blocks = {kind: Block(restored_matrix(matrix), names) for kind, (matrix, names) in stored}
         self._set_up(Inputs(**state["inputs"] | {"blocks": blocks}), state["link"], state["nu"])

@@ -26,6 +26,7 @@ from ._analysis.prediction import (
 from ._analysis.summary import summarise
 from ._analysis.terms import level_coding, read_constraints, terms_of
 from ._blocks import DISPERSION, MEAN
+from ._matrices import is_dense, require_room, side_by_side
 
 
 def _as_names(given: Any) -> list[str]:
@@ -159,7 +160,13 @@ class BaseResults(LikelihoodModelResults):
         problem, index = rows_for(inputs, self._fitted.problem, exog, **unit | new)
         blocks = [problem.blocks[kind] for kind in inputs.blocks]
         names = [name for block in blocks for name in block.names]
-        return labelled(np.hstack([block.matrix for block in blocks]), index, names)
+        joined = side_by_side([block.matrix for block in blocks])
+        matrix = inputs.as_given(joined, inputs.blocks, "design_matrix")
+        if not is_dense(matrix):
+            return matrix
+        if not is_dense(joined):  # where one NaN marks an incomplete row
+            matrix[np.isnan(matrix).any(axis=1)] = np.nan
+        return labelled(matrix, index, names)
 
     def marginal_means(
         self,
@@ -269,6 +276,7 @@ class BaseResults(LikelihoodModelResults):
         labels = levels if factor_labels is None else list(factor_labels)
         if len(labels) != len(levels):
             raise ValueError(f"factor_labels must hold one label for each of {levels}")
+        require_room(len(levels) * (len(levels) - 1) // 2, len(self.params), "t_test_pairwise")
         first, second = np.triu_indices(len(levels), 1)
         contrasts = np.zeros((len(first), len(self.params)))
         contrasts[:, at] = coding[second] - coding[first]

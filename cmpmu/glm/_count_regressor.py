@@ -42,7 +42,7 @@ class CountRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = True
+        tags.target_tags.positive_only = tags.input_tags.sparse = True
         return tags
 
     @staticmethod

@@ -10,8 +10,10 @@ from .._core import Floats
 from .._extras import needs_extra
 from ..dist._cmp_mu import cmp_mu
 from ._blocks import DISPERSION, MEAN, Block, ones_block
+from ._data.designs import as_matrix
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
+from ._matrices import side_by_side
 
 with needs_extra("sklearn", "CMPMuRegressor"):
     from sklearn.exceptions import ConvergenceWarning
@@ -69,7 +71,8 @@ class CMPMuRegressor(CountRegressor):
         ):
             if not 0 <= value < np.inf:
                 raise ValueError(f"{name} must be finite and at least 0, not {value!r}")
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        X = as_matrix(X, "X", None, len(y))[0]
         rows, counts, weights = as_counts(y.astype(np.float64), as_weights(sample_weight, y))
 
         extra = int(self.fit_intercept)
@@ -77,7 +80,7 @@ class CMPMuRegressor(CountRegressor):
             getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
         )
         blocks = {
-            MEAN: Block(np.column_stack([np.ones((len(rows), extra)), X[rows]]), names),
+            MEAN: Block(side_by_side([np.ones((len(rows), extra)), X[rows]]), names),
             DISPERSION: ones_block(len(rows), "nu"),
         }
         penalty = (
@@ -102,7 +105,7 @@ class CMPMuRegressor(CountRegressor):
     def predict(self, X: Any) -> Floats:
         """Return the mean count."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return np.exp(X @ self.coef_ + self.intercept_)
 
     def predict_distribution(self, X: Any) -> Any:

@@ -124,3 +124,11 @@ def outer_square(root: Matrix) -> Floats:
     square, more = full @ full.T, (rest @ rest.T).tocoo()
     square[more.row, more.col] += more.data
     return square
+
+
+def require_few_columns(columns: int, name: str) -> None:
+    if columns > MAX_COLUMNS:
+        raise ValueError(
+            f"{name} has {columns:,} columns, more than the limit of {MAX_COLUMNS:,}. Make a "
+            "factor with very many levels a random effect, with GLMM, or merge its levels"
+        )

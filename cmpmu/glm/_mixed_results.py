@@ -12,7 +12,7 @@ from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._core import Floats
-from ._analysis import likelihood_ratio, plots, variances
+from ._analysis import nesting, plots, variances
 from ._analysis.fitted import Fitted, labelled
 from ._analysis.likelihood_ratio import LRTest, Refits
 from ._analysis.population import averaged
@@ -214,7 +214,7 @@ class GLMMResults(RefittingResults):
             raise TypeError(
                 f"smaller must be the results of a cmpmu model, not {type(smaller).__name__}"
             )
-        likelihood_ratio.require_same_rows(self._fitted.inputs, smaller._with_rows.inputs)
+        nesting.require_same_rows(self._fitted.inputs, smaller._with_rows.inputs)
         refits, small = self._refits, smaller._refits.problem
         df = self._parameter_count - smaller._parameter_count
         is_mixed = isinstance(smaller, GLMMResults)
@@ -222,11 +222,11 @@ class GLMMResults(RefittingResults):
             raise ValueError("smaller must have fewer parameters than this model: swap the two")
         if is_mixed and smaller.nodes != self.nodes:
             raise ValueError("the two likelihoods are approximated differently: use the same nodes")
-        likelihood_ratio.require_nested(refits.problem, small)
+        nesting.require_nested(refits.problem, small)
         added = variances.added_variances(self._groupings, smaller._groupings if is_mixed else [])
         columns = refits.problem.blocks[MEAN].matrix
-        has_same_columns = np.array_equal(columns, small.blocks[MEAN].matrix)
-        are_restricted = is_mixed and self.reml and smaller.reml and has_same_columns
+        has_same_columns = is_mixed and np.array_equal(columns, small.blocks[MEAN].matrix)
+        are_restricted = has_same_columns and self.reml and smaller.reml
         gain = self.llf - smaller.llf if are_restricted else self._ml_llf - smaller._ml_llf
         test = refits.test(gain, df, use_f)
         if not added:

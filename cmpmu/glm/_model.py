@@ -10,7 +10,7 @@ from .._core import Floats
 from ._analysis.prediction import predict, read_which, rows_for
 from ._analysis.terms import read_constraints
 from ._base_model import BaseModel
-from ._blocks import DISPERSION, MEAN, ZERO
+from ._blocks import DISPERSION, MEAN, ZERO, listed
 from ._data.frames import as_frame, column_of
 from ._data.inputs import from_arrays, from_formulas, zero_columns
 from ._data.scope import namespace_of, subset_of
@@ -19,6 +19,7 @@ from ._estimation import Request, estimate
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
 from ._fitting.likelihood import Point, evaluate, row_scores
 from ._fitting.problem import Problem
+from ._matrices import as_dense, scale_rows
 from ._options import (
     GroupReader,
     GroupsInMemory,
@@ -38,7 +39,7 @@ class GLM(BaseModel):
     ----------
     endog : array_like
         The counts.
-    exog : array_like or frame
+    exog : array_like, frame or sparse matrix
         The mean's columns. No intercept is added.
     exog_nu : array_like or frame, optional
         Columns in which log nu is linear. By default nu is one constant.
@@ -121,7 +122,9 @@ class GLM(BaseModel):
         beside = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         data, vectors = subset_of(data, subset, beside | {"exog_infl": exog_infl})
         exog_zi, namespace = vectors.pop("exog_infl"), namespace_of(eval_env, depth=1)
-        inputs = from_formulas(texts, data, vectors, namespace, missing, exog_zi)
+        inputs = from_formulas(
+            texts, data, vectors, namespace, missing, exog_zi, may_be_sparse=True
+        )
         model = cls.__new__(cls)
         model._set_up(inputs, link, nu, data)
         return model
@@ -134,7 +137,7 @@ class GLM(BaseModel):
     def _params(self, params: Any) -> Floats:
         params = as_floats(params, "params")
         if params.shape != (len(self.exog_names),):
-            raise ValueError(f"params must hold one value for each of {self.exog_names}")
+            raise ValueError(f"params must hold one value for each of {listed(self.exog_names)}")
         return params
 
     @property
@@ -152,19 +155,20 @@ class GLM(BaseModel):
         return self._evaluate(params).score
 
     def hessian(self, params: Any) -> Floats:
-        return -self._evaluate(params).observed
+        return -as_dense(self._evaluate(params).observed)
 
     def information(self, params: Any) -> Floats:
         """Return the expected information; the observed one for the models of zeros."""
         point = self._evaluate(params)
-        return point.observed if point.expected is None else point.expected
+        return as_dense(point.observed if point.expected is None else point.expected)
 
     def loglikeobs(self, params: Any) -> Floats:
         return row_scores(self._with_rows, self._params(params))[0] * self._problem.row_weights
 
     def score_obs(self, params: Any) -> Floats:
         scores = row_scores(self._with_rows, self._params(params))[1]
-        return scores * self._problem.row_weights[:, None]
+        scores = scale_rows(scores, self._problem.row_weights)
+        return self._inputs.as_given(scores, self._inputs.blocks, "score_obs")
 
     def predict(
         self,

@@ -1,6 +1,7 @@
 """The results of a regression."""
 
 import copy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.iolib.smpickle import save_pickle
 
 from .._core import Floats
-from ._analysis import likelihood_ratio, simulation
+from ._analysis import likelihood_ratio, nesting, simulation
 from ._analysis.effects import average_effects
 from ._analysis.fitted import Fitted
 from ._analysis.likelihood_ratio import LRTest, Refits
@@ -19,8 +20,9 @@ from ._analysis.summary import reml_advice
 from ._fitting.constraints import constrain
 from ._fitting.covariance import Covariance
 from ._fitting.problem import Problem
+from ._matrices import Matrix
 from ._statsmodels_results import StatsmodelsResults
-from ._stored import FORMAT, require_format
+from ._stored import FORMAT, plain_matrix, require_format, restored_matrix
 from ._wrapper import ResultsWrapper
 
 _KEPT_WITHOUT_ROWS = "deviance", "null_deviance", "pearson_chi2", "llnull", "_poisson_note"
@@ -30,7 +32,7 @@ class Estimates(NamedTuple):
     """All that a fit finds. With the model's inputs, this is what a pickle holds."""
 
     params: Floats
-    cov_root: Floats
+    cov_root: Matrix
     llf: float
     converged: bool
     iterations: int
@@ -72,9 +74,8 @@ class GLMResults(StatsmodelsResults):
 
     def __init__(self, model: Any, estimates: Estimates) -> None:
         self._covariance = Covariance(estimates.cov_root, estimates.negatives)
-        LikelihoodModelResults.__init__(
-            self, model, estimates.params, self._covariance.matrix, use_t=estimates.use_t
-        )
+        LikelihoodModelResults.__init__(self, model, estimates.params, use_t=estimates.use_t)
+        del self.normalized_cov_params  # for the property: a wide model's is large, and rarely read
         self._estimates, self.reml = estimates, estimates.ml_llf is not None
         self._ml_llf = estimates.llf if estimates.ml_llf is None else estimates.ml_llf
         self.converged, self.at_boundary = estimates.converged, estimates.at_boundary
@@ -89,6 +90,10 @@ class GLMResults(StatsmodelsResults):
         self.df_model, self.df_resid = width - self.k_constant, max(model.wnobs - width, 0.0)
         if estimates.clusters:
             self.df_resid_inference = estimates.clusters - 1
+
+    @cached_property
+    def normalized_cov_params(self) -> Floats:
+        return self._covariance.matrix
 
     @property
     def llf(self) -> float:
@@ -125,12 +130,12 @@ class GLMResults(StatsmodelsResults):
                 f"smaller must be the results of a cmpmu model, not {type(smaller).__name__}. For "
                 "a Poisson model, fit one with nu=1, or use test_poisson()"
             )
-        likelihood_ratio.require_same_rows(self._with_rows.inputs, smaller._with_rows.inputs)
+        nesting.require_same_rows(self._with_rows.inputs, smaller._with_rows.inputs)
         refits, small = self._refits, smaller._free_problem[0]
         df = self._parameter_count - smaller._parameter_count
         if df <= 0:
             raise ValueError("smaller must have fewer parameters than this model: swap the two")
-        likelihood_ratio.require_nested(refits.problem, small)
+        nesting.require_nested(refits.problem, small)
         if self.reml and likelihood_ratio.has_same_mean(refits.problem, small):
             return refits.against(small, use_f)
         return refits.test(self._ml_llf - smaller._ml_llf, df, use_f)
@@ -185,17 +190,20 @@ class GLMResults(StatsmodelsResults):
         self.__setstate__(state)
 
     def __getstate__(self) -> dict[str, Any]:
-        has_rows = self._fitted.inputs.removed is None
+        has_rows, root = self._fitted.inputs.removed is None, plain_matrix(self._covariance.root)
         return {
             "format": FORMAT,
             "model": self.model,
-            "estimates": self._estimates._replace(use_t=self.use_t)._asdict(),
+            "estimates": self._estimates._replace(use_t=self.use_t, cov_root=root)._asdict(),
             "kept": {} if has_rows else {name: getattr(self, name) for name in _KEPT_WITHOUT_ROWS},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_format(state)
-        GLMResults.__init__(self, state["model"], Estimates(**state["estimates"]))
+        root = restored_matrix(state["estimates"]["cov_root"])
+        GLMResults.__init__(
+            self, state["model"], Estimates(**state["estimates"] | {"cov_root": root})
+        )
         self.__dict__.update(state.get("kept", {}))
 
 

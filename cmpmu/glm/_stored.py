@@ -4,6 +4,10 @@ import importlib
 import sys
 from typing import Any
 
+from scipy import sparse
+
+from ._matrices import Matrix, is_dense
+
 FORMAT = 3
 
 _MOVED = {
@@ -25,3 +29,14 @@ def require_format(state: dict[str, Any]) -> None:
 def register_stored_names() -> None:
     for name, place in _MOVED.items():
         sys.modules[f"{__package__}.{name}"] = importlib.import_module(place, __package__)
+
+
+def plain_matrix(matrix: Matrix) -> Any:
+    """Return a sparse matrix as arrays, which do not depend on scipy's classes."""
+    if is_dense(matrix):
+        return matrix
+    return (matrix.data, matrix.indices, matrix.indptr), matrix.shape
+
+
+def restored_matrix(stored: Any) -> Matrix:
+    return sparse.csr_array(*stored) if isinstance(stored, tuple) else stored

@@ -15,12 +15,11 @@ DATA = simulated()
 X = DATA[["x", "z", "hours"]]
 
 
-EXPECTED_FAILURES = {
-    "check_sample_weight_equivalence_on_dense_data": (
-        "its 30 features fit its 15 rows exactly, so nu runs to infinity and there is no maximum "
-        "for two fits to agree on; with nu fixed, the check passes"
-    )
-}
+EXPECTED_FAILURES = dict.fromkeys(
+    [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")],
+    "its 30 features fit its 15 rows exactly, so nu runs to infinity and there is no maximum "
+    "for two fits to agree on; with nu fixed, the check passes",
+)
 
 
 @pytest.mark.filterwarnings("ignore::cmpmu.BoundaryWarning", "ignore:y is not a whole number")

@@ -82,7 +82,7 @@ def test_columns_that_cannot_be_used(formula, options, message):
         (lambda: FIT.predict(newdata=DATA), "no argument 'newdata'"),
         (lambda: FIT.get_prediction(data=DATA), "no argument 'data'"),
         (lambda: FIT.predict(DATA, DATA.hours), "second argument is which"),
-        (lambda: GLM(DATA.y, sparse.csr_matrix(FIT.model.exog)), r"exog.toarray\(\)"),
+        (lambda: GLM(sparse.csr_matrix(DATA[["y"]]), FIT.model.exog), r"endog.toarray\(\)"),
     ],
 )
 def test_arguments_of_the_wrong_kind(call, message):

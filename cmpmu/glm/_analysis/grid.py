@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 
 from ..._core import Floats
 from .._blocks import Block
@@ -16,6 +16,7 @@ from .._data.frames import nearest_columns
 from .._data.inputs import require_vectors
 from .._data.typical import Typical, mean_vectors, typical_values
 from .._fitting.problem import Problem
+from .._matrices import Matrix, entries, side_by_side
 from .effects import require_formulas_throughout
 from .fitted import Fitted
 from .prediction import on_blocks
@@ -46,25 +47,40 @@ class Grid:
         held = {name: c.values[0] for name, c in self.columns.items() if name not in names}
         return crossed.assign(**held)
 
+    def _places(self, names: list[str], some: tuple[str, ...]) -> np.ndarray:
+        """Return, for each cell of `names`, its place among the cells of `some` of them."""
+        places, sizes = np.zeros(1, dtype=int), {n: len(self.columns[n].values) for n in names}
+        for name, size in sizes.items():
+            is_own = name in some
+            places = (places[:, None] * (size if is_own else 1) + is_own * np.arange(size)).ravel()
+        return places
+
     def _blocks(self, names: list[str]) -> dict[int, Block]:
         """A term is averaged over its own variables alone, so that the grid stays small."""
-        inputs, cells = self.fitted.inputs, len(self._frame(names))
+        inputs, cells = self.fitted.inputs, len(self.cells(names))
         formulas, terms = inputs.formulas, defaultdict(list)
         assert formulas is not None
         for kind in formulas.texts:
             for _, factors, at in formulas.terms(kind):
-                others = [name for name in formulas.columns_in(factors) if name not in names]
-                varied = tuple(name for name in others if len(self.columns[name].values) > 1)
-                terms[varied].append((kind, at))
-        blocks = {
-            k: Block(b.matrix[:1].repeat(cells, 0), b.names) for k, b in inputs.blocks.items()
-        }
-        for varied, places in terms.items():
-            matrices = formulas.matrices(self._frame([*names, *varied]))
-            for kind, at in places:
-                part = matrices[kind][:, at]
-                by_cell = part.reshape(cells, len(part) // cells, part.shape[1])
-                blocks[kind].matrix[:, at] = by_cell.mean(axis=1)
+                read = formulas.columns_in(factors)
+                varied = [n for n in read if n not in names and len(self.columns[n].values) > 1]
+                own = [name for name in names if name in read or not varied]
+                terms[tuple(own), tuple(varied)].append((kind, at))
+        parts: dict[int, dict[int, Matrix]] = defaultdict(dict)
+        for (crossed, averaged), users in terms.items():
+            matrices = formulas.matrices(self._frame([*crossed, *averaged]))
+            size = len(self.cells(list(averaged)))
+            means = sparse.kron(
+                sparse.eye_array(len(self.cells(list(crossed)))), [[1 / size] * size]
+            )
+            for kind, at in users:
+                if at.stop > at.start:
+                    by_cell = sparse.csr_array(means) @ matrices[kind][:, at]
+                    parts[kind][at.start] = by_cell[self._places(names, crossed)]
+        blocks = {}
+        for kind, (matrix, columns) in inputs.blocks.items():
+            ordered = [part for _, part in sorted(parts[kind].items())]
+            blocks[kind] = Block(side_by_side(ordered or [matrix[[0] * cells]]), columns)
         return blocks
 
     def _vector(self, name: str, names: list[str]) -> Floats:
@@ -78,7 +94,7 @@ class Grid:
         vectors = {name: self._vector(name, names) for name in self.vectors}
         require_vectors(vectors, {}, self.cells(names))
         blocks = self._blocks(names)
-        if not all(np.isfinite(block.matrix).all() for block in blocks.values()):
+        if not all(np.isfinite(entries(block.matrix)).all() for block in blocks.values()):
             raise ValueError("the formula is not finite on this grid: choose other values with at=")
         return on_blocks(self.fitted.problem, blocks, vectors)
 

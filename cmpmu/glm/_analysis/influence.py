@@ -10,6 +10,7 @@ from statsmodels.stats.outliers_influence import MLEInfluence
 from ..._core import Floats
 from .._blocks import MEAN
 from .._fitting.problem import Problem
+from .._matrices import as_dense
 from .diagnostics import cooks_distance
 from .fitted import Fitted
 
@@ -20,7 +21,8 @@ def observed_leverage(problem: Problem, params: Floats) -> Floats:
     terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
     _, slope, bend = curves[MEAN]
     bends = terms.second[MEAN, MEAN] * slope**2 + terms.first[MEAN] * bend
-    weights, basis = -problem.row_weights * bends, np.linalg.qr(problem.blocks[MEAN].matrix)[0]
+    weights = -problem.row_weights * bends
+    basis = np.linalg.qr(as_dense(problem.blocks[MEAN].matrix, "the observed leverage"))[0]
     return weights * (basis * np.linalg.solve((basis.T * weights) @ basis, basis.T).T).sum(axis=1)
 
 
@@ -28,8 +30,13 @@ class Influence(MLEInfluence):
     """One-step effects of deleting each row. Cook's distance is for the mean's coefficients."""
 
     def __init__(self, results: Any, fitted: Fitted, leverages: Floats) -> None:
-        super().__init__(results, hat_matrix_diag=leverages)
+        exog = as_dense(fitted.problem.blocks[MEAN].matrix, "get_influence")
+        super().__init__(results, exog=exog, hat_matrix_diag=leverages)
         self._fitted = fitted
+
+    @cached_property
+    def score_obs(self) -> Floats:
+        return as_dense(self.results.model.score_obs(self.results.params))
 
     @cached_property
     def d_params(self) -> Floats:
@@ -49,4 +56,5 @@ class Influence(MLEInfluence):
     @cached_property
     def d_fittedvalues(self) -> Floats:
         problem = self._fitted.problem
-        return (problem.jacobian(problem.mean(self._fitted.params)[1]) * self.d_params).sum(axis=1)
+        gradients = as_dense(problem.jacobian(problem.mean(self._fitted.params)[1]))
+        return (gradients * self.d_params).sum(axis=1)

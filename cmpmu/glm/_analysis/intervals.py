@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._checks import require_weights
 from ..._core import Floats
@@ -12,6 +13,7 @@ from .._blocks import MEAN
 from .._data.frames import as_vector
 from .._fitting.differences import predictor_slopes
 from .._fitting.problem import Problem
+from .._matrices import side_by_side
 from .fitted import Fitted, require_alpha
 from .prediction import Rows, checked_parameters, quantity
 
@@ -24,7 +26,10 @@ def mean_limits(fitted: Fitted, problem: Problem, alpha: float) -> Floats:
         mean, slopes = problem.mean(params)
         return (mean * np.exp(sides * fitted.covariance.errors(problem.jacobian(slopes)) / mean)).T
     columns = problem.blocks[MEAN].matrix
-    gradients = np.pad(columns, [(0, 0), (0, params.size - columns.shape[1])])
+    others = columns.shape[0], params.size - columns.shape[1]
+    gradients = side_by_side(
+        [columns, (sparse.csr_array if problem.is_sparse else np.zeros)(others)]
+    )
     linear = problem.predictor(MEAN, params)
     limits, end_slopes, _ = problem.mean_curve(linear + sides * fitted.covariance.errors(gradients))
     if not problem.has_log_link:

@@ -2,18 +2,14 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..._checks import BoundaryWarning
-from ..._core import Floats
-from .._blocks import DISPERSION, MEAN, PART_NAMES, ZERO, ones_block
-from .._data.inputs import Inputs
+from .._blocks import DISPERSION, MEAN, PART_NAMES, ZERO
 from .._fitting.constraints import without_columns
 from .._fitting.fit import fit_problem
 from .._fitting.problem import Problem
@@ -36,61 +32,15 @@ def best_llf(problem: Problem, reml: bool = False) -> float:
     return fit.point.value
 
 
-def _spans(matrix: Floats, others: Floats) -> bool:
-    basis = np.linalg.qr(matrix)[0]
-    rest = others - basis @ (basis.T @ others)
-    return bool((np.linalg.norm(rest, axis=0) <= 1e-7 * np.linalg.norm(others, axis=0)).all())
-
-
-def require_nested(large: Problem, small: Problem) -> None:
-    pair = small.family.zeros, large.family.zeros
-    if pair == (None, "inflated"):
-        warnings.warn(
-            "no inflation is a boundary of the larger model: the p-value is only a guide",
-            BoundaryWarning,
-            stacklevel=3,
-        )
-    elif pair[0] != pair[1] or (type(small.link), vars(small.link)) != (
-        type(large.link),
-        vars(large.link),
-    ):
-        raise ValueError(
-            "the models differ in their kind or link, so they are not nested: compare their aic"
-        )
-    shift = small.log_offset - large.log_offset
-    inner = {kind: block.matrix for kind, block in small.blocks.items()}
-    inner[MEAN] = np.column_stack([inner[MEAN], shift * (abs(shift).max() > 1e-12)])
-    if small.fixed_nu is not None and small.fixed_nu != large.fixed_nu:
-        inner[DISPERSION] = np.full((len(small.y), 1), float(small.fixed_nu != 1))
-    for kind, matrix in inner.items():
-        if kind not in large.blocks or not _spans(large.blocks[kind].matrix, matrix):
-            raise ValueError(
-                f"the smaller model's {PART_NAMES[kind]} is not nested in this one's: compare "
-                "their aic"
-            )
-
-
 def has_same_mean(large: Problem, small: Problem) -> bool:
     """Whether two nested models differ in their dispersion alone."""
     widths = [{kind: len(b.names) for kind, b in p.blocks.items()} for p in (large, small)]
     return all(widths[0].get(kind) == widths[1].get(kind) for kind in (MEAN, ZERO))
 
 
-def require_same_rows(large: Inputs, small: Inputs) -> None:
-    have_labels = large.index is not None and small.index is not None
-    is_comparable = have_labels and len(large.is_kept) == len(small.is_kept)
-    weights = [i.vectors.get("freq_weights", np.ones_like(i.y)) for i in (large, small)]
-    have_same_counts = np.array_equal(large.y, small.y) and np.array_equal(weights[0], weights[1])
-    if not have_same_counts or (is_comparable and not large.labels.equals(small.labels)):
-        raise ValueError(
-            f"the models were fitted to different rows ({len(large.y)} and {len(small.y)}), "
-            "counts or weights: drop the incomplete rows first, and fit both to the same data"
-        )
-
-
 def require_residual_df(problem: Problem, purpose: str = "a t or F test") -> None:
-    width, count = len(problem.blocks[MEAN].names), problem.row_weights.sum()
-    if count <= width < len(problem.y):
+    width, count = len(problem.blocks[MEAN].names), problem.total_weight
+    if count <= width < problem.size:
         raise ValueError(
             f"freq_weights sum to {count:.6g}, which leaves no degrees of freedom for {purpose} "
             f"beside {width} coefficients: they must count observations"
@@ -99,8 +49,11 @@ def require_residual_df(problem: Problem, purpose: str = "a t or F test") -> Non
 
 def null_problem(problem: Problem) -> Problem:
     """Return the model with a constant in each part. Offset and exposure stay."""
-    blocks = {kind: ones_block(len(problem.y), PART_NAMES[kind]) for kind in problem.blocks}
-    return replace(problem, blocks=blocks, has_constant_nu=DISPERSION in blocks)
+    for kind in problem.blocks:
+        problem = problem.with_ones(
+            kind, PART_NAMES[kind], has_constant_nu=DISPERSION in problem.blocks
+        )
+    return problem
 
 
 @dataclass(frozen=True)
@@ -127,7 +80,7 @@ class Refits:
         if not use_f:
             return LRTest(statistic, float(stats.chi2.sf(statistic, df)), df)
         require_residual_df(self.problem)
-        df_resid = self.problem.row_weights.sum() - len(self.problem.blocks[MEAN].names)
+        df_resid = self.problem.total_weight - len(self.problem.blocks[MEAN].names)
         return LRTest(statistic, float(stats.f.sf(statistic / df, df, df_resid)), df)
 
     def against(self, smaller: Problem, use_f: bool) -> LRTest:

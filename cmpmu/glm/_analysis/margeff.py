@@ -9,11 +9,13 @@ from statsmodels.discrete.discrete_margins import DiscreteMargins
 from ..._core import Floats
 from .._blocks import Block
 from .._fitting.differences import parameter_slopes
+from .._matrices import as_dense
 from .fitted import Fitted
 from .prediction import on_blocks
 
 _PLACES = "overall", "mean", "median", "zero", "all"
 _METHODS = "dydx", "eyex", "dyex", "eydx"
+_MOST_WORK = 10**11  # rows times parameters squared; beyond it, this would run for hours
 
 
 class Design:
@@ -26,7 +28,7 @@ class Design:
         columns: dict[bytes, int] = {}
         for kind, block in fitted.inputs.blocks.items():
             self.places[kind] = []
-            for name, column in zip(block.names, block.matrix.T, strict=True):
+            for name, column in zip(block.names, as_dense(block.matrix).T, strict=True):
                 self.places[kind].append(columns.setdefault(column.tobytes(), len(columns)))
                 self.exog_names += [name] * (len(columns) - len(self.exog_names))
         self.exog = np.column_stack([np.frombuffer(column) for column in columns])
@@ -68,6 +70,8 @@ class Margins(DiscreteMargins):
     """statsmodels' class, whose tables it keeps, with the effects computed for this model."""
 
     def __init__(self, fitted: Fitted, *options: Any) -> None:
+        if fitted.problem.is_sparse and fitted.problem.size * fitted.params.size**2 > _MOST_WORK:
+            raise ValueError("this design is too wide for get_margeff: use marginal_effects")
         self._design = design = Design(fitted)
         varies = np.ptp(design.exog, axis=0) > 0
         names = [name for name, is_kept in zip(design.exog_names, varies, strict=True) if is_kept]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core import Floats
 from .._fitting.families import Plain
+from .._matrices import Matrix, scale_rows
 from . import multiplicity
 from .fitted import require_alpha
 from .grid import Grid
@@ -45,7 +45,7 @@ class MarginalMeans:
         self._held = held
         self.table.attrs.update(held)
 
-    def _estimate(self, grid: Grid) -> tuple[pd.DataFrame, Floats]:
+    def _estimate(self, grid: Grid) -> tuple[pd.DataFrame, Matrix]:
         fitted, problem, cells = grid.fitted, grid.problem(self._names), grid.cells(self._names)
         if self._which == "mu":
             problem = replace(problem, family=Plain())
@@ -59,7 +59,7 @@ class MarginalMeans:
             "lower": lower,
             "upper": upper,
         }
-        return pd.DataFrame(columns, cells), gradients / mean[:, None]
+        return pd.DataFrame(columns, cells), scale_rows(gradients, 1 / mean)
 
     def _notes(self) -> list[str]:
         grid, df = self._grid, self._grid.fitted.df
@@ -104,7 +104,8 @@ class MarginalMeans:
         bound = multiplicity.critical_value(len(cells), fitted.df, method, alpha)
         logs = np.log(self.table["mean"].to_numpy()).reshape(len(groups), -1)
         tables = []
-        for own, gradients in zip(logs, np.split(self._log_gradients, len(groups)), strict=True):
+        for place, own in enumerate(logs):
+            gradients = self._log_gradients[place * len(cells) : (place + 1) * len(cells)]
             gaps, errors = own[first] - own[second], fitted.covariance.pair_errors(gradients)
             with np.errstate(all="ignore"):  # equal means have no error, and one at 0 no limits
                 statistics = np.where(abs(gaps) < 1e-12, 0.0, gaps / errors)

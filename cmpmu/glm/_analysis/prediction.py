@@ -29,7 +29,7 @@ class Rows(NamedTuple):
 
 def on_blocks(problem: Problem, blocks: dict[int, Block], vectors: dict[str, Floats]) -> Problem:
     """Return the same model on other columns, offset and exposure."""
-    rows = len(blocks[MEAN].matrix)
+    rows = blocks[MEAN].matrix.shape[0]
     if problem.has_constant_nu:
         blocks = dict(sorted((blocks | {DISPERSION: ones_block(rows, "nu")}).items()))
     parts = [*(block.matrix.sum(axis=1) for block in blocks.values()), *vectors.values()]

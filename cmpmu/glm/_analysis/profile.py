@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN
-from .._fitting.constraints import without_columns
+from .._fitting.constraints import with_coefficient
 from .fitted import Fitted, require_alpha
 from .likelihood_ratio import Refits
 
@@ -64,18 +64,16 @@ def _coefficient_interval(
         if reml:  # the adjusted likelihood has no such coefficient: hold nu, and use t
             problem = problem.with_fixed_nu(problem.row_parameters(fitted.params)[DISPERSION])
             top, reml = refits.best(problem, False), False
-    values = problem.blocks[kind].matrix[:, column]
-    rest = without_columns(problem, kind, slice(column, column + 1))
 
     @cache
     def margin(value: float) -> float:
         try:
-            lost = top - refits.best(rest.shifted(kind, value * values), reml)
+            lost = top - refits.best(with_coefficient(problem, kind, column, value), reml)
         except ValueError:
             return -_FAR_OUT
         return float(bound - np.sqrt(2 * max(lost, 0.0)))
 
-    stride, unit = 1.2 * bound * fitted.covariance.errors()[place], 1 / abs(values).max()
+    stride, unit = 1.2 * bound * fitted.covariance.errors()[place], 1 / refits.problem.reach[place]
     has_unit = kind != MEAN or problem.has_log_link
     if not stride > 0 or (has_unit and stride > 100 * unit):  # it may have run off
         strides = np.geomspace(unit, 2**_DOUBLINGS * max(unit, abs(fitted.params[place]) / 8), 10)

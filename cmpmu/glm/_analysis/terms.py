@@ -7,10 +7,11 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 
 from ..._core import Floats
-from .._blocks import MEAN
+from .._blocks import MEAN, listed
 from .._data.inputs import PREFIXES, Inputs
 from .._data.typical import typical_values
 from .._fitting.problem import Problem
+from .._matrices import as_dense, varies
 
 
 class Term(NamedTuple):
@@ -25,14 +26,14 @@ def terms_of(inputs: Inputs) -> list[Term]:
     found = []
     for kind, block in inputs.blocks.items():
         if inputs.formulas is None or kind not in inputs.formulas.texts:
-            varies = np.ptp(block.matrix, axis=0) > 0
-            found += [Term(n, kind, slice(j, j + 1), varies[j]) for j, n in enumerate(block.names)]
+            can_go = varies(block.matrix)
+            found += [Term(n, kind, slice(j, j + 1), can_go[j]) for j, n in enumerate(block.names)]
             continue
         terms = inputs.formulas.terms(kind)
         for name, factors, at in terms:
-            can_go = name != "1" and not any(factors < others for _, others, _ in terms)
+            stays = name == "1" or any(factors < others for _, others, _ in terms)
             title = PREFIXES[kind] + ("Intercept" if name == "1" else name)
-            found.append(Term(title, kind, at, can_go))
+            found.append(Term(title, kind, at, not stays))
     return [term for term in found if term.at.stop > term.at.start]
 
 
@@ -44,7 +45,7 @@ def read_constraints(constraints: Any, problem: Problem) -> tuple[Floats, Floats
     try:
         parsed = DesignInfo(mean_names if is_short else names).linear_constraint(constraints)
     except PatsyError as error:
-        error.add_note(f"the parameters are {names}")
+        error.add_note(f"the parameters are {listed(names)}")
         raise
     matrix = np.asarray(parsed.coefs, float)
     matrix = np.pad(matrix, [(0, 0), (0, len(names) - matrix.shape[1])])
@@ -64,4 +65,4 @@ def level_coding(inputs: Inputs, name: str) -> tuple[list[Any], Floats, slice]:
     (column, at), typical = factors[name], typical_values(inputs)
     levels = typical[column].values
     grid = {other: values[0] for other, (values, _) in typical.items()} | {column: levels}
-    return levels, formulas.matrices(pd.DataFrame(grid))[MEAN][:, at], at
+    return levels, as_dense(formulas.matrices(pd.DataFrame(grid))[MEAN][:, at]), at

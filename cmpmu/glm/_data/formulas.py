@@ -14,20 +14,18 @@ import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
-from pandas.api import types
+from scipy import sparse
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, ZERO, Block
+from .._matrices import Matrix, is_dense, on_top_of_each_other, require_few_columns
+from .columns import UnknownLevelError, any_missing, like_fitted, plain_column
 from .frames import aligned, column_of, is_text, nearest_columns, to_numbers
-from .levels import refuse_numbers_as_text, require_few_levels, warn_of_doubtful_levels
+from .levels import level_count, should_be_sparse, warn_of_doubtful_levels
 from .row_check import RowCheck
 from .syntax import Use, has_dot, parse, uses_in, uses_of
 
 _ARGUMENTS = {MEAN: "formula", DISPERSION: "formula_nu", ZERO: "formula_zi"}
-
-
-class UnknownLevelError(ValueError):
-    """New rows hold a level that the fit never saw."""
 
 
 def _unknown_name(name: str, columns: pd.Index) -> str:
@@ -45,53 +43,21 @@ def _unknown_name(name: str, columns: pd.Index) -> str:
     )
 
 
-def _plain_column(name: str, column: pd.Series, uses: list[Use]) -> Any:
-    """Return a complete column as a Categorical, booleans, or numbers that cannot overflow."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        used = column.cat.remove_unused_categories().array
-        return pd.Categorical.from_codes(used.codes, used.categories.tolist(), used.ordered)
-    if is_text(column):
-        if not any(use.is_level for use in uses):
-            refuse_numbers_as_text(name, column)
-        return pd.Categorical(column.to_numpy(dtype=object))
-    kind = types.infer_dtype(column)
-    if kind == "boolean":
-        return column.to_numpy(dtype=bool)
-    if kind == "integer" and any(use.is_level for use in uses):
-        return column.to_numpy(dtype=np.int64)
-    if column.dtype.kind in "mM" and not any(use.is_bare for use in uses):
-        return column.array
-    return to_numbers(column, f"column {name!r}")
-
-
-def _like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
-    if isinstance(fitted.dtype, pd.CategoricalDtype):
-        codes = fitted.cat.categories.astype(object).get_indexer(column.to_numpy(dtype=object))
-        if (codes < 0).any():
-            unseen = column[codes < 0].astype(object).unique().tolist()
-            known = fitted.cat.categories.tolist()
-            raise UnknownLevelError(
-                f"column {name!r} has levels that the fit never saw: {unseen[:10]}; it knows "
-                f"{known[:10]}"
-            )
-        return pd.Categorical.from_codes(codes, dtype=fitted.dtype)
-    if fitted.dtype.kind in "mM":
-        return column.array
-    numbers = to_numbers(column, f"column {name!r}")
-    with np.errstate(invalid="ignore"):
-        same_type = numbers.astype(fitted.dtype)
-    return same_type if (same_type == numbers).all() else numbers
-
-
-def _any_missing(columns: Mapping[str, pd.Series], rows: int) -> np.ndarray:
-    is_missing = np.zeros(rows, dtype=bool)
-    for column in columns.values():
-        is_missing |= column.isna().to_numpy()
-    return is_missing
+def _with_gaps(matrix: Matrix, is_kept: np.ndarray) -> Matrix:
+    """Put in a row of NaN wherever none was kept. A sparse one has only its first value so."""
+    if is_kept.all():
+        return matrix
+    gap = np.full((1, matrix.shape[1]), np.nan)
+    if not is_dense(matrix):
+        gap[:, 1:] = 0
+    places = np.where(is_kept, np.cumsum(is_kept) - 1, matrix.shape[0])
+    return on_top_of_each_other([matrix, gap])[places]
 
 
 class Formulas:
     """A model's formulas, with the columns and outside names that they were fitted on."""
+
+    sparse_kinds: tuple[int, ...] = ()
 
     def __init__(
         self, texts: dict[int, str], data: pd.DataFrame, namespace: Mapping[str, Any]
@@ -144,40 +110,64 @@ class Formulas:
         """Return, for each column that a formula needs, which rows lack a value."""
         return {f"column {name!r}": c.isna().to_numpy() for name, c in self._sources.items()}
 
-    def fit(self, is_kept: np.ndarray) -> tuple[str, Floats, dict[int, Block]]:
+    def fit(
+        self, is_kept: np.ndarray, may_be_sparse: bool = False
+    ) -> tuple[str, Floats, dict[int, Block]]:
         """Fix the levels and transforms on these rows. Return the response and the blocks."""
         sources, index = self.__dict__.pop("_sources"), pd.RangeIndex(is_kept.sum())
         if not is_kept.all():
             sources = {name: column[is_kept] for name, column in sources.items()}
         columns = {}
         for name in dict.fromkeys(use.name for use in self._uses if use.name in sources):
-            columns[name] = _plain_column(
+            columns[name] = plain_column(
                 name, sources[name], [use for use in self._uses if use.name == name]
             )
         self.frame = pd.DataFrame(columns, index=index)
-        for side in self._sides[1].values():
-            require_few_levels(side, self.frame, self.context)
+        counts = {f.expr: level_count(f, self.frame, self.context) for f in self.factors}
+        self._choose_forms(counts, len(index), may_be_sparse)
         for name in dict.fromkeys(use.name for use in self._uses if use.is_bare):
             if self.frame[name].dtype == "category":
                 levels = self.frame[name].cat.categories.tolist()
                 warn_of_doubtful_levels(name, levels, is_text(sources[name]))
         self._specs, blocks = {}, {}
-        for kind, side in self._sides[1].items():
-            self._specs[kind], blocks[kind] = self._materialize(self._new_spec(side), self.frame)
+        for kind in self.texts:
+            self._specs[kind], blocks[kind] = self._materialize(self._first_spec(kind), self.frame)
+            if kind in self.sparse_kinds:
+                require_few_columns(len(blocks[kind].names), _ARGUMENTS[kind])
+        return *self.response(sources, index), blocks
 
+    @property
+    def factors(self) -> list[Any]:
+        sides = self._sides[1].values()
+        return list({f.expr: f for side in sides for term in side for f in term.factors}.values())
+
+    def _choose_forms(self, level_counts: dict[str, int], rows: int, may_be_sparse: bool) -> None:
+        self.sparse_kinds = tuple(
+            kind
+            for kind, side in self._sides[1].items()
+            if should_be_sparse(side, level_counts, rows, may_be_sparse)
+        )
+
+    def response(self, sources: Mapping[str, pd.Series], index: pd.Index) -> tuple[str, Floats]:
+        """Return the name and the values of the left side, from complete columns."""
         left = self._sides[0]
         uses = [use for use in uses_of(left) if use.name in sources]
         numbers = {use.name: to_numbers(sources[use.name], f"column {use.name!r}") for use in uses}
         if len(left) == len(uses) == 1 and uses[0].is_bare:
-            return uses[0].name, numbers[uses[0].name], blocks
+            return uses[0].name, numbers[uses[0].name]
         response = self._materialize(self._new_spec(left), pd.DataFrame(numbers, index=index))[1]
         if len(response.names) != 1:
             raise ValueError(f"the response must be one column, not {response.names}")
-        return response.names[0], response.matrix[:, 0], blocks
+        return response.names[0], response.matrix[:, 0]
 
     @staticmethod
-    def _new_spec(side: SimpleFormula) -> ModelSpec:
-        return ModelSpec(formula=side, na_action="ignore", output="numpy")
+    def _new_spec(side: SimpleFormula, is_sparse: bool = False) -> ModelSpec:
+        return ModelSpec(
+            formula=side, na_action="ignore", output="sparse" if is_sparse else "numpy"
+        )
+
+    def _first_spec(self, kind: int) -> ModelSpec:
+        return self._new_spec(self._sides[1][kind], kind in self.sparse_kinds)
 
     def _materialize(self, spec: ModelSpec, frame: pd.DataFrame) -> tuple[ModelSpec, Block]:
         try:
@@ -191,18 +181,18 @@ class Formulas:
             ) from None
         except FormulaicError as error:
             raise ValueError(f"cannot evaluate '{spec.formula}': {error}") from error
-        matrix = np.asarray(built, dtype=np.float64).reshape(len(frame), -1)
+        if spec.output == "sparse":
+            matrix = sparse.csr_array(built.__wrapped__, dtype=np.float64)
+        else:
+            matrix = np.asarray(built, dtype=np.float64).reshape(len(frame), -1)
         return built.model_spec, Block(matrix, list(built.model_spec.column_names))
 
     @cached_property
     def _specs(self) -> dict[int, ModelSpec]:
         """Rebuilt after unpickling, so that pickles do not depend on formulaic's version."""
-        return {
-            kind: self._materialize(self._new_spec(side), self.frame)[0]
-            for kind, side in self._sides[1].items()
-        }
+        return {k: self._materialize(self._first_spec(k), self.frame)[0] for k in self.texts}
 
-    def _matrix(self, kind: int, frame: pd.DataFrame) -> Floats:
+    def _matrix(self, kind: int, frame: pd.DataFrame) -> Matrix:
         return self._materialize(self._specs[kind], frame.reset_index(drop=True))[1].matrix
 
     def _is_computed(self, term: Any) -> bool:
@@ -210,25 +200,32 @@ class Formulas:
         uses = (use for factor in term.factors for use in uses_in(factor))
         return any(use.name in self.frame and not (use.is_bare or use.is_level) for use in uses)
 
-    def _computed_terms(self, kind: int) -> dict[str, slice]:
-        computed = {str(term) for term in self._sides[1][kind] if self._is_computed(term)}
-        return {name: at for name, _, at in self.terms(kind) if name in computed}
+    def _row_check(self, kind: int, frame: pd.DataFrame) -> RowCheck | None:
+        """Check the computed terms on these rows. They are built without the others."""
+        computed = [term for term in self._sides[1][kind] if self._is_computed(term)]
+        if not computed:
+            return None
+        whole = self._specs[kind]
+        spec = self._new_spec(SimpleFormula(computed), kind in self.sparse_kinds).update(
+            transform_state=whole.transform_state, encoder_state=dict(whole.encoder_state)
+        )
+        return RowCheck(partial(self._by_term, spec), frame)
+
+    def _by_term(self, spec: ModelSpec, frame: pd.DataFrame) -> dict[str, Matrix]:
+        spec, (matrix, _) = self._materialize(spec, frame.reset_index(drop=True))
+        return {str(term): matrix[:, at] for term, at in spec.term_slices.items()}
 
     @cached_property
-    def _row_checks(self) -> dict[int, RowCheck]:
-        return {
-            kind: RowCheck(partial(self._matrix, kind), self.frame, terms)
-            for kind in self.texts
-            if (terms := self._computed_terms(kind))
-        }
+    def _row_checks(self) -> list[RowCheck]:
+        return list(filter(None, (self._row_check(kind, self.frame) for kind in self.texts)))
 
     def require_row_by_row(self) -> None:
         """Refuse terms that depend on other rows, as far as the fitted ones show it."""
         _ = self._row_checks
 
-    def _check_rows(self, kind: int, frame: pd.DataFrame, matrix: Floats) -> None:
-        if kind in self._row_checks:
-            self._row_checks[kind].check(frame, matrix)
+    def _check_rows(self, frame: pd.DataFrame) -> None:
+        for row_check in self._row_checks:
+            row_check.check(frame)
 
     def terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
         """Return each term's name, factors and columns."""
@@ -255,22 +252,25 @@ class Formulas:
             use.is_level for use in self._uses if use.name == name
         )
 
-    def matrices(self, data: pd.DataFrame) -> dict[int, Floats]:
+    def matrices(self, data: pd.DataFrame) -> dict[int, Matrix]:
         """Return the design matrices for new data, with NaN in each incomplete row."""
         columns = {name: column_of(data, name) for name in self.frame.columns}
-        is_kept = ~_any_missing(columns, len(data))
+        is_kept = ~any_missing(columns, len(data))
         plain = {
-            name: _like_fitted(name, column[is_kept], self.frame[name])
+            name: like_fitted(name, column[is_kept], self.frame[name])
             for name, column in columns.items()
         }
         frame, matrices = pd.DataFrame(plain, index=pd.RangeIndex(is_kept.sum())), {}
         self.require_row_by_row()
         for kind in self.texts:
-            width = max((at.stop for _, _, at in self.terms(kind)), default=0)
-            matrices[kind] = np.full((len(data), width), np.nan)
             if is_kept.any():
-                matrices[kind][is_kept] = matrix = self._matrix(kind, frame)
-                self._check_rows(kind, frame, matrix)
+                matrix = self._matrix(kind, frame)
+            else:
+                width = max((at.stop for _, _, at in self.terms(kind)), default=0)
+                matrix = (sparse.csr_array if kind in self.sparse_kinds else np.empty)((0, width))
+            matrices[kind] = _with_gaps(matrix, is_kept)
+        if is_kept.any():
+            self._check_rows(frame)
         return matrices
 
     def __getstate__(self) -> dict[str, Any]:
@@ -293,10 +293,12 @@ class Formulas:
             "columns": columns,
             "modules": modules,
             "context": context,
+            "sparse_kinds": self.sparse_kinds,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.texts, self._available = state["texts"], state["available"]
+        self.sparse_kinds = state.get("sparse_kinds", ())
         self.context = state["context"] | {
             name: importlib.import_module(path) for name, path in state["modules"].items()
         }

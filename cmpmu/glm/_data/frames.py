@@ -125,35 +125,11 @@ def aligned(values: Any, name: str, index: pd.Index | None, rows: int) -> Any:
 
 def as_vector(values: Any, name: str, index: pd.Index | None, rows: int) -> Floats:
     """Return one number for each row; a scalar stands for all of them."""
+    if sparse.issparse(values):
+        raise TypeError(f"{name} must be dense: pass {name}.toarray()")
     if np.ndim(values) == 0:
         return np.full(rows, to_numbers(values, name))
     vector = to_numbers(aligned(values, name, index, rows), name)
     if vector.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"{name} must be one column, but has shape {vector.shape}")
     return vector.reshape(rows)
-
-
-def require_dense(values: Any, name: str) -> None:
-    if sparse.issparse(values):
-        raise TypeError(f"{name} is a sparse matrix, which is not supported: pass {name}.toarray()")
-
-
-def as_matrix(
-    values: Any, name: str, index: pd.Index | None, rows: int
-) -> tuple[Floats, list[str] | None]:
-    """Return a matrix, and its column names if it has any."""
-    require_dense(values, name)
-    if isinstance(values, pd.Series):
-        values = values.to_frame("x1" if values.name is None else values.name)
-    if not is_frame(values):
-        matrix = to_numbers(aligned(values, name, None, rows), name)
-        if matrix.ndim > 2:
-            raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
-        return matrix[:, None] if matrix.ndim == 1 else matrix, None
-    frame = aligned(
-        as_frame(values), name, index if isinstance(values, pd.DataFrame) else None, rows
-    )
-    matrix = np.empty(frame.shape, order="F")
-    for j, (label, column) in enumerate(frame.items()):
-        matrix[:, j] = to_numbers(column, f"column {label!r} of {name}")
-    return matrix, [str(label) for label in frame.columns]

@@ -1,7 +1,7 @@
 """From a user's arrays or formulas to checked, complete rows."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -13,8 +13,10 @@ from statsmodels.tools.sm_exceptions import MissingDataError
 from ..._checks import require, require_counts, require_weights
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, ZERO, Block
+from .._matrices import Matrix, as_dense, column, entries, is_dense
+from .designs import as_matrix, row_count
 from .formulas import Formulas
-from .frames import aligned, as_frame, as_matrix, as_vector, column_of
+from .frames import aligned, as_frame, as_vector, column_of
 
 PREFIXES = {MEAN: "", DISPERSION: "nu_", ZERO: "zi_"}
 ARGUMENTS = {MEAN: "exog", DISPERSION: "exog_nu", ZERO: "exog_zi"}
@@ -43,6 +45,12 @@ class Inputs:
         if self.removed is not None:
             raise ValueError("this needs the fitted rows, which remove_data() has removed")
 
+    def as_given(self, matrix: Matrix, kinds: Iterable[int], purpose: str) -> Matrix:
+        """Return a matrix for the user: sparse only if they gave one of these blocks so."""
+        by_name = {*self.named_blocks, *(self.formulas.texts if self.formulas else ())}
+        given = [self.blocks[k].matrix for k in kinds if k in self.blocks.keys() - by_name]
+        return as_dense(matrix, purpose) if all(map(is_dense, given)) else matrix
+
     @property
     def labels(self) -> pd.Index:
         """How the user knows the fitted rows."""
@@ -67,17 +75,15 @@ class Inputs:
 
 
 def require_finite(blocks: Mapping[int, Block], labels: pd.Index, allow_nan: bool = False) -> None:
-    for block in blocks.values():
-        if not (np.isinf(block.matrix).any() if allow_nan else not np.isfinite(block.matrix).all()):
-            continue
-        for name, column in zip(block.names, block.matrix.T, strict=True):
-            require(
-                ~np.isinf(column) if allow_nan else np.isfinite(column),
-                column,
-                f"column {name!r}",
-                "finite",
-                labels,
-            )
+    def is_allowed(values: Floats) -> np.ndarray:
+        return ~np.isinf(values) if allow_nan else np.isfinite(values)
+
+    for matrix, names in blocks.values():
+        is_valid = is_allowed(entries(matrix))
+        if not is_valid.all():
+            places = np.nonzero(~is_valid)[1] if is_dense(matrix) else matrix.indices[~is_valid]
+            values = column(matrix, places.min())
+            require(is_allowed(values), values, f"column {names[places.min()]!r}", "finite", labels)
 
 
 def _title(name: str, columns: dict[str, str]) -> str:
@@ -178,9 +184,10 @@ def zero_columns(exog_zi: Any, exog_infl: Any) -> Any:
     return exog_infl if exog_zi is None else exog_zi
 
 
-def _default_names(matrix: Floats) -> list[str]:
+def default_names(matrix: Matrix) -> list[str]:
     """Name columns as statsmodels does."""
-    ones = next((j for j in np.flatnonzero(matrix[0] == 1) if (matrix[:, j] == 1).all()), None)
+    candidates = np.flatnonzero(as_dense(matrix[:1])[0] == 1).tolist()
+    ones = next((j for j in candidates if (column(matrix, j) == 1).all()), None)
     names = [f"x{j + 1}" for j in range(matrix.shape[1] - (ones is not None))]
     return names if ones is None else [*names[:ones], "const", *names[ones:]]
 
@@ -199,6 +206,9 @@ class _Matrices:
     def missing(self) -> dict[str, np.ndarray]:
         found = {}
         for kind, (matrix, names) in self.read.items():
+            if not is_dense(matrix):
+                found[ARGUMENTS[kind]] = (matrix != matrix).sum(axis=1) > 0
+                continue
             for j in np.flatnonzero(np.isnan(matrix).any(axis=0)):
                 label = repr(names[j]) if names else j
                 found[f"column {label} of {ARGUMENTS[kind]}"] = np.isnan(matrix[:, j])
@@ -207,7 +217,7 @@ class _Matrices:
     def blocks(self, kept: Any) -> dict[int, Block]:
         chosen = {kind: (matrix[kept], names) for kind, (matrix, names) in self.read.items()}
         return {
-            kind: Block(matrix, _default_names(matrix) if names is None else names)
+            kind: Block(matrix, default_names(matrix) if names is None else names)
             for kind, (matrix, names) in chosen.items()
         }
 
@@ -217,7 +227,7 @@ def from_arrays(
 ) -> Inputs:
     if np.ndim(endog) == 0 or matrices[MEAN] is None:
         raise ValueError("endog must hold one count for each row of the matrix exog")
-    rows, index = len(endog), index_of(endog, *matrices.values())
+    rows, index = row_count(endog), index_of(endog, *matrices.values())
     name = endog.columns[0] if hasattr(endog, "columns") else getattr(endog, "name", None)
     y = as_vector(endog, "endog", index, rows)
     read, numbers = _Matrices(matrices, index, rows), read_vectors(vectors, None, index, rows)
@@ -238,6 +248,7 @@ def from_formulas(
     missing: str | None = None,
     exog_zi: Any = None,
     also_missing: dict[str, np.ndarray] | None = None,
+    may_be_sparse: bool = False,
 ) -> Inputs:
     frame = as_frame(data)
     index, rows = frame.index if isinstance(data, pd.DataFrame) else None, len(frame)
@@ -247,7 +258,7 @@ def from_formulas(
     titled = {_title(name, columns): values for name, values in numbers.items()}
     gaps = formulas.missing() | read.missing() | (also_missing or {})
     is_kept = _complete_rows(gaps, titled, rows, missing)
-    response, y, blocks = formulas.fit(is_kept)
+    response, y, blocks = formulas.fit(is_kept, may_be_sparse)
     numbers = {name: values[is_kept] for name, values in numbers.items()}
     blocks |= read.blocks(is_kept)
     return _checked(

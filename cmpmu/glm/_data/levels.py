@@ -1,13 +1,12 @@
 """Checks on what is about to become a factor's levels."""
 
 import math
-import os
 import re
 import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,11 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
-MAX_LEVELS = 5000  # in one term: the design and its information are dense
+from .._matrices import memory
+
+MAX_LEVELS = 5000  # in one term: the covariance of its coefficients is dense
+_SPARSE_LEVELS, _SPARSE_VALUES = 50, 500_000  # below either, a dense design is as fast
+_FULL_CODING = re.compile(r"helmert|poly|diff", re.IGNORECASE)  # contrasts with few zeros
 _FEW_LEVELS = 1000  # these cost little, even with one row for each
 _MOST = 0.75  # the share of distinct values that decides what a column holds
 
@@ -95,7 +98,27 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-def _level_count(factor: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> int:
+def evaluate_factor(
+    expression: str, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
+) -> Any:
+    """Return a computed factor's values before they are coded. Transforms keep their `state`."""
+    layers = {"data": frame, "context": context, "transforms": TRANSFORMS}
+    names = LayeredMapping(*(LayeredMapping(dict(v), name=k) for k, v in layers.items()))
+    with warnings.catch_warnings(action="ignore"):
+        return stateful_eval(expression, names, None, state, ModelSpec(formula=[]))
+
+
+def as_levels(values: Any) -> pd.Series | None:
+    """Return a factor's values if they will be coded as levels."""
+    marked = getattr(values, "__formulaic_metadata__", None)
+    values = getattr(values, "__wrapped__", values)
+    is_marked = marked is not None and marked.kind.value == "categorical"
+    if np.ndim(values) != 1 or not (is_marked or pd.Series(values).dtype.kind == "O"):
+        return None
+    return pd.Series(values)
+
+
+def level_count(factor: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> int:
     """Return how many levels a factor has, before it is coded; 1 if it is a number."""
     if factor.eval_method.value == "literal":
         return 1
@@ -103,47 +126,41 @@ def _level_count(factor: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -
     if factor.eval_method.value == "lookup" and values is not None:
         return len(values.dtype.categories) if values.dtype == "category" else 1
     if factor.eval_method.value == "python":
-        layers = {"data": frame, "context": context, "transforms": TRANSFORMS}
-        names = LayeredMapping(*(LayeredMapping(dict(v), name=k) for k, v in layers.items()))
         try:
-            with warnings.catch_warnings(action="ignore"):
-                values = stateful_eval(factor.expr, names, None, {}, ModelSpec(formula=[]))
+            values = evaluate_factor(factor.expr, frame, context, {})
         except Exception:  # building the matrix reports it
             return 1
-    marked = getattr(values, "__formulaic_metadata__", None)
-    values = getattr(values, "__wrapped__", values)
-    is_marked = marked is not None and marked.kind.value == "categorical"
-    if np.ndim(values) != 1 or not (is_marked or pd.Series(values).dtype.kind == "O"):
-        return 1
-    return int(pd.Series(values).nunique())
+    levels = as_levels(values)
+    return 1 if levels is None else int(levels.nunique())
 
 
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return math.inf
+def refuse_levels(term: str, levels: str, cause: str) -> NoReturn:
+    raise ValueError(
+        f"{term!r} has {levels} levels, {cause}. If it is an id, leave it out, and allow for it "
+        "by fit(cov_type='cluster') or by GLMM; otherwise convert it to a number, or merge its "
+        "levels"
+    )
 
 
-def require_few_levels(
-    side: SimpleFormula, frame: pd.DataFrame, context: Mapping[str, Any]
-) -> None:
-    """Refuse an id column as a factor, before its columns take any memory."""
-    rows = len(frame)
-    factors = {factor.expr: factor for term in side for factor in term.factors}
-    counts = {expr: _level_count(factor, frame, context) for expr, factor in factors.items()}
+def should_be_sparse(
+    side: SimpleFormula, counts: dict[str, int], rows: int, may_be_sparse: bool
+) -> bool:
+    """Choose a design's form from its factors' level counts, or refuse it before it is built."""
+    is_sparse = False
     for term in side:
         levels = math.prod(counts[factor.expr] for factor in term.factors)
+        coded = [factor.expr for factor in term.factors if counts[factor.expr] > 1]
+        has_zeros = may_be_sparse and not any(
+            _FULL_CODING.search(e.partition(",")[2]) for e in coded
+        )
+        is_sparse |= has_zeros and levels >= _SPARSE_LEVELS and rows * levels >= _SPARSE_VALUES
         if levels > MAX_LEVELS:
             cause = f"more than the limit of {MAX_LEVELS:,}"
         elif levels > _FEW_LEVELS and max(counts[factor.expr] for factor in term.factors) == rows:
             cause = "one for each row"
-        elif levels > _FEW_LEVELS and 8 * rows * levels > _memory():
+        elif levels > _FEW_LEVELS and not has_zeros and 8 * rows * levels > memory():
             cause = f"which in {rows:,} rows need more than this computer's memory"
         else:
             continue
-        raise ValueError(
-            f"{str(term)!r} has {levels:,} levels, {cause}. If it is an id, leave it out, and "
-            "allow for it by fit(cov_type='cluster') or by GLMM; otherwise convert it to a number, "
-            "or merge its levels"
-        )
+        refuse_levels(str(term), f"{levels:,}", cause)
+    return is_sparse

@@ -7,7 +7,9 @@ import pandas as pd
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, ZERO, Block
-from .frames import as_frame, as_matrix, column_of, is_frame, require_dense
+from .._matrices import Matrix, column_ends
+from .designs import as_matrix, row_count
+from .frames import as_frame, column_of, is_frame
 from .inputs import (
     ARGUMENTS,
     PREFIXES,
@@ -19,10 +21,10 @@ from .inputs import (
 )
 
 
-def _new_matrix(inputs: Inputs, kind: int, given: Any, index: pd.Index | None, rows: int) -> Floats:
+def _new_matrix(inputs: Inputs, kind: int, given: Any, index: pd.Index | None, rows: int) -> Matrix:
     block, argument = inputs.blocks[kind], ARGUMENTS[kind]
     if given is None:
-        if kind != MEAN and (block.matrix == 1).all():
+        if kind != MEAN and (column_ends(block.matrix) == 1).all():
             return np.ones((rows, len(block.names)))
         raise ValueError(f"the model has {argument}, so new rows need {argument} too")
     has_names = kind in inputs.named_blocks or (inputs.formulas and kind in inputs.formulas.texts)
@@ -41,7 +43,6 @@ def _new_matrix(inputs: Inputs, kind: int, given: Any, index: pd.Index | None, r
 def _as_rows(inputs: Inputs, matrices: dict[int, Any]) -> dict[int, Any]:
     """Give a single row an axis, and turn a dict into a frame."""
     data = matrices[MEAN]
-    require_dense(data, "exog")
     if is_frame(data):
         return matrices | {MEAN: as_frame(data)}
     if np.ndim(data) == 0 or (np.ndim(data) == 1 and len(inputs.blocks[MEAN].names) > 1):
@@ -75,7 +76,7 @@ def new_rows(
             index, rows, built = frame.index, len(frame), inputs.formulas.matrices(frame)
         else:
             matrices = _as_rows(inputs, matrices)
-            index, rows = index_of(matrices[MEAN]), len(matrices[MEAN])
+            index, rows = index_of(matrices[MEAN]), row_count(matrices[MEAN])
         for kind in inputs.blocks.keys() - built.keys():
             built[kind] = _new_matrix(inputs, kind, matrices[kind], index, rows)
         blocks = {kind: Block(built[kind], block.names) for kind, block in inputs.blocks.items()}

@@ -6,15 +6,22 @@ import numpy as np
 import pandas as pd
 
 from ..._core import Floats
+from .._matrices import Matrix, is_dense
 
 _SAMPLE = 256
 
+Values = dict[str, Floats]  # each term's columns
 
-def _extreme_rows(frame: pd.DataFrame, matrix: Floats, terms: dict[str, slice]) -> list[int]:
+
+def _blend(matrix: Matrix) -> Floats:
+    """Return one column that changes whenever any of these does."""
+    return matrix @ np.sqrt(np.arange(matrix.shape[1]) + 2)
+
+
+def _extreme_rows(frame: pd.DataFrame, values: Values) -> list[int]:
     """Return the rows where a term or a number is least or greatest, and the first and last."""
-    numbers = frame.select_dtypes("number").to_numpy(dtype=float).T
-    blends = [matrix[:, at] @ np.sqrt(np.arange(at.start, at.stop) + 2) for at in terms.values()]
-    ends = [find(values) for values in (*numbers, *blends) for find in (np.argmin, np.argmax)]
+    columns = *frame.select_dtypes("number").to_numpy(dtype=float).T, *map(_blend, values.values())
+    ends = [find(column) for column in columns for find in (np.argmin, np.argmax)]
     return sorted({0, len(frame) - 1, *map(int, ends)})
 
 
@@ -26,34 +33,48 @@ class RowCheck:
     """
 
     def __init__(
-        self, build: Callable[[pd.DataFrame], Floats], frame: pd.DataFrame, terms: dict[str, slice]
+        self, build: Callable[[pd.DataFrame], dict[str, Matrix]], frame: pd.DataFrame
     ) -> None:
-        self.build, self.terms = build, terms
-        fitted = build(frame)
-        self.tolerance = 1e-9 * abs(fitted).max(axis=0)
-        extremes = _extreme_rows(frame, fitted, terms)
+        self.build = build
+        fitted = self._values(frame)
+        self.tolerances = {name: 1e-9 * abs(part).max(axis=0) for name, part in fitted.items()}
+        extremes = _extreme_rows(frame, fitted)
         for row in extremes:
-            self._require(frame[row : row + 1], fitted[row : row + 1])
+            self._require(frame[row : row + 1], {name: v[[row]] for name, v in fitted.items()})
         rows = np.union1d(extremes, np.linspace(0, len(frame) - 1, _SAMPLE).astype(int))
-        self.sample, self.sample_matrix = frame.iloc[rows], fitted[rows]
+        self.sample = frame.iloc[rows]
+        self.sample_values = {name: part[rows] for name, part in fitted.items()}
 
-    def check(self, frame: pd.DataFrame, matrix: Floats) -> None:
-        """Require that new rows, which gave `matrix` by themselves, give it beside fitted ones."""
-        rows = _extreme_rows(frame, matrix, self.terms)
+    def _values(self, frame: pd.DataFrame) -> Values:
+        built = self.build(frame).items()
+        return {name: part if is_dense(part) else _blend(part)[:, None] for name, part in built}
+
+    def check(self, frame: pd.DataFrame) -> None:
+        """Require that new rows give the same by themselves as beside fitted ones."""
+        alone = self._values(frame)
+        rows = _extreme_rows(frame, alone)
         together = pd.concat([self.sample, frame.iloc[rows]], ignore_index=True)
-        self._require(together, np.vstack([self.sample_matrix, matrix[rows]]))
+        expected = {
+            name: np.vstack([v, alone[name][rows]]) for name, v in self.sample_values.items()
+        }
+        self._require(together, expected)
 
     @np.errstate(invalid="ignore")
-    def _require(self, frame: pd.DataFrame, expected: Floats) -> None:
+    def _agree(self, name: str, found: Floats, expected: Floats) -> bool:
+        # NumPy 1 takes no tolerance for each column beside a value that is not finite.
+        agrees = np.isclose(found, expected, 1e-9, 0.0, equal_nan=True)
+        return bool((agrees | (abs(found - expected) <= self.tolerances[name])).all())
+
+    def _require(self, frame: pd.DataFrame, expected: Values) -> None:
         try:
-            found = self.build(frame)
+            found = self._values(frame)
         except ValueError:  # as when a quantile split of one row has no distinct edges
-            names = " or ".join(map(repr, self.terms))
+            names = " or ".join(map(repr, expected))
         else:
-            # NumPy 1 takes no tolerance for each column beside a value that is not finite.
-            agrees = np.isclose(found, expected, 1e-9, 0.0, equal_nan=True)
-            agrees |= abs(found - expected) <= self.tolerance
-            names = " and ".join(repr(n) for n, at in self.terms.items() if not agrees[:, at].all())
+            differing = [
+                name for name, v in expected.items() if not self._agree(name, found[name], v)
+            ]
+            names = " and ".join(map(repr, differing))
         if names:
             raise ValueError(
                 f"{names} depends on other rows, so it has no value for new ones: use center(x) or "

@@ -3,7 +3,7 @@
 import copy
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,11 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor
 
-from ..._core import Floats
 from .._blocks import Block
+from .._matrices import Matrix, as_dense, column_ends
 from .formulas import Formulas
 from .frames import as_frame
 from .inputs import Inputs
-from .row_check import RowCheck
 from .typical import mean_vectors, typical_values
 
 
@@ -26,6 +25,7 @@ class LearnedFormulas(Formulas):
     def __init__(self, formulas: Formulas, probe: dict[str, Any]) -> None:
         self.texts, self._available = formulas.texts, formulas._available
         self.context, self.frame = formulas.context, formulas.frame.iloc[:0].copy()
+        self.sparse_kinds = formulas.sparse_kinds
         self._learned: dict[str, Any] = {"refusal": None, "probe": None, "kinds": {}}
         for kind, spec in formulas._specs.items():
             states = spec.encoder_state.items()
@@ -39,14 +39,15 @@ class LearnedFormulas(Formulas):
         except ValueError as error:
             self._learned["refusal"] = str(error)
         with suppress(ValueError):  # a computed factor need not have a level there
-            self._learned["probe"] = probe, formulas.matrices(as_frame(probe))
+            built = formulas.matrices(as_frame(probe))
+            self._learned["probe"] = probe, {kind: as_dense(row) for kind, row in built.items()}
 
     @cached_property
     def _specs(self) -> dict[int, ModelSpec]:
         specs = {}
         for kind, learned in self._learned["kinds"].items():
             levels = learned["levels"].items()
-            specs[kind] = self._new_spec(self._sides[1][kind]).update(
+            specs[kind] = self._first_spec(kind).update(
                 transform_state=copy.deepcopy(learned["transforms"]),
                 encoder_state={f: (Factor.Kind.CATEGORICAL, {"categories": c}) for f, c in levels},
             )
@@ -59,9 +60,9 @@ class LearnedFormulas(Formulas):
         if self._learned["refusal"]:
             raise ValueError(self._learned["refusal"])
 
-    def _check_rows(self, kind: int, frame: pd.DataFrame, matrix: Floats) -> None:
-        if terms := self._computed_terms(kind):
-            RowCheck(partial(self._matrix, kind), frame, terms)
+    def _check_rows(self, frame: pd.DataFrame) -> None:
+        for kind in self.texts:
+            self._row_check(kind, frame)
 
     @cached_property
     def _is_as_stored(self) -> bool:
@@ -69,10 +70,10 @@ class LearnedFormulas(Formulas):
         if self._learned["probe"] is None:
             return True
         row, stored = self._learned["probe"]
-        found = super().matrices(as_frame(row))
+        found = {k: as_dense(m) for k, m in super().matrices(as_frame(row)).items()}
         return all(np.allclose(found[k], m, 1e-9, 1e-12, equal_nan=True) for k, m in stored.items())
 
-    def matrices(self, data: pd.DataFrame) -> dict[int, Floats]:
+    def matrices(self, data: pd.DataFrame) -> dict[int, Matrix]:
         if not self._is_as_stored:
             raise ValueError(
                 "the formula no longer gives the columns that were fitted: a function that it "
@@ -96,14 +97,12 @@ def without_rows(inputs: Inputs) -> Inputs:
     probe = {name: column.values[-1:] for name, column in typical.items()}
     weights = inputs.vectors.get("freq_weights")
 
-    def ends(values: Floats) -> Floats:
-        return np.stack([values.min(axis=0), values.max(axis=0)])
-
     return replace(
         inputs,
-        y=ends(inputs.y),
+        y=column_ends(inputs.y),
         blocks={
-            kind: Block(ends(block.matrix), block.names) for kind, block in inputs.blocks.items()
+            kind: Block(column_ends(block.matrix), block.names)
+            for kind, block in inputs.blocks.items()
         },
         vectors={name: np.full(2, mean) for name, mean in mean_vectors(inputs).items()},
         is_kept=np.ones(2, dtype=bool),

@@ -1,13 +1,15 @@
 """Weighted cross products of designs, and the square matrices that are made of them."""
 
+import copy
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from ..._core import Floats
-from .._matrices import Matrix, as_dense, as_sparse, is_dense, scale_rows, side_by_side
+from .._matrices import Matrix, as_dense, as_sparse, is_dense, side_by_side
 
 
 class Split:
@@ -21,6 +23,7 @@ class Split:
 
     def __init__(self, full: Floats, rest: Matrix) -> None:
         self.full, self.rest = full, rest
+        self.parts = [_Part(full), _Part(rest)]
         self.shape = len(full), full.shape[1] + rest.shape[1]
 
     def __getitem__(self, rows: Any) -> Self:
@@ -37,24 +40,50 @@ class Split:
         return side_by_side([self.full, self.rest])
 
 
-def _parts(matrix: Matrix) -> list[Matrix]:
-    return [matrix.full, matrix.rest] if isinstance(matrix, Split) else [matrix]
+class _Part:
+    """Columns of one kind. Each layout that a product needs is made once."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+
+    @cached_property
+    def by_row(self) -> Matrix:
+        return np.ascontiguousarray(self.matrix) if is_dense(self.matrix) else self.matrix
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return as_sparse(self.matrix.T)
+
+    def cross(self, weights: Floats, other: Self) -> Matrix:
+        if is_dense(self.matrix):
+            if is_dense(other.matrix):
+                return (self.matrix.T * weights) @ other.matrix
+            return other.cross(weights, self).T
+        weighted = copy.copy(self._transposed)
+        weighted.data = weighted.data * weights[weighted.indices]
+        return weighted @ other.by_row
+
+
+def _parts(matrix: Matrix) -> list[_Part]:
+    return matrix.parts if isinstance(matrix, Split) else [_Part(matrix)]
 
 
 def _joined(part: Callable[[int, int], Matrix], shape: tuple[int, int], mirror: bool) -> Matrix:
     """Return a sparse matrix of parts. If it is to `mirror` them, only the upper ones are made."""
-    grid: list[list[Matrix]] = [[None] * shape[1] for _ in range(shape[0])]
+    grid: dict[tuple[int, ...], Matrix] = {}
     for a, b in np.ndindex(shape):
-        grid[a][b] = grid[b][a].T if mirror and b < a else sparse.coo_array(part(a, b))
-    return sparse.block_array(grid, format="csr")
+        grid[a, b] = grid[b, a].T.tocsr() if mirror and b < a else sparse.csr_array(part(a, b))
+    rows = [[grid[a, b] for b in range(shape[1])] for a in range(shape[0])]
+    return sparse.block_array(rows, format="csr")
 
 
 def cross_product(left: Matrix, weights: Floats, right: Matrix) -> Matrix:
     """Return left' diag(weights) right; sparse, unless both are dense."""
     if is_dense(left) and is_dense(right):
         return (left.T * weights) @ right
-    lefts, rights = [scale_rows(part, weights).T for part in _parts(left)], _parts(right)
-    return _joined(lambda a, b: lefts[a] @ rights[b], (len(lefts), len(rights)), left is right)
+    lefts, rights = _parts(left), _parts(right)
+    shape = len(lefts), len(rights)
+    return _joined(lambda a, b: lefts[a].cross(weights, rights[b]), shape, left is right)
 
 
 def symmetric_of(
