@@ -1,144 +1,104 @@
 """Average marginal effects on the mean count."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm.auto import tqdm
 
 from ..._core import Floats
 from .._blocks import MEAN
-from .._data.formulas import UnknownLevelError
+from .._data.columns import UnknownLevelError
+from .._data.formulas import Formulas
 from .._data.inputs import Inputs
 from .._fitting.problem import Problem
+from .._matrices import column_ends, side_by_side, varies
+from .averages import Effects, average_change, following, nudged
+from .column_effects import column_effects
 from .fitted import Fitted
-
-Matrices = dict[int, Floats]
-
-
-class Contrast(NamedTuple):
-    """One variable at two values, with the designs that they give."""
-
-    name: str
-    column: Any  # as fitted
-    values: tuple[Any, Any]
-    designs: tuple[Matrices, Matrices] | None  # None where there is no such effect
-    distance: Any = 1.0
+from .level_effects import is_main_effect, level_effects
 
 
-def _nudged(values: Floats) -> tuple[Floats, Floats]:
-    """Step to both sides, but never out of the range that a spline was fitted on."""
-    step = 1e-6 * values.std()
-    return np.maximum(values - step, values.min()), np.minimum(values + step, values.max())
-
-
-def _is_smooth(before: Matrices, after: Matrices) -> bool:
+def _is_smooth(before: Problem, after: Problem) -> bool:
     """Whether a nudge moves the design, and only a little."""
-    old, new = np.hstack(list(before.values())), np.hstack(list(after.values()))
-    moves = abs(new - old).max(axis=0)
-    return bool(moves.any() and (moves <= 0.1 * np.ptp([old, new], axis=(0, 1))).all())
+    old, new = (side_by_side([b.matrix for b in p.blocks.values()]) for p in (before, after))
+    moves = abs(column_ends(new - old)).max(axis=0)
+    ranges = np.ptp(np.vstack([column_ends(old), column_ends(new)]), axis=0)
+    return bool(moves.any() and (moves <= 0.1 * ranges).all())
 
 
-def _by_variable(formulas: Any) -> Iterator[Contrast]:
-    frame = formulas.frame
+def _with_values(formulas: Formulas, problem: Problem, name: str, values: Any) -> Problem | None:
+    """Return the model with other values in one column, unless they make an unknown level."""
+    try:
+        matrices = formulas.matrices(formulas.frame.assign(**{name: values}))
+    except UnknownLevelError:
+        return None
+    blocks = {kind: problem.blocks[kind]._replace(matrix=m) for kind, m in matrices.items()}
+    moved = following(problem, formulas.frame[name], values)
+    return replace(moved, blocks=problem.blocks | blocks)
 
-    def design(name: str, values: Any) -> Matrices | None:
-        try:
-            return dict(formulas.matrices(frame.assign(**{name: values})))
-        except UnknownLevelError:  # a computed factor left the levels that were fitted
-            return None
 
-    for name, column in frame.items():
+def _one_effect(name: str, change: Floats | None, size: int) -> Effects:
+    change = np.full(1 + size, np.nan) if change is None else change
+    return Effects([name], change[:1], change[None, 1:])
+
+
+def _by_level(formulas: Formulas, problem: Problem, params: Floats, name: str) -> Iterator[Effects]:
+    first, *others = pd.Categorical(formulas.frame[name]).categories
+    if (
+        is_main_effect(formulas, name)
+        and following(problem, formulas.frame[name], first) is problem
+    ):
+        yield level_effects(formulas, problem, params, name)
+        return
+    before = _with_values(formulas, problem, name, first)
+    for level in tqdm(others, name, delay=3, leave=False):
+        label, change = f"{name}[{level} - {first}]", None
+        after = _with_values(formulas, problem, name, level)
+        if after is None or before is None:
+            warnings.warn(f"{label} needs a level that was not fitted", stacklevel=5)
+        else:
+            change = average_change(before, after, params)
+        yield _one_effect(label, change, params.size)
+
+
+def _by_variable(formulas: Formulas, problem: Problem, params: Floats) -> Iterator[Effects]:
+    for name in formulas.frame.columns:
+        column = formulas.frame[name]
         if formulas.is_level(name):
-            first, *others = pd.Categorical(column).categories
-            before = design(name, first)
-            for level in others:
-                label, after = f"{name}[{level} - {first}]", design(name, level)
-                if not (before and after):
-                    warnings.warn(f"{label} needs a level that was not fitted", stacklevel=4)
-                designs = (before, after) if before and after else None
-                yield Contrast(label, column, (first, level), designs)
+            yield from _by_level(formulas, problem, params, name)
         elif column.dtype.kind == "f" and column.std() > 0:
-            low, high = _nudged(column.to_numpy())
-            before, after = design(name, low), design(name, high)
-            designs = (before, after) if before and after and _is_smooth(before, after) else None
-            if designs is None:
+            (low, high), change = nudged(column.to_numpy()), None
+            before, after = (_with_values(formulas, problem, name, end) for end in (low, high))
+            if before and after and _is_smooth(before, after):
+                change = average_change(before, after, params, high - low)
+            else:
                 message = f"{name!r} enters in steps, so it has no derivative: make it a factor"
                 warnings.warn(f"{message}, in a column of its own", stacklevel=4)
-            yield Contrast(name, column, (low, high), designs, high - low)
-
-
-def _by_column(blocks: dict[int, Any]) -> Iterator[Contrast]:
-    """A column that stands in several blocks moves in all of them."""
-    done: list[Floats] = []
-    for block in blocks.values():
-        for name, column in zip(block.names, block.matrix.T, strict=True):
-            if np.ptp(column) > 0 and not any(np.array_equal(column, other) for other in done):
-                done.append(column)
-                low, high = _nudged(column)
-                before, after = (
-                    {
-                        kind: np.where(
-                            (column == b.matrix.T).all(axis=1), values[:, None], b.matrix
-                        )
-                        for kind, b in blocks.items()
-                    }
-                    for values in (low, high)
-                )
-                yield Contrast(name, column, (low, high), (before, after), high - low)
-
-
-@np.errstate(all="ignore")  # a column need not have a log
-def _follow(vector: Floats, column: Any, values: Any) -> Floats:
-    """Move a column to `values`, and with it a vector that is it or its log, plus a constant."""
-    old = np.asarray(column)
-    if old.dtype.kind not in "iuf" or np.ptp(vector) == 0:
-        return vector
-    transforms: list[Callable[[Any], Any]] = [np.float64, np.log]
-    for transform in transforms:
-        if np.ptp(vector - transform(old)) <= 1e-6 * np.ptp(vector):
-            return np.asarray(vector + (transform(values) - transform(old)))
-    return vector
-
-
-def _mean_and_gradient(problem: Problem, contrast: Contrast, end: int, params: Floats) -> Floats:
-    assert contrast.designs is not None
-    blocks = {k: problem.blocks[k]._replace(matrix=m) for k, m in contrast.designs[end].items()}
-    offset, exposure = problem.offset, problem.exposure
-    move = contrast.column, contrast.values[end]
-    problem = replace(
-        problem,
-        blocks=problem.blocks | blocks,
-        offset=None if offset is None else _follow(offset, *move),
-        exposure=None if exposure is None else np.exp(_follow(np.log(exposure), *move)),
-    )
-    mean, slopes = problem.mean(params)
-    return np.column_stack([mean, problem.jacobian(slopes)])
+            yield _one_effect(name, change, params.size)
 
 
 def require_formulas_throughout(inputs: Inputs, method: str) -> None:
     """A matrix beside formulas would not follow the variables that it was made from."""
     given = inputs.blocks.keys() - (inputs.formulas.texts if inputs.formulas else ())
-    if any(kind == MEAN or np.ptp(inputs.blocks[kind].matrix, axis=0).any() for kind in given):
+    if any(kind == MEAN or varies(inputs.blocks[kind].matrix).any() for kind in given):
         raise ValueError(f"{method} needs every part of the model as a formula, not as a matrix")
 
 
 def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
-    problem, inputs, rows = fitted.problem, fitted.inputs, {}
+    problem, inputs = fitted.problem, fitted.inputs
+    rows: dict[str, list[float]] = {}
     if inputs.formulas is None:
-        contrasts = _by_column(inputs.blocks)
+        found = iter([column_effects(problem, inputs.blocks, fitted.params)])
     else:
         require_formulas_throughout(inputs, "marginal_effects")
-        contrasts = _by_variable(inputs.formulas)
-    for contrast in contrasts:
-        rows[contrast.name] = np.nan, np.nan
-        if contrast.designs is not None:
-            ends = [_mean_and_gradient(problem, contrast, end, fitted.params) for end in (0, 1)]
-            weights = problem.row_weights / contrast.distance / problem.row_weights.sum()
-            average = weights @ (ends[1] - ends[0])
-            rows[contrast.name] = average[0], float(fitted.covariance.errors(average[1:]))
+        found = _by_variable(inputs.formulas, problem, fitted.params)
+    for names, values, gradients in found:
+        pairs = np.column_stack([values, fitted.covariance.errors(gradients)])
+        rows |= dict(zip(names, pairs.tolist(), strict=True))
     table = pd.DataFrame(list(rows.values()), list(rows), ["effect", "se"], dtype=float)
     margin = fitted.critical_value(alpha) * table["se"]
     pvalue = 2 * fitted.reference.sf(abs(table["effect"] / table["se"]))
