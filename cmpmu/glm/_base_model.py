@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from .._checks import as_floats, require
+from .._checks import as_floats
 from .._core import Floats
 from ._analysis.fitted import Fitted
 from ._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
-from ._data.inputs import ARGUMENTS, Inputs
+from ._data.inputs import ARGUMENTS, Inputs, require_positive
 from ._fitting.covariance import Covariance
 from ._fitting.families import Plain
 from ._fitting.problem import Problem, as_link
@@ -32,13 +32,7 @@ class BaseModel(LikelihoodModel):
         if nu is not None and not (np.ndim(nu) == 0 and 0 <= as_floats(nu, "nu") < np.inf):
             raise ValueError(f"nu must be one finite number, at least 0, not {nu!r}")
         if self._family.zeros == "truncated":
-            require(
-                inputs.y > 0,
-                inputs.y,
-                f"the response {inputs.response!r} of a truncated model",
-                "at least 1",
-                inputs.labels,
-            )
+            require_positive(inputs.y, inputs.response, inputs.labels)
         has_constant_nu = nu is None and DISPERSION not in blocks
         if has_constant_nu:
             blocks[DISPERSION] = ones_block(rows, "nu")

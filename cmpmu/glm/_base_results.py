@@ -26,6 +26,8 @@ from ._analysis.prediction import (
 from ._analysis.summary import summarise
 from ._analysis.terms import level_coding, read_constraints, terms_of
 from ._blocks import DISPERSION, MEAN
+from ._data.frames import is_dask
+from ._fitting.problem import Problem
 from ._matrices import is_dense, require_room, side_by_side
 
 
@@ -40,6 +42,7 @@ class BaseResults(LikelihoodModelResults):
     _ml_llf: Any  # the highest plain log-likelihood
     _parameter_count: int
     _means_note = ""
+    _predicts_lazily = False
 
     @property
     def _fitted(self) -> Fitted:
@@ -52,6 +55,11 @@ class BaseResults(LikelihoodModelResults):
     def _with_rows(self) -> Fitted:
         self._fitted.inputs.require_rows()
         return self._fitted
+
+    @property
+    def _whole_problem(self) -> Problem:
+        """For what needs only sums over the rows, which Dask data can give too."""
+        return self._with_rows.problem
 
     def _rows(self, exog: Any, **new: Any) -> Rows:
         return rows_for(self._fitted.inputs, self._fitted.problem, exog, **new)
@@ -95,7 +103,8 @@ class BaseResults(LikelihoodModelResults):
         Parameters
         ----------
         exog : frame, dict or matrix, optional
-            New data for a formula, or else a design matrix. By default, the fitted rows.
+            New data for a formula, or else a design matrix. By default, the fitted rows. For a
+            Dask collection, a `GLM`'s prediction is lazy.
         which : str
             "mean" or "variance" of the count; "linear", the mean's linear predictor; the
             parameters "mu", "nu" or "pi"; or "prob", the probabilities of `y_values`
@@ -105,6 +114,8 @@ class BaseResults(LikelihoodModelResults):
             `exog_zi` for a model built from arrays. With `transform=False`, `exog` is a design
             matrix even for a formula. Other methods take the same.
         """
+        if is_dask(exog) and self._predicts_lazily:
+            return self.model.predict(self.params, exog, which, y_values=y_values, **new)
         which = read_which(which, self._fitted.problem)
         return predict(self._fitted.inputs, self._rows(exog, **new), self.params, which, y_values)
 

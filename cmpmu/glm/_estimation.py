@@ -77,6 +77,7 @@ def estimate(
         fit = fit_problem(problem, start, request.maxiter, reml)
     except RankError as error:
         has_terms = formulas and error.kind in formulas.texts and not constrained
+        has_terms = has_terms and problem.is_in_memory  # or else the cells cannot be searched
         message = explain_rank(error, problem, formulas) if formulas and has_terms else str(error)
         raise ValueError(message) from None
 
@@ -89,6 +90,9 @@ def estimate(
     if covariance.negatives and (places := np.flatnonzero(np.isnan(covariance.errors()))).size:
         names = np.array(whole.names)[places].tolist()
         warned.append(RuntimeWarning(_NEGATIVE_VARIANCE.format(listed(names))))
+    has_intercept = problem.is_known_to_have_an_intercept or spans_a_constant(
+        fit.white.problem, MEAN
+    )
     estimates = Estimates(
         params=params,
         cov_root=covariance.root,
@@ -97,7 +101,7 @@ def estimate(
         iterations=fit.iterations,
         at_boundary=tuple(name for boundary in fit.boundaries for name in boundary.names),
         notes=(*map(str, warned), *_remarks(request)),
-        has_intercept=spans_a_constant(fit.white.problem, MEAN),
+        has_intercept=has_intercept,
         cov_type=request.sandwich.kind if request.sandwich else "nonrobust",
         clusters=request.clusters,
         use_t=use_t,

@@ -1,7 +1,8 @@
 """The regression models."""
 
 import warnings
-from typing import Any, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from ._analysis.prediction import predict, read_which, rows_for
 from ._analysis.terms import read_constraints
 from ._base_model import BaseModel
 from ._blocks import DISPERSION, MEAN, ZERO, listed
-from ._data.frames import as_frame, column_of
-from ._data.inputs import from_arrays, from_formulas, zero_columns
+from ._data.frames import as_frame, column_of, is_dask
+from ._data.inputs import Inputs, from_arrays, from_formulas, zero_columns
 from ._data.scope import namespace_of, subset_of
 from ._data.without_rows import without_rows
 from ._estimation import Request, estimate
@@ -29,6 +30,9 @@ from ._options import (
 )
 from ._results import GLMResults, GLMResultsWrapper
 
+if TYPE_CHECKING:
+    from ._dask.data import DaskData
+
 
 class GLM(BaseModel):
     """Regression for counts, with a CMP-mu distribution: `link(mean)` is linear in `exog`.
@@ -39,7 +43,7 @@ class GLM(BaseModel):
     ----------
     endog : array_like
         The counts.
-    exog : array_like, frame or sparse matrix
+    exog : array_like, frame, sparse matrix or Dask array
         The mean's columns. No intercept is added.
     exog_nu : array_like or frame, optional
         Columns in which log nu is linear. By default nu is one constant.
@@ -63,6 +67,7 @@ class GLM(BaseModel):
     """
 
     _family: Plain = Plain()
+    _dask: "DaskData | None" = None  # never pickled
 
     def __init__(
         self,
@@ -80,8 +85,18 @@ class GLM(BaseModel):
     ) -> None:
         refuse_unknown(unknown, type(self).__name__)
         vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        inputs = from_arrays(endog, {MEAN: exog, DISPERSION: exog_nu}, vectors, missing)
-        self._set_up(inputs, link, nu)
+        matrices = {MEAN: exog, DISPERSION: exog_nu}
+        read = self._from_dask if is_dask(endog, *matrices.values()) else from_arrays
+        self._set_up(read(endog, matrices, vectors, missing), link, nu)
+
+    def _from_dask(
+        self, endog: Any, matrices: dict[int, Any], vectors: dict[str, Any], missing: str | None
+    ) -> Inputs:
+        from ._dask.arrays import from_dask_arrays
+
+        is_truncated = self._family.zeros == "truncated"
+        inputs, self._dask = from_dask_arrays(endog, matrices, vectors, missing, is_truncated)
+        return inputs
 
     @classmethod
     def from_formula(
@@ -104,8 +119,8 @@ class GLM(BaseModel):
     ) -> Self:
         """Build a model from formulas, such as "y ~ x" and formula_nu="~ z".
 
-        `data` is a pandas or polars frame, or a dict. `offset`, `exposure` and `freq_weights`
-        may be names of its columns. `formula_zi` is for the models with a zero part.
+        `data` is a pandas, polars or Dask frame, or a dict. `offset`, `exposure` and
+        `freq_weights` may be names of its columns. `formula_zi` is for the models with a zero part.
         `subset`, `eval_env` and the matrix `exog_infl` are as in statsmodels.
         A formula is Python code, run with the caller's names: never take one from a stranger.
         """
@@ -120,12 +135,19 @@ class GLM(BaseModel):
         given = {MEAN: formula, DISPERSION: formula_nu, ZERO: formula_zi}
         texts = {kind: text for kind, text in given.items() if text is not None}
         beside = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        data, vectors = subset_of(data, subset, beside | {"exog_infl": exog_infl})
-        exog_zi, namespace = vectors.pop("exog_infl"), namespace_of(eval_env, depth=1)
-        inputs = from_formulas(
-            texts, data, vectors, namespace, missing, exog_zi, may_be_sparse=True
-        )
-        model = cls.__new__(cls)
+        beside["exog_infl"], model = exog_infl, cls.__new__(cls)
+        namespace = namespace_of(eval_env, depth=1)
+        if is_dask(data):
+            from ._dask.frames import from_dask_frame
+
+            options = subset, namespace, missing, cls._family.zeros == "truncated"
+            inputs, model._dask = from_dask_frame(texts, data, beside, *options)
+        else:
+            data, vectors = subset_of(data, subset, beside)
+            exog_zi = vectors.pop("exog_infl")
+            inputs = from_formulas(
+                texts, data, vectors, namespace, missing, exog_zi, may_be_sparse=True
+            )
         model._set_up(inputs, link, nu, data)
         return model
 
@@ -145,8 +167,19 @@ class GLM(BaseModel):
         self._inputs.require_rows()
         return self._problem
 
+    @property
+    def _whole_problem(self) -> Problem:
+        """The problem on all rows, wherever they are: for what needs only sums over them."""
+        if self._dask is not None:
+            from ._dask.problem import PartitionedProblem
+
+            return PartitionedProblem.of(self._dask, self._problem)
+        if (self._inputs.removed or {}).get("is_dask"):
+            raise ValueError("this needs the Dask data, which stored results do not keep")
+        return self._with_rows
+
     def _evaluate(self, params: Any) -> Point:
-        return evaluate(self._with_rows, self._params(params))
+        return evaluate(self._whole_problem, self._params(params))
 
     def loglike(self, params: Any) -> float:
         return self._evaluate(params).value
@@ -181,6 +214,12 @@ class GLM(BaseModel):
     ) -> Any:
         """Return what the results' `predict` would, at these parameters."""
         which = read_which(which, self._problem)
+        if is_dask(exog):
+            from ._dask.prediction import predict_lazily
+
+            small, params = self._without_rows(), self._params(params)
+            on_partition = partial(small.predict, params, which=which, y_values=y_values)
+            return predict_lazily(on_partition, {"exog": exog} | new)
         rows = rows_for(self._inputs, self._problem, exog, **new)
         return predict(self._inputs, rows, self._params(params), which, y_values)
 
@@ -194,6 +233,10 @@ class GLM(BaseModel):
         return self._inputs.per_row(labels, name)
 
     def _group_reader(self) -> GroupReader:
+        if self._dask is not None:
+            from ._dask.clusters import DaskGroups
+
+            return DaskGroups(self._dask)
         return GroupsInMemory(self._per_row, self._problem.row_weights)
 
     def _fit(
@@ -206,13 +249,19 @@ class GLM(BaseModel):
         cov_kwds: dict[str, Any] | None = None,
         use_t: bool | None = None,
         reml: bool = False,
+        progress: bool = True,
         **options: Any,
     ) -> GLMResults:
         check_solver_options(maxiter, options)
-        problem = self._with_rows
-        robust = read_sandwich(cov_type, cov_kwds, self._group_reader(), problem)
-        request = Request(start_params, maxiter, reml, use_t, constraints, *robust)
-        estimates, warned = estimate(problem, self._inputs.formulas, request)
+        problem = self._whole_problem
+        if self._dask is not None:
+            if reml:
+                raise ValueError("reml is not offered for Dask data: it is for few rows")
+            self._dask.passes.shows_progress = progress
+        with problem.watched():
+            robust = read_sandwich(cov_type, cov_kwds, self._group_reader(), problem)
+            request = Request(start_params, maxiter, reml, use_t, constraints, *robust)
+            estimates, warned = estimate(problem, self._inputs.formulas, request)
         for warning in warned:
             warnings.warn(warning, stacklevel=3)
         return GLMResultsWrapper(GLMResults(self, estimates))
@@ -226,6 +275,7 @@ class GLM(BaseModel):
         cov_kwds: dict[str, Any] | None = None,
         use_t: bool | None = None,
         reml: bool = False,
+        progress: bool = True,
         **options: Any,
     ) -> GLMResults:
         """Maximise the likelihood, and warn if it has no interior maximum.
@@ -242,11 +292,15 @@ class GLM(BaseModel):
         reml : bool
             Estimates nu by the adjusted profile likelihood, which allows for the mean's
             coefficients. Use it when there are few rows for each.
+        progress : bool
+            For Dask data: whether to count the passes in a bar, once they have taken two seconds.
         **options
             statsmodels' `method`, `tol`, `disp` and the like are accepted, and change nothing.
         """
         errors: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
-        return self._fit(None, start_params, maxiter=maxiter, reml=reml, **errors, **options)
+        return self._fit(
+            None, start_params, maxiter=maxiter, reml=reml, progress=progress, **errors, **options
+        )
 
     def fit_constrained(
         self, constraints: Any, start_params: Any = None, **options: Any
@@ -291,12 +345,12 @@ class _ZeroPartGLM(GLM):
         refuse_unknown(unknown, type(self).__name__)
         exog_zi = zero_columns(exog_zi, exog_infl)
         vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        matrices = {
-            MEAN: exog,
-            DISPERSION: exog_nu,
-            ZERO: np.ones(np.shape(endog)[:1]) if exog_zi is None else exog_zi,
-        }
-        self._set_up(from_arrays(endog, matrices, vectors, missing), link, nu)
+        is_lazy = is_dask(endog, exog, exog_nu, exog_zi)
+        if exog_zi is None:
+            exog_zi = 1.0 if is_lazy else np.ones(np.shape(endog)[:1])
+        matrices = {MEAN: exog, DISPERSION: exog_nu, ZERO: exog_zi}
+        read = self._from_dask if is_lazy else from_arrays
+        self._set_up(read(endog, matrices, vectors, missing), link, nu)
 
 
 class ZeroInflatedGLM(_ZeroPartGLM):

@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
 from .._core import Floats
+from ._data.frames import is_dask
 from ._fitting.problem import Problem
 from ._fitting.sandwich import Clusters, Codes, Sandwich
 
@@ -66,10 +67,14 @@ def check_solver_options(maxiter: int, options: dict[str, Any]) -> None:
 
 
 def _as_columns(groups: Any) -> list[Any]:
-    if isinstance(groups, pd.DataFrame):
+    if isinstance(groups, pd.DataFrame) or (is_dask(groups) and hasattr(groups, "columns")):
         return [column for _, column in groups.items()]
+    if is_dask(groups):
+        return list(groups.T) if groups.ndim == 2 else [groups]
     is_short = isinstance(groups, (list, tuple)) and 0 < len(groups) <= 3  # so it lists no rows
-    if is_short and all(isinstance(part, str) or np.size(part) > 3 for part in groups):
+    if is_short and all(
+        isinstance(part, str) or is_dask(part) or np.size(part) > 3 for part in groups
+    ):
         return list(groups)
     return list(np.asarray(groups, dtype=object).T) if np.ndim(groups) == 2 else [groups]
 

@@ -11,17 +11,20 @@ _DELAY = 2.0
 class Progress:
     """tqdm's own delay would still cost a short fit the making of the bar."""
 
-    def __init__(self, title: str, is_wanted: bool = True) -> None:
-        self.title, self.steps = title, 0
+    def __init__(self, title: str, is_wanted: bool = True, unit: str = "steps") -> None:
+        self.title, self.unit, self.steps = title, unit, 0
         self.due = time.monotonic() + (_DELAY if is_wanted else float("inf"))
         self.bar: Any = None
 
-    def __call__(self, llf: float) -> None:
+    def __call__(self, llf: float | None = None) -> None:
         self.steps += 1
         if self.bar is None and time.monotonic() >= self.due:
-            self.bar = tqdm(desc=self.title, initial=self.steps - 1, unit=" steps", leave=False)
+            self.bar = tqdm(
+                desc=self.title, initial=self.steps - 1, unit=f" {self.unit}", leave=False
+            )
         if self.bar is not None:
-            self.bar.set_postfix(llf=f"{llf:.3f}", refresh=False)
+            if llf is not None:
+                self.bar.set_postfix(llf=f"{llf:.3f}", refresh=False)
             self.bar.update()
 
     def __enter__(self) -> Self:

@@ -31,7 +31,7 @@ class RefittingResults(CheckedResults):
 
     @property
     def _unrestricted(self) -> Problem:
-        return self._refits.problem if self._constraints is None else self._with_rows.problem
+        return self._refits.problem if self._constraints is None else self._whole_problem
 
     def _unconstrained_refits(self, method: str) -> Refits:
         if self._constraints is not None:

@@ -72,6 +72,8 @@ class GLMResults(StatsmodelsResults):
     (['Intercept', 'nu'], True)
     """
 
+    _predicts_lazily = True
+
     def __init__(self, model: Any, estimates: Estimates) -> None:
         self._covariance = Covariance(estimates.cov_root, estimates.negatives)
         LikelihoodModelResults.__init__(self, model, estimates.params, use_t=estimates.use_t)
@@ -105,16 +107,23 @@ class GLMResults(StatsmodelsResults):
         return self.model._at(self.params, self._covariance, df)
 
     @property
-    def _free_problem(self) -> tuple[Problem, Floats]:
-        problem = self._with_rows.problem
+    def _whole_problem(self) -> Problem:
+        return self.model._whole_problem
+
+    def _in_free_parameters(self, problem: Problem) -> tuple[Problem, Floats]:
         if self._estimates.constraints is None:
             return problem, self.params
         constrained = constrain(problem, *self._estimates.constraints)
         return constrained.problem, self.params[constrained.free]
 
     @property
+    def _free_problem(self) -> tuple[Problem, Floats]:
+        return self._in_free_parameters(self._with_rows.problem)
+
+    @property
     def _refits(self) -> Refits:
-        return Refits(self._free_problem[0], self.llf, lambda: self._ml_llf, self.reml)
+        problem = self._in_free_parameters(self._whole_problem)[0]
+        return Refits(problem, self.llf, lambda: self._ml_llf, self.reml)
 
     def compare_lr_test(self, smaller: Any, use_f: bool = False) -> LRTest:
         """Test a nested model, fitted to the same rows, against this one.
@@ -130,8 +139,9 @@ class GLMResults(StatsmodelsResults):
                 f"smaller must be the results of a cmpmu model, not {type(smaller).__name__}. For "
                 "a Poisson model, fit one with nu=1, or use test_poisson()"
             )
-        nesting.require_same_rows(self._with_rows.inputs, smaller._with_rows.inputs)
-        refits, small = self._refits, smaller._free_problem[0]
+        refits, small = self._refits, smaller._refits.problem
+        if small.is_in_memory and refits.problem.is_in_memory:
+            nesting.require_same_rows(self._with_rows.inputs, smaller._with_rows.inputs)
         df = self._parameter_count - smaller._parameter_count
         if df <= 0:
             raise ValueError("smaller must have fewer parameters than this model: swap the two")
@@ -184,18 +194,21 @@ class GLMResults(StatsmodelsResults):
         They still summarise, make Wald tests and marginal means, and predict for new rows. The
         model that made them keeps its rows.
         """
-        kept = {name: getattr(self, name) for name in _KEPT_WITHOUT_ROWS}
-        state = self.__getstate__() | {"model": self.model._without_rows(), "kept": kept}
+        state = self.__getstate__() | {"model": self.model._without_rows()}
+        if self._fitted.inputs.removed is None:
+            state["kept"] = {name: getattr(self, name) for name in _KEPT_WITHOUT_ROWS}
         self.__dict__.clear()
         self.__setstate__(state)
 
     def __getstate__(self) -> dict[str, Any]:
         has_rows, root = self._fitted.inputs.removed is None, plain_matrix(self._covariance.root)
+        # For Dask data each of these takes passes, so only those already asked for are kept.
+        known = {name: vars(self)[name] for name in _KEPT_WITHOUT_ROWS if name in vars(self)}
         return {
             "format": FORMAT,
             "model": self.model,
             "estimates": self._estimates._replace(use_t=self.use_t, cov_root=root)._asdict(),
-            "kept": {} if has_rows else {name: getattr(self, name) for name in _KEPT_WITHOUT_ROWS},
+            "kept": {} if has_rows else known,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:

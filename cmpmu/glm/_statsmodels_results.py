@@ -8,6 +8,7 @@ from scipy import stats
 
 from .._core import Floats
 from ._analysis import diagnostics
+from ._analysis.diagnostics import sum_of_squares
 from ._analysis.exports import TextSummary2
 from ._analysis.influence import Influence, observed_leverage
 from ._analysis.likelihood_ratio import best_llf, null_problem
@@ -34,23 +35,26 @@ class StatsmodelsResults(RefittingResults):
 
     @cached_property
     def deviance(self) -> float:
-        return diagnostics.sum_of_squares(self.resid_deviance, self._fitted.problem.row_weights)
+        return sum_of_squares(diagnostics.deviance_residuals, self._whole_problem, self.params)
 
     @cached_property
     def pearson_chi2(self) -> float:
-        return diagnostics.sum_of_squares(self.resid_pearson, self._fitted.problem.row_weights)
+        return sum_of_squares(diagnostics.pearson_residuals, self._whole_problem, self.params)
 
     @cached_property
     def null_deviance(self) -> float:
         """The null model's deviance at the fitted nu, so that it compares with `deviance`."""
-        problem = self._with_rows.problem
-        null = null_problem(problem.with_fixed_nu(problem.row_parameters(self.params)[DISPERSION]))
-        residuals = diagnostics.deviance_residuals(null, fit_problem(null).params)
-        return diagnostics.sum_of_squares(residuals, problem.row_weights)
+        params = self.params
+
+        def at_fitted_nu(rows: Problem) -> Problem:
+            return rows.with_fixed_nu(rows.row_parameters(params)[DISPERSION])
+
+        null = null_problem(self._whole_problem.changed(at_fitted_nu))
+        return sum_of_squares(diagnostics.deviance_residuals, null, fit_problem(null).params)
 
     @cached_property
     def llnull(self) -> float:
-        return best_llf(null_problem(self._with_rows.problem))
+        return best_llf(null_problem(self._whole_problem))
 
     @property
     def llr(self) -> float:

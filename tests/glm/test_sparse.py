@@ -2,7 +2,6 @@
 
 import pickle
 import tracemalloc
-from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -22,21 +21,11 @@ from cmpmu import (
     HurdleGLM,
     TruncatedGLM,
     ZeroInflatedGLM,
-    cmp_mu,
 )
 from cmpmu.glm._fitting.elimination import factorise
+from tests.glm.data import assert_same, sparse_from, wide
 
 MODELS = [GLM, TruncatedGLM, ZeroInflatedGLM, HurdleGLM]
-
-
-def wide(rows=2400, levels=60, seed=0):
-    rng = np.random.default_rng(seed)
-    g, x = rng.permutation(rows) % levels, rng.normal(size=rows)
-    data = pd.DataFrame({"g": [f"L{j:04d}" for j in g], "h": rng.integers(40, size=rows), "x": x})
-    data["year"], data["kind"] = rng.uniform(2000, 2020, rows), rng.choice(list("abc"), rows)
-    data["hours"], data["w"] = rng.uniform(1, 2, rows), rng.integers(0, 4, rows)
-    mu = data.hours * np.exp(1.2 + rng.normal(0, 0.3, levels)[g] + 0.2 * x)
-    return data.assign(y=cmp_mu.rvs(mu, 1.6, random_state=rng))
 
 
 DATA = wide()
@@ -49,13 +38,6 @@ def suited(model):
     return DATA if model is GLM else DATA.assign(y=DATA.y * (DATA.index % 4 > 0))
 
 
-@contextmanager
-def sparse_from(values):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("cmpmu.glm._data.levels._SPARSE_VALUES", values)
-        yield
-
-
 def both(formula, data=DATA, model=GLM, **options):
     """Return the model with a sparse design, and with a dense one."""
     models = []
@@ -64,12 +46,6 @@ def both(formula, data=DATA, model=GLM, **options):
             models.append(model.from_formula(formula, data, **options))
     assert [built._problem.is_sparse for built in models] == [True, False]
     return models
-
-
-def assert_same(ours, dense):
-    assert_allclose(ours.params, dense.params, rtol=1e-8, atol=1e-8)
-    assert_allclose(ours.bse, dense.bse, rtol=1e-8)
-    assert_allclose([ours.llf, ours.df_model], [dense.llf, dense.df_model], rtol=1e-11)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -1,5 +1,6 @@
 """Residuals, influence, and the probability integral transform (PIT)."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,13 @@ def deviance_residuals(problem: Problem, params: Floats) -> Floats:
     return np.sign(problem.y - problem.mean(params)[0]) * np.sqrt(2 * lost)
 
 
-def sum_of_squares(residuals: Floats, weights: Floats) -> float:
-    """A row of weight 0 may have an infinite residual."""
-    return float(weights[weights > 0] @ residuals[weights > 0] ** 2)
+def sum_of_squares(
+    residuals: Callable[[Problem, Floats], Floats], problem: Problem, params: Floats
+) -> float:
+    weighted = problem.weighted_rows()  # a row of weight 0 may have an infinite residual
+    return float(
+        weighted.total(lambda rows: (rows.row_weights * residuals(rows, params) ** 2).sum())
+    )
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # undefined at a leverage of 1

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from ..._checks import BoundaryWarning
+from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, PART_NAMES
 from .._data.inputs import Inputs
 from .._fitting.problem import Problem
@@ -28,6 +29,35 @@ def _spans(matrix: Matrix, others: Matrix) -> bool:
     return bool((np.linalg.norm(rest, axis=0) <= 1e-7 * np.linalg.norm(others, axis=0)).all())
 
 
+def _marks(rows: Problem) -> tuple[Floats, ...]:
+    """Return sums that tell columns apart: of the counts, ones and offset, and of each block."""
+    weights = rows.row_weights * np.sqrt(rows.y + np.pi)
+    shared = np.array([weights.sum(), weights @ rows.y, weights @ rows.log_offset])
+    return shared, *(weights @ block.matrix for block in rows.blocks.values())
+
+
+def _require_shared_columns(large: Problem, small: Problem) -> None:
+    """Where rows cannot be laid side by side, the smaller model's columns must be the other's."""
+    (shared, *outer), (own, *inner) = large.total(_marks), small.total(_marks)
+    if not np.allclose(shared[:2], own[:2], rtol=1e-11, atol=0):
+        raise ValueError("the models were fitted to different rows, counts or weights")
+    held, needed = (
+        dict(zip(p.blocks, m, strict=True)) for p, m in ((large, outer), (small, inner))
+    )
+    if small.fixed_nu is not None and small.fixed_nu != large.fixed_nu:
+        needed[DISPERSION] = shared[: int(small.fixed_nu != 1)]
+
+    def is_held(kind: int) -> bool:
+        matches = (np.isclose(held[kind], mark, rtol=1e-9, atol=0).any() for mark in needed[kind])
+        return kind in held and all(matches)
+
+    if not (np.isclose(shared[2], own[2], rtol=1e-9, atol=0) and all(map(is_held, needed))):
+        raise ValueError(
+            "for Dask data, the smaller model must have this one's offset and exposure, and only "
+            "columns that this one has: use lr_test, or compare their aic"
+        )
+
+
 def require_nested(large: Problem, small: Problem) -> None:
     pair = small.family.zeros, large.family.zeros
     if pair == (None, "inflated"):
@@ -43,6 +73,9 @@ def require_nested(large: Problem, small: Problem) -> None:
         raise ValueError(
             "the models differ in their kind or link, so they are not nested: compare their aic"
         )
+    if not (large.is_in_memory and small.is_in_memory):
+        _require_shared_columns(large, small)
+        return
     shift = small.log_offset - large.log_offset
     inner = {kind: block.matrix for kind, block in small.blocks.items()}
     inner[MEAN] = side_by_side([inner[MEAN], shift[:, None] * (abs(shift).max() > 1e-12)])

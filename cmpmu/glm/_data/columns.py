@@ -37,7 +37,8 @@ def plain_column(name: str, column: pd.Series, uses: list[Use]) -> Any:
 
 def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
     if isinstance(fitted.dtype, pd.CategoricalDtype):
-        codes = fitted.cat.categories.astype(object).get_indexer(column.to_numpy(dtype=object))
+        places, distinct = pd.factorize(column)
+        codes = fitted.cat.categories.astype(object).get_indexer(distinct.astype(object))[places]
         if (codes < 0).any():
             unseen = column[codes < 0].astype(object).unique().tolist()
             known = fitted.cat.categories.tolist()

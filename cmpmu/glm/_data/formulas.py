@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Mapping
 from functools import cached_property, partial
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -58,6 +58,7 @@ class Formulas:
     """A model's formulas, with the columns and outside names that they were fitted on."""
 
     sparse_kinds: tuple[int, ...] = ()
+    _on_unknown_level: Literal["error", "ignore"] = "error"
 
     def __init__(
         self, texts: dict[int, str], data: pd.DataFrame, namespace: Mapping[str, Any]
@@ -117,24 +118,29 @@ class Formulas:
         sources, index = self.__dict__.pop("_sources"), pd.RangeIndex(is_kept.sum())
         if not is_kept.all():
             sources = {name: column[is_kept] for name, column in sources.items()}
-        columns = {}
-        for name in dict.fromkeys(use.name for use in self._uses if use.name in sources):
-            columns[name] = plain_column(
-                name, sources[name], [use for use in self._uses if use.name == name]
-            )
-        self.frame = pd.DataFrame(columns, index=index)
+        self._fix_frame(sources, index)
         counts = {f.expr: level_count(f, self.frame, self.context) for f in self.factors}
         self._choose_forms(counts, len(index), may_be_sparse)
-        for name in dict.fromkeys(use.name for use in self._uses if use.is_bare):
-            if self.frame[name].dtype == "category":
-                levels = self.frame[name].cat.categories.tolist()
-                warn_of_doubtful_levels(name, levels, is_text(sources[name]))
+        self._warn_of_levels(sources)
         self._specs, blocks = {}, {}
         for kind in self.texts:
             self._specs[kind], blocks[kind] = self._materialize(self._first_spec(kind), self.frame)
             if kind in self.sparse_kinds:
                 require_few_columns(len(blocks[kind].names), _ARGUMENTS[kind])
         return *self.response(sources, index), blocks
+
+    def _fix_frame(self, sources: Mapping[str, pd.Series], index: pd.Index) -> None:
+        columns = {}
+        for name in dict.fromkeys(use.name for use in self._uses if use.name in sources):
+            uses = [use for use in self._uses if use.name == name]
+            columns[name] = plain_column(name, sources[name], uses)
+        self.frame = pd.DataFrame(columns, index=index)
+
+    def _warn_of_levels(self, sources: Mapping[str, pd.Series]) -> None:
+        for name in dict.fromkeys(use.name for use in self._uses if use.is_bare):
+            if self.frame[name].dtype == "category":
+                levels = self.frame[name].cat.categories.tolist()
+                warn_of_doubtful_levels(name, levels, is_text(sources[name]))
 
     @property
     def factors(self) -> list[Any]:
@@ -172,7 +178,7 @@ class Formulas:
     def _materialize(self, spec: ModelSpec, frame: pd.DataFrame) -> tuple[ModelSpec, Block]:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):  # NaN is reported by row
-                warnings.simplefilter("error", DataMismatchWarning)
+                warnings.simplefilter(self._on_unknown_level, DataMismatchWarning)
                 built: Any = spec.get_model_matrix(frame, context=self.context)
         except DataMismatchWarning as warning:
             levels = str(warning).partition(": ")[2].partition(". They")[0]
@@ -192,17 +198,17 @@ class Formulas:
         """Rebuilt after unpickling, so that pickles do not depend on formulaic's version."""
         return {k: self._materialize(self._first_spec(k), self.frame)[0] for k in self.texts}
 
-    def _matrix(self, kind: int, frame: pd.DataFrame) -> Matrix:
+    def matrix(self, kind: int, frame: pd.DataFrame) -> Matrix:
         return self._materialize(self._specs[kind], frame.reset_index(drop=True))[1].matrix
 
-    def _is_computed(self, term: Any) -> bool:
-        """Whether a term runs code on a column, other than C(column) and Q(column)."""
-        uses = (use for factor in term.factors for use in uses_in(factor))
+    def _is_computed(self, *factors: Any) -> bool:
+        """Whether any of them runs code on a column, other than C(column) and Q(column)."""
+        uses = (use for factor in factors for use in uses_in(factor))
         return any(use.name in self.frame and not (use.is_bare or use.is_level) for use in uses)
 
     def _row_check(self, kind: int, frame: pd.DataFrame) -> RowCheck | None:
         """Check the computed terms on these rows. They are built without the others."""
-        computed = [term for term in self._sides[1][kind] if self._is_computed(term)]
+        computed = [term for term in self._sides[1][kind] if self._is_computed(*term.factors)]
         if not computed:
             return None
         whole = self._specs[kind]
@@ -223,7 +229,7 @@ class Formulas:
         """Refuse terms that depend on other rows, as far as the fitted ones show it."""
         _ = self._row_checks
 
-    def _check_rows(self, frame: pd.DataFrame) -> None:
+    def check_rows(self, frame: pd.DataFrame) -> None:
         for row_check in self._row_checks:
             row_check.check(frame)
 
@@ -252,25 +258,27 @@ class Formulas:
             use.is_level for use in self._uses if use.name == name
         )
 
+    def like_fitted(self, columns: Mapping[str, pd.Series], rows: int) -> pd.DataFrame:
+        """Return complete columns in the types and levels of the fitted ones."""
+        plain = {n: like_fitted(n, columns[n], self.frame[n]) for n in self.frame.columns}
+        return pd.DataFrame(plain, index=pd.RangeIndex(rows))
+
     def matrices(self, data: pd.DataFrame) -> dict[int, Matrix]:
         """Return the design matrices for new data, with NaN in each incomplete row."""
         columns = {name: column_of(data, name) for name in self.frame.columns}
         is_kept = ~any_missing(columns, len(data))
-        plain = {
-            name: like_fitted(name, column[is_kept], self.frame[name])
-            for name, column in columns.items()
-        }
-        frame, matrices = pd.DataFrame(plain, index=pd.RangeIndex(is_kept.sum())), {}
+        complete = {name: column[is_kept] for name, column in columns.items()}
+        frame, matrices = self.like_fitted(complete, int(is_kept.sum())), {}
         self.require_row_by_row()
         for kind in self.texts:
             if is_kept.any():
-                matrix = self._matrix(kind, frame)
+                matrix = self.matrix(kind, frame)
             else:
                 width = max((at.stop for _, _, at in self.terms(kind)), default=0)
                 matrix = (sparse.csr_array if kind in self.sparse_kinds else np.empty)((0, width))
             matrices[kind] = _with_gaps(matrix, is_kept)
         if is_kept.any():
-            self._check_rows(frame)
+            self.check_rows(frame)
         return matrices
 
     def __getstate__(self) -> dict[str, Any]:

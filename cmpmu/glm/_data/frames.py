@@ -19,6 +19,11 @@ def is_frame(data: Any) -> bool:
     return isinstance(data, Mapping) or hasattr(data, "columns")
 
 
+def is_dask(*values: Any) -> bool:
+    """Whether any of these is a Dask collection."""
+    return any(hasattr(type(value), "__dask_graph__") for value in values)
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """Return a pandas frame for a pandas or polars frame, a dict, or one row as a Series."""
     if isinstance(data, pd.DataFrame):
@@ -29,6 +34,11 @@ def as_frame(data: Any) -> pd.DataFrame:
         columns = {name: _from_columnar(column) for name, column in data.items()}
         return pd.DataFrame(
             columns, index=None if any(np.ndim(c) for c in columns.values()) else [0]
+        )
+    if is_dask(data):
+        raise TypeError(
+            "this is not offered for Dask data, which only the GLMs and their predict take: use "
+            "data.compute(), or data.map_partitions"
         )
     if hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_columnar(column) for column in data.get_columns()})

@@ -3,12 +3,10 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import MissingDataError
 
 from ..._checks import require, require_counts, require_weights
 from ..._core import Floats
@@ -17,13 +15,15 @@ from .._matrices import Matrix, as_dense, column, entries, is_dense
 from .designs import as_matrix, row_count
 from .formulas import Formulas
 from .frames import aligned, as_frame, as_vector, column_of
+from .missing import complete_rows
 
 PREFIXES = {MEAN: "", DISPERSION: "nu_", ZERO: "zi_"}
 ARGUMENTS = {MEAN: "exog", DISPERSION: "exog_nu", ZERO: "exog_zi"}
-
-
-class MissingValueError(MissingDataError, ValueError):
-    """Rows are incomplete, and the user asked not to drop them."""
+_REMOVED = "this needs the fitted rows, which remove_data() has removed"
+_ON_DASK = (
+    "this needs the fitted rows in memory, so it is not offered for Dask data. For their means, "
+    "call predict(data), which is lazy; for checks of the fit, fit a sample in memory"
+)
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Inputs:
 
     def require_rows(self) -> None:
         if self.removed is not None:
-            raise ValueError("this needs the fitted rows, which remove_data() has removed")
+            raise ValueError(_ON_DASK if self.removed.get("is_dask") else _REMOVED)
 
     def as_given(self, matrix: Matrix, kinds: Iterable[int], purpose: str) -> Matrix:
         """Return a matrix for the user: sparse only if they gave one of these blocks so."""
@@ -86,13 +86,13 @@ def require_finite(blocks: Mapping[int, Block], labels: pd.Index, allow_nan: boo
             require(is_allowed(values), values, f"column {names[places.min()]!r}", "finite", labels)
 
 
-def _title(name: str, columns: dict[str, str]) -> str:
+def title_of(name: str, columns: dict[str, str]) -> str:
     return f"{name} (column {columns[name]!r})" if name in columns else name
 
 
 def require_vectors(vectors: dict[str, Floats], columns: dict[str, str], labels: pd.Index) -> None:
     for name, values in vectors.items():
-        title = _title(name, columns)
+        title = title_of(name, columns)
         if name == "freq_weights":
             require_weights(values, title, labels)
         elif name == "exposure":
@@ -121,53 +121,36 @@ def read_vectors(
     return vectors
 
 
-def _complete_rows(
-    missing: dict[str, np.ndarray], vectors: dict[str, Floats], rows: int, policy: str | None
-) -> np.ndarray:
-    """Return the rows that have every value, given each named input's missing ones."""
-    if policy not in (None, "drop", "raise", "none"):
-        raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {policy!r}")
-    missing = missing | {name: np.isnan(values) for name, values in vectors.items()}
-    gaps = {name: is_absent for name, is_absent in missing.items() if is_absent.any()}
-    is_missing = reduce(np.logical_or, gaps.values(), np.zeros(rows, dtype=bool))
-    if empty := [name for name, is_absent in gaps.items() if is_absent.all()]:
-        raise ValueError(f"there is no complete row to fit: {empty[0]} is missing in all {rows}")
-    counts = sorted(((is_absent.sum(), name) for name, is_absent in gaps.items()), reverse=True)
-    places = ", ".join(f"{count} in {name}" for count, name in counts[:5])
-    if is_missing.all():
-        cause = f": values are missing, {places}" if places else ""
-        raise ValueError(f"there is no complete row to fit, among {rows}{cause}")
-    if gaps and policy in ("raise", "none"):
-        raise MissingValueError(
-            f"values are missing, {places}: pass missing='drop' to drop those rows"
-        )
-    if gaps and policy is None:
-        message = f"dropped {is_missing.sum()} of {rows} rows for missing values: {places}"
-        warnings.warn(message, stacklevel=4)
-    return ~is_missing
+def are_fractional(weights: Floats) -> bool:
+    return bool((abs(weights - weights.round()) > 1e-9 * weights).any())
 
 
-def _warn_unless_frequencies(weights: Floats) -> None:
-    if (abs(weights - weights.round()) > 1e-9 * weights).any():
-        warnings.warn(
-            f"freq_weights are not whole numbers, but still count as {weights.sum():.6g} "
-            f"observations in {len(weights)} rows: standard errors, tests and degrees of freedom "
-            "rest on that. For sampling weights, scale them to a mean of 1, and use "
-            "fit(cov_type='cluster') with a group for each row or sampled unit",
-            stacklevel=5,
-        )
+def warn_of_fractions(total_weight: float, rows: int, stacklevel: int) -> None:
+    warnings.warn(
+        f"freq_weights are not whole numbers, but still count as {total_weight:.6g} observations "
+        f"in {rows} rows: standard errors, tests and degrees of freedom rest on that. For sampling "
+        "weights, scale them to a mean of 1, and use fit(cov_type='cluster') with a group for each "
+        "row or sampled unit",
+        stacklevel=stacklevel + 1,
+    )
+
+
+def prefixed(blocks: dict[int, Block]) -> dict[int, Block]:
+    return {k: Block(b.matrix, [PREFIXES[k] + name for name in b.names]) for k, b in blocks.items()}
+
+
+def require_positive(y: Floats, response: str, labels: pd.Index) -> None:
+    require(y > 0, y, f"the response {response!r} of a truncated model", "at least 1", labels)
 
 
 def _checked(inputs: Inputs) -> Inputs:
-    inputs.blocks = {
-        kind: Block(b.matrix, [PREFIXES[kind] + name for name in b.names])
-        for kind, b in inputs.blocks.items()
-    }
+    inputs.blocks = prefixed(inputs.blocks)
     require_counts(inputs.y, f"the response {inputs.response!r}", inputs.labels)
     require_finite(inputs.blocks, inputs.labels)
     require_vectors(inputs.vectors, inputs.vector_columns, inputs.labels)
-    if "freq_weights" in inputs.vectors:
-        _warn_unless_frequencies(inputs.vectors["freq_weights"])
+    weights = inputs.vectors.get("freq_weights")
+    if weights is not None and are_fractional(weights):
+        warn_of_fractions(weights.sum(), len(weights), stacklevel=4)
     return inputs
 
 
@@ -192,7 +175,7 @@ def default_names(matrix: Matrix) -> list[str]:
     return names if ones is None else [*names[:ones], "const", *names[ones:]]
 
 
-class _Matrices:
+class Matrices:
     """Matrices that were given as they are, and not by a formula."""
 
     def __init__(self, given: dict[int, Any], index: pd.Index | None, rows: int) -> None:
@@ -230,8 +213,9 @@ def from_arrays(
     rows, index = row_count(endog), index_of(endog, *matrices.values())
     name = endog.columns[0] if hasattr(endog, "columns") else getattr(endog, "name", None)
     y = as_vector(endog, "endog", index, rows)
-    read, numbers = _Matrices(matrices, index, rows), read_vectors(vectors, None, index, rows)
-    is_kept = _complete_rows({"endog": np.isnan(y)} | read.missing(), numbers, rows, missing)
+    read, numbers = Matrices(matrices, index, rows), read_vectors(vectors, None, index, rows)
+    is_kept, gaps = complete_rows({"endog": np.isnan(y)} | read.missing(), numbers, rows)
+    gaps.report(missing, stacklevel=3)
     kept = slice(None) if is_kept.all() else is_kept
     index = pd.RangeIndex(rows) if index is None and read.named else index
     numbers = {key: values[kept].copy() for key, values in numbers.items()}
@@ -252,12 +236,13 @@ def from_formulas(
 ) -> Inputs:
     frame = as_frame(data)
     index, rows = frame.index if isinstance(data, pd.DataFrame) else None, len(frame)
-    formulas, read = Formulas(texts, frame, namespace), _Matrices({ZERO: exog_zi}, index, rows)
+    formulas, read = Formulas(texts, frame, namespace), Matrices({ZERO: exog_zi}, index, rows)
     numbers = read_vectors(vectors, frame, index, rows)
     columns = {name: given for name, given in vectors.items() if isinstance(given, str)}
-    titled = {_title(name, columns): values for name, values in numbers.items()}
-    gaps = formulas.missing() | read.missing() | (also_missing or {})
-    is_kept = _complete_rows(gaps, titled, rows, missing)
+    titled = {title_of(name, columns): values for name, values in numbers.items()}
+    absent = formulas.missing() | read.missing() | (also_missing or {})
+    is_kept, gaps = complete_rows(absent, titled, rows)
+    gaps.report(missing, stacklevel=3)
     response, y, blocks = formulas.fit(is_kept, may_be_sparse)
     numbers = {name: values[is_kept] for name, values in numbers.items()}
     blocks |= read.blocks(is_kept)

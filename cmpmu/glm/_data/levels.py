@@ -89,7 +89,7 @@ def warn_of_doubtful_levels(name: str, levels: list[Any], was_text: bool) -> Non
         warnings.warn(
             f"column {name!r} has {'; and '.join(doubts)}. If they are meant as they are, write "
             f"C({quoted(name)})",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

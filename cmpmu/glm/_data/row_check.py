@@ -13,6 +13,10 @@ _SAMPLE = 256
 Values = dict[str, Floats]  # each term's columns
 
 
+class OtherRowsError(ValueError):
+    """A term's value in one row depends on other rows."""
+
+
 def _blend(matrix: Matrix) -> Floats:
     """Return one column that changes whenever any of these does."""
     return matrix @ np.sqrt(np.arange(matrix.shape[1]) + 2)
@@ -76,7 +80,7 @@ class RowCheck:
             ]
             names = " and ".join(map(repr, differing))
         if names:
-            raise ValueError(
+            raise OtherRowsError(
                 f"{names} depends on other rows, so it has no value for new ones: use center(x) or "
                 "scale(x), write the statistic as a number, or compute the column beforehand"
             )

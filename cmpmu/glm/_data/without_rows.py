@@ -16,13 +16,14 @@ from .._matrices import Matrix, as_dense, column_ends
 from .formulas import Formulas
 from .frames import as_frame
 from .inputs import Inputs
-from .typical import mean_vectors, typical_values
+from .typical import Typical, mean_vectors, typical_values
 
 
 class LearnedFormulas(Formulas):
     """Formulas with what they learned from the rows, such as levels and knots, in plain types."""
 
-    def __init__(self, formulas: Formulas, probe: dict[str, Any]) -> None:
+    def __init__(self, formulas: Formulas, typical: dict[str, Typical]) -> None:
+        probe = {name: column.values[-1:] for name, column in typical.items()}
         self.texts, self._available = formulas.texts, formulas._available
         self.context, self.frame = formulas.context, formulas.frame.iloc[:0].copy()
         self.sparse_kinds = formulas.sparse_kinds
@@ -60,7 +61,7 @@ class LearnedFormulas(Formulas):
         if self._learned["refusal"]:
             raise ValueError(self._learned["refusal"])
 
-    def _check_rows(self, frame: pd.DataFrame) -> None:
+    def check_rows(self, frame: pd.DataFrame) -> None:
         for kind in self.texts:
             self._row_check(kind, frame)
 
@@ -94,7 +95,6 @@ def without_rows(inputs: Inputs) -> Inputs:
     if inputs.removed is not None:
         return inputs
     typical, rows = typical_values(inputs), len(inputs.y)
-    probe = {name: column.values[-1:] for name, column in typical.items()}
     weights = inputs.vectors.get("freq_weights")
 
     return replace(
@@ -107,7 +107,7 @@ def without_rows(inputs: Inputs) -> Inputs:
         vectors={name: np.full(2, mean) for name, mean in mean_vectors(inputs).items()},
         is_kept=np.ones(2, dtype=bool),
         index=None if inputs.index is None else pd.RangeIndex(2),
-        formulas=inputs.formulas and LearnedFormulas(inputs.formulas, probe),
+        formulas=inputs.formulas and LearnedFormulas(inputs.formulas, typical),
         removed={
             "counts": (
                 rows,

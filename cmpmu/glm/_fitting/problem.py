@@ -112,6 +112,11 @@ class Problem:
         return self.total_weight / self.size
 
     @property
+    def is_known_to_have_an_intercept(self) -> bool:
+        """Without a pass over the rows."""
+        return False
+
+    @property
     def largest_count(self) -> float:
         """Among the rows that have weight."""
         return float((self.y if self.weights is None else self.y[self.weights > 0]).max(initial=0))
@@ -166,6 +171,10 @@ class Problem:
     def changed(self, function: Callable[[Any], Any]) -> Self:
         """Apply a function from problems to problems that keeps the rows, and treats each alone."""
         return function(self)
+
+    def held(self) -> Self:
+        """Keep what `changed` has made so far, if there is room, so that no pass makes it again."""
+        return self
 
     def watched(self) -> AbstractContextManager[Any]:
         """Return a context within which slow passes over the rows show their progress."""

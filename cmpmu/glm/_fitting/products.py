@@ -1,6 +1,7 @@
 """Weighted cross products of designs, and the square matrices that are made of them."""
 
 import copy
+import threading
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
@@ -10,6 +11,21 @@ from scipy import sparse
 
 from ..._core import Floats
 from .._matrices import Matrix, as_dense, as_sparse, is_dense, side_by_side
+
+_SCRATCH_SIZES = range(2**13, 2**21)  # in values
+_per_thread = threading.local()
+
+
+def _dense_cross_product(left: Floats, weights: Floats, right: Floats) -> Floats:
+    """Reuses its temporary: Dask's workers give freed memory back, and pay to get it again."""
+    if right.shape[1] < left.shape[1]:
+        return _dense_cross_product(right, weights, left).T
+    if left.size not in _SCRATCH_SIZES:
+        return (left.T * weights) @ right
+    if len(getattr(_per_thread, "scratch", ())) < left.size:
+        _per_thread.scratch = np.empty(left.size)
+    weighted = _per_thread.scratch[: left.size].reshape(left.shape[::-1])
+    return np.multiply(left.T, weights, out=weighted) @ right
 
 
 class Split:
@@ -57,7 +73,7 @@ class _Part:
     def cross(self, weights: Floats, other: Self) -> Matrix:
         if is_dense(self.matrix):
             if is_dense(other.matrix):
-                return (self.matrix.T * weights) @ other.matrix
+                return _dense_cross_product(self.matrix, weights, other.matrix)
             return other.cross(weights, self).T
         weighted = copy.copy(self._transposed)
         weighted.data = weighted.data * weights[weighted.indices]
@@ -80,7 +96,7 @@ def _joined(part: Callable[[int, int], Matrix], shape: tuple[int, int], mirror: 
 def cross_product(left: Matrix, weights: Floats, right: Matrix) -> Matrix:
     """Return left' diag(weights) right; sparse, unless both are dense."""
     if is_dense(left) and is_dense(right):
-        return (left.T * weights) @ right
+        return _dense_cross_product(left, weights, right)
     lefts, rights = _parts(left), _parts(right)
     shape = len(lefts), len(rights)
     return _joined(lambda a, b: lefts[a].cross(weights, rights[b]), shape, left is right)

@@ -62,6 +62,15 @@ def stack_triangle(*matrices: Floats) -> Floats:
     return np.asarray(np.linalg.qr(np.vstack(matrices), mode="r"))
 
 
+def weighted_triangle(matrix: Floats, weights: Floats) -> Floats:
+    """Return R of the QR decomposition of the weighted rows, with one copy of them."""
+    scaled = np.multiply(matrix, np.sqrt(weights)[:, None], order="F")
+    if min(scaled.shape) == 0:
+        return scaled[:0]
+    factored = lapack.dgeqrt(min(*scaled.shape, 32), scaled, overwrite_a=1)[0]
+    return np.triu(factored[: scaled.shape[1]])
+
+
 def _pivoted_root(gram: Matrix) -> Floats:
     """Return R with R.T @ R the matrix, which may be singular."""
     scale = np.sqrt(np.maximum(gram.diagonal(), 1e-200))

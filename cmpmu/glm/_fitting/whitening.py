@@ -17,7 +17,7 @@ from .._matrices import Matrix, as_sparse, is_dense, scale_rows
 from .problem import Problem
 from .products import Split, cross_product
 from .rank import first_dependence, first_sparse_dependence, rank_error
-from .roots import solve, stack_triangle
+from .roots import solve, stack_triangle, weighted_triangle
 
 _NARROW = 32  # so few columns are faster as an array, however sparse
 _FULL = 0.25  # the share of nonzero values from which a column counts as full
@@ -104,7 +104,7 @@ def _sums(rows: Problem, full: dict[int, np.ndarray]) -> dict[int, _Sums]:
     found = {}
     for kind, columns in full.items():
         matrix, weights = rows.blocks[kind].matrix, _weights(rows, kind)
-        triangle = stack_triangle(_full_part(matrix, columns) * np.sqrt(weights)[:, None])
+        triangle = weighted_triangle(_full_part(matrix, columns), weights)
         with np.errstate(over="ignore"):  # full columns need no squares
             squares = 0.0 if is_dense(matrix) else weights @ matrix**2
         found[kind] = _Sums(int(np.count_nonzero(weights)), weights.sum(), triangle, squares)
@@ -187,7 +187,9 @@ def whiten(problem: Problem) -> Whitened:
         mean_rows = to_raw[problem.slices[MEAN]]
         penalty = mean_rows.T @ scale_rows(mean_rows, problem.penalty)
         penalty = penalty if is_dense(penalty) else as_sparse(penalty)
-    white = Whitened(problem.changed(partial(_in_bases, bases=bases)), to_raw, from_raw, penalty)
+    white = Whitened(
+        problem.changed(partial(_in_bases, bases=bases)).held(), to_raw, from_raw, penalty
+    )
     for kind, basis in bases.items():
         if basis.rest.size:
             _require_sparse_rank(white, kind, sums[kind].weight)

@@ -1,0 +1,1 @@
+"""Rows in Dask collections. Only sums over them reach this process."""

@@ -1,0 +1,107 @@
+"""Clusters that span partitions. Their totals meet on the workers, a share of them at a time."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import add
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+from scipy import sparse
+
+from .._fitting.problem import Problem
+from .._fitting.roots import Squares
+from .._fitting.sandwich import Clusters, ClusterSums
+from .._matrices import Matrix, on_top_of_each_other
+from .._options import require_groups
+from .data import DaskData, Reader
+from .partitions import mapped
+from .pieces import Piece
+from .problem import PartitionedProblem, Recipe
+
+_MOST_SHARES = 16
+_ODD = np.uint64(0x9E3779B97F4A7C15)  # mixes two keys into one
+
+Totals = tuple[np.ndarray, Matrix]  # keys, and a row for each
+
+
+def _keys(labels: Any) -> np.ndarray:
+    """Hash labels to 64 bits. A whole number has one key, be it an integer or a float."""
+    places, distinct = pd.factorize(labels)
+    values = np.asarray(distinct)
+    if infer_dtype(values) in ("integer", "boolean"):
+        values = values.astype(np.int64)
+    elif infer_dtype(values) in ("floating", "mixed-integer-float"):
+        numbers = values.astype(np.float64)
+        whole = numbers.astype(np.int64)
+        values = np.where(whole == numbers, whole, numbers.view(np.int64))
+    return pd.util.hash_array(values, categorize=False)[places]
+
+
+def _shared_out(
+    totals_of: Callable[[Piece, np.ndarray], Matrix],
+    ways: list[int],
+    shares: int,
+    read: Reader,
+    partition: Any,
+) -> list[Totals | None]:
+    piece = read(partition, False)[0]
+    piece = piece and piece.weighted()
+    if piece is None or not len(piece.y):
+        return [None] * shares
+    if missing := sum(int(pd.isna(piece.groups[way]).sum()) for way in ways):
+        raise ValueError(f"groups is missing in at least {missing} of the rows that are fitted")
+    by_row = reduce(lambda a, b: a * _ODD + b, (_keys(piece.groups[way]) for way in ways))
+    codes, keys = pd.factorize(by_row)
+    totals, share_of_key = totals_of(piece, codes), keys % np.uint64(shares)
+    return [(keys[share_of_key == j], totals[share_of_key == j]) for j in range(shares)]
+
+
+def _finished(finish: Callable[[Matrix], Any], parts: list[Totals | None]) -> Any:
+    keys, totals = zip(*filter(None, parts), strict=True)
+    codes, distinct = pd.factorize(np.concatenate(keys))
+    places = codes, np.arange(len(codes))
+    members = sparse.csr_array((np.ones(len(codes)), places), (len(distinct), len(codes)))
+    return finish(members @ on_top_of_each_other(totals))
+
+
+def _no_totals(piece: Piece, codes: np.ndarray) -> Matrix:
+    return np.zeros((codes.max() + 1, 1))
+
+
+def _totals(sums: ClusterSums, recipe: Recipe, piece: Piece, codes: np.ndarray) -> Matrix:
+    return sums(recipe(piece), codes)
+
+
+class _DaskClusters:
+    def __init__(self, data: DaskData, columns: list[Any], ways: list[int]) -> None:
+        self.passes, self.ways = data.passes, ways
+        self.partitions, self.read = data.source.partitions(columns)
+        self.count = self._run(_no_totals, len, add)
+        require_groups("groups", 0, self.count)
+
+    def _run(
+        self, totals_of: Callable[..., Matrix], finish: Callable[[Matrix], Any], combine: Any
+    ) -> Any:
+        shares = min(len(self.partitions), _MOST_SHARES)
+        split = partial(_shared_out, totals_of, self.ways, shares, self.read)
+        by_partition = mapped(split, self.partitions)
+        by_share = [[parts[j] for parts in by_partition] for j in range(shares)]
+        return self.passes.run(mapped(partial(_finished, finish), by_share), combine)
+
+    def squares(self, problem: Problem, sums: ClusterSums) -> Squares:
+        assert isinstance(problem, PartitionedProblem)
+        return self._run(partial(_totals, sums, problem.recipe), Squares.of, Squares.plus)
+
+
+class DaskGroups:
+    def __init__(self, data: DaskData) -> None:
+        self.data = data
+
+    def clusters(self, columns: list[Any]) -> tuple[Clusters, ...]:
+        ways = [[0]] if len(columns) == 1 else [[0], [1], [0, 1]]
+        return tuple(_DaskClusters(self.data, columns, way) for way in ways)
+
+    def codes(self, labels: Any, name: str) -> NoReturn:
+        raise ValueError("errors for rows in time are not offered for Dask data")
