@@ -174,7 +174,7 @@ class GLM(BaseModel):
             from ._dask.problem import PartitionedProblem
 
             return PartitionedProblem.of(self._dask, self._problem)
-        if (self._inputs.removed or {}).get("is_dask"):
+        if self._inputs.is_from_dask:
             raise ValueError("this needs the Dask data, which stored results do not keep")
         return self._with_rows
 
@@ -256,7 +256,7 @@ class GLM(BaseModel):
         problem = self._whole_problem
         if self._dask is not None:
             if reml:
-                raise ValueError("reml is not offered for Dask data: it is for few rows")
+                raise ValueError("reml is not offered for Dask data: it takes too many passes")
             self._dask.passes.shows_progress = progress
         with problem.watched():
             robust = read_sandwich(cov_type, cov_kwds, self._group_reader(), problem)

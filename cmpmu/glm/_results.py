@@ -186,7 +186,8 @@ class GLMResults(StatsmodelsResults):
         return average_effects(self._with_rows, alpha)
 
     def _notes(self) -> list[str]:
-        return [*self._estimates.notes, *filter(None, [self._poisson_note]), *reml_advice(self)]
+        advice = reml_advice(self, can_refit=not self._fitted.inputs.is_from_dask)
+        return [*self._estimates.notes, *filter(None, [self._poisson_note]), *advice]
 
     def remove_data(self) -> None:
         """Drop the fitted rows from these results, so that they are small and safe to pass on.

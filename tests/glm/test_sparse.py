@@ -111,6 +111,12 @@ def test_reml_mends_nu_where_levels_have_few_rows():
     assert abs(model.fit(reml=True).nu - 1.6) < 0.1
 
 
+@pytest.mark.parametrize(("levels", "is_advised"), [(100, False), (400, True)])
+def test_reml_is_advised_where_the_bias_exceeds_a_standard_error(levels, is_advised):
+    summary = GLM.from_formula("y ~ g + x", wide(12_000, levels), exposure="hours").fit().summary()
+    assert ("reml=True" in str(summary)) == is_advised
+
+
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("empty", [["L0003", "L0040"], ["L0000", "L0003"]])
 def test_levels_with_only_zeros(empty, reml):

@@ -1,5 +1,6 @@
 """The printed summary of a fit."""
 
+import math
 import textwrap
 from typing import Any
 
@@ -8,13 +9,18 @@ from .exports import TextSummary, TextTable
 _FEW_ROWS = 20  # for each coefficient; below it, maximum likelihood overstates nu by over 5%
 
 
-def reml_advice(results: Any) -> list[str]:
+def reml_advice(results: Any, can_refit: bool) -> list[str]:
+    """Maximum likelihood overstates nu by about the coefficients' share of the rows."""
     rows, df = results.model.wnobs, results.df_resid
-    if results.reml or results.model.nu is not None or not 0 < df < rows - rows / _FEW_ROWS:
+    harmless = min(rows / _FEW_ROWS, math.sqrt(2 * rows))  # or the bias exceeds a standard error
+    if results.reml or results.model.nu is not None or not 0 < df < rows - harmless:
         return []
+    bias = (rows - df) / df
     return [
         f"With {rows / (rows - df):.3g} rows for each coefficient, maximum likelihood overstates "
-        f"nu by about {(rows - df) / df:.0%}, and standard errors are too small: use fit(reml=True)"
+        f"nu by about {bias:.{0 if bias > 0.02 else 1}%}, and standard errors are too small"
+        + ": use fit(reml=True)"
+        * can_refit
     ]
 
 

@@ -43,7 +43,11 @@ class Inputs:
 
     def require_rows(self) -> None:
         if self.removed is not None:
-            raise ValueError(_ON_DASK if self.removed.get("is_dask") else _REMOVED)
+            raise ValueError(_ON_DASK if self.is_from_dask else _REMOVED)
+
+    @property
+    def is_from_dask(self) -> bool:
+        return self.removed is not None and self.removed.get("is_dask", False)
 
     def as_given(self, matrix: Matrix, kinds: Iterable[int], purpose: str) -> Matrix:
         """Return a matrix for the user: sparse only if they gave one of these blocks so."""
