@@ -2,12 +2,14 @@
 
 import pickle
 
+import dask.dataframe as dd
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 from cmpmu import GLM, BoundaryWarning, HurdleGLM
-from tests.glm.data import simulated
+from tests.glm.data import simulated, sparse_from, wide
 from tests.support import FIXTURES
 
 
@@ -30,6 +32,29 @@ def test_format_2():
         tables = [r.get_prediction(new).summary_frame() for r in (old, fit)]
         pd.testing.assert_frame_equal(*tables)
         assert "Against Poisson" in str(old.summary())
+
+
+def format_3_fits():
+    data = wide(300, 50)
+    with sparse_from(0):
+        by_formula = GLM.from_formula("y ~ g + x", data, exposure="hours")
+    lazy = GLM.from_formula("y ~ kind + scale(x)", dd.from_pandas(data, 3), exposure="hours")
+    matrix = sparse.csr_array(by_formula.exog)
+    fits = {"formula": by_formula.fit(), "matrix": GLM(data.y, matrix).fit(), "dask": lazy.fit()}
+    return fits, {"formula": data[:5], "matrix": matrix[:5], "dask": data[:5]}
+
+
+def test_format_3():
+    stored = pickle.loads((FIXTURES / "glm_results_v3.pickle").read_bytes())
+    fits, new = format_3_fits()
+    for name, fit in fits.items():
+        old = stored[name]
+        assert_allclose([old.llf, old.aic, old.df_resid], [fit.llf, fit.aic, fit.df_resid])
+        pd.testing.assert_frame_equal(
+            *(r.get_prediction(new[name]).summary_frame() for r in (old, fit))
+        )
+        assert f"{fit.llf:.4f}" in str(old.summary())
+    assert_allclose(stored["formula"].model.fit().params, fits["formula"].params)
 
 
 def test_a_prediction_and_a_summary_of_format_1():
