@@ -108,6 +108,8 @@ def test_types_of_columns():
     )
     assert_same(ours, plain)
     assert_frame_equal(*(fit.marginal_means("kind").table for fit in (ours, plain)))
+    arrow = DATA.convert_dtypes(dtype_backend="pyarrow")
+    assert_same(*(m.fit() for m in both("y ~ g + C(w) + x", arrow, exposure="hours")))
     unknown = dd.from_pandas(data, 3).astype({"g": "category"})
     assert_same(*(GLM.from_formula("y ~ g", d).fit() for d in (unknown, data)))
 
@@ -267,6 +269,14 @@ def test_prediction_is_lazy(fits, which):
 def test_what_needs_every_row_says_so(fits, use):
     with pytest.raises((TypeError, ValueError), match="not offered for Dask data"):
         use(fits[0])
+
+
+def test_a_new_level_is_refused_even_if_another_thread_resets_the_warnings(monkeypatch):
+    fit = GLM.from_formula("y ~ C(w)", LAZY).fit()
+    with warnings.catch_warnings(action="ignore"):
+        monkeypatch.setattr(warnings, "simplefilter", lambda *_: None)
+        with pytest.raises(ValueError, match="levels that it does not know"):
+            fit.predict(LAZY.assign(w=LAZY.w + 1)).compute()
 
 
 def test_a_pickle_has_no_rows_and_needs_no_pass(fits):

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple, Self
@@ -26,7 +27,10 @@ def _learned(
 ) -> tuple[States, Any]:
     """Return the states, and the values; None if there are none, as for too few rows."""
     states: States = {}
-    with suppress(Exception):  # building the matrix reports it
+    with (
+        suppress(Exception),
+        warnings.catch_warnings(action="ignore"),
+    ):  # building the matrix reports it
         return states, evaluate_factor(expression, frame, context, states)
     return states, None
 

@@ -21,7 +21,7 @@ from .._blocks import DISPERSION, MEAN, ZERO, Block
 from .._matrices import Matrix, is_dense, on_top_of_each_other, require_few_columns
 from .columns import UnknownLevelError, any_missing, like_fitted, plain_column
 from .frames import aligned, column_of, is_text, nearest_columns, to_numbers
-from .levels import level_count, should_be_sparse, warn_of_doubtful_levels
+from .levels import evaluate_factor, level_count, should_be_sparse, warn_of_doubtful_levels
 from .row_check import RowCheck
 from .syntax import Use, has_dot, parse, uses_in, uses_of
 
@@ -229,6 +229,22 @@ class Formulas:
         """Refuse terms that depend on other rows, as far as the fitted ones show it."""
         _ = self._row_checks
 
+    def _require_known_levels(self, kind: int, frame: pd.DataFrame) -> None:
+        """formulaic only warns of a new level, and among threads a warning can pass a filter."""
+        spec = self._specs[kind]
+        for expression, (_, state) in spec.encoder_state.items():
+            if (
+                "categories" in state
+                and expression not in frame
+                and self._on_unknown_level == "error"
+            ):
+                values = evaluate_factor(expression, frame, self.context, spec.transform_state)
+                found = pd.Series(getattr(values, "__wrapped__", values)).dropna().unique()
+                if unknown := set(found) - set(state["categories"]):
+                    raise UnknownLevelError(
+                        f"'{expression}' meets levels that it does not know: {unknown}"
+                    )
+
     def check_rows(self, frame: pd.DataFrame) -> None:
         for row_check in self._row_checks:
             row_check.check(frame)
@@ -273,6 +289,7 @@ class Formulas:
         for kind in self.texts:
             if is_kept.any():
                 matrix = self.matrix(kind, frame)
+                self._require_known_levels(kind, frame)
             else:
                 width = max((at.stop for _, _, at in self.terms(kind)), default=0)
                 matrix = (sparse.csr_array if kind in self.sparse_kinds else np.empty)((0, width))

@@ -104,7 +104,7 @@ def evaluate_factor(
     """Return a computed factor's values before they are coded. Transforms keep their `state`."""
     layers = {"data": frame, "context": context, "transforms": TRANSFORMS}
     names = LayeredMapping(*(LayeredMapping(dict(v), name=k) for k, v in layers.items()))
-    with warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"):
         return stateful_eval(expression, names, None, state, ModelSpec(formula=[]))
 
 
@@ -127,7 +127,8 @@ def level_count(factor: Any, frame: pd.DataFrame, context: Mapping[str, Any]) ->
         return len(values.dtype.categories) if values.dtype == "category" else 1
     if factor.eval_method.value == "python":
         try:
-            values = evaluate_factor(factor.expr, frame, context, {})
+            with warnings.catch_warnings(action="ignore"):
+                values = evaluate_factor(factor.expr, frame, context, {})
         except Exception:  # building the matrix reports it
             return 1
     levels = as_levels(values)
