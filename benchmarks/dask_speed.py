@@ -108,6 +108,6 @@ if __name__ == "__main__":
     parser.add_argument("--only", choices=["fits", "beyond"])
     only = parser.parse_args().only
     if only != "fits":  # first, so that the client's peak is its own
-        beyond_memory(14_000_000, int(0.75 * GB))
+        beyond_memory(18_000_000, GB)
     if only != "beyond":
         that_fits(2_000_000)
