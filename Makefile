@@ -2,15 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 INTEGRATIONS := .venv-integrations
+# The tests already run side by side, so BLAS gets no threads of its own.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 DATA ?= $(or $(CMPMU_DATA_DIR),$(wildcard ../shared/data))
 
-.PHONY: demo test test-integrations lint wheel-check floors bench paper
+.PHONY: demo test test-slow test-integrations lint wheel-check floors bench paper
 
 demo: $(READY)
 	$(BIN)/python examples/quickstart.py
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
 
 test-integrations: $(INTEGRATIONS)/.installed
 	CMPMU_INTEGRATIONS=1 $(INTEGRATIONS)/bin/python -m pytest -q -n 2 --dist worksteal \

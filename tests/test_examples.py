@@ -22,6 +22,7 @@ def test_quickstart_reproduces_table_3():
     )
 
 
+@pytest.mark.slow
 def test_network_bands(tmp_path):
     printed = run_python("examples/network_bands.py", "--quick", "--output", tmp_path)
     poisson, ours = numbers(r"NLL (\S+)", printed)
@@ -29,12 +30,14 @@ def test_network_bands(tmp_path):
     assert (tmp_path / "bands.png").exists()
 
 
+@pytest.mark.slow
 def test_bayesian_fit_agrees_with_the_glm():
     printed = run_python("examples/bayesian_bids.py", "--quick")
     assert numbers(r"Largest gap: (\S+)", printed)[0] < 1.5
     assert "posterior predictive" in printed
 
 
+@pytest.mark.slow
 def test_paper(tmp_path):
     dataset("attendance.csv"), dataset("cotton_bolls.csv")
     printed = run_python(
@@ -48,12 +51,14 @@ def test_paper(tmp_path):
         assert values[::2] == pytest.approx(values[1::2], abs=0.021)
 
 
+@pytest.mark.slow
 def test_paper_without_the_r_data(tmp_path):
     printed = run_python("-m", "examples.paper", "--quick", "--output", tmp_path)
     assert 'write.csv(mpcmp::cottonbolls, "cotton_bolls.csv"' in printed
     assert re.findall(r"Table (\d)\.", printed) == ["3"]
 
 
+@pytest.mark.slow
 def test_network_comparison():
     printed = run_python("-m", "benchmarks.networks", "--quick")
     assert printed.count("**best**") == 2
@@ -73,6 +78,7 @@ def test_network_data_and_the_peers_are_distributions(name):
         assert (pmf * counts).sum() == pytest.approx(y.mean().item(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_insect_sprays(tmp_path):
     printed = run_python("examples/insect_sprays.py", tmp_path)
     # In a balanced design, two sprays' ratio is near that of their totals: 174 and 25.
@@ -80,6 +86,7 @@ def test_insect_sprays(tmp_path):
     assert (tmp_path / "sprays.png").exists()
 
 
+@pytest.mark.slow
 def test_grouse_ticks(tmp_path):
     printed = run_python("examples/grouse_ticks.py", tmp_path)
     assert "-885.3641" in printed  # glmmTMB's log-likelihood

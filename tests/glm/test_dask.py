@@ -315,6 +315,7 @@ def test_a_long_fit_shows_progress(fits, monkeypatch, capsys):
     assert "passes" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_on_a_cluster_that_loses_a_worker(tmp_path):
     lines = run_python("-m", "tests.glm.cluster_fit", tmp_path).splitlines()
     assert lines == ["kept: the same after a kill", "read again: the same after a kill"]

@@ -89,6 +89,7 @@ def everything(a, b):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore::FutureWarning:torch")
 class TestCompilers:
+    @pytest.mark.slow
     def test_inductor(self):
         compiled = torch.compile(everything, fullgraph=True)
         assert_equal_tensors(compiled(*leaves()), everything(*leaves()))

@@ -107,6 +107,7 @@ def test_says_when_training_fails():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.slow
 def test_two_processes_match_one():
     script = Path(__file__).with_name("distributed_fit.py")
     with socket.create_server(("127.0.0.1", 0)) as probe:
