@@ -19,7 +19,7 @@ from ..._checks import BoundaryWarning, require
 from ..._core import Floats
 from ...dist._cmp_mu import cmp_mu
 from ...glm._count_regressor import CountRegressor, as_counts, as_weights
-from ...glm._data.frames import as_vector
+from ...glm._data.frames import as_frame, as_vector
 from ._features import encode, find_levels
 from ._forest import Folds, Forest, Training, engine_module
 from ._objectives import (
@@ -201,7 +201,7 @@ class CMPMuBoostingRegressor(CountRegressor):
         self._levels, self._categorical = find_levels(X) if _is_table(X) else ({}, [])
         numbers = encode(X, self._levels) if _is_table(X) else X
         features, y = check_X_y(numbers, y, y_numeric=True, estimator=self, **_MATRIX_CHECKS)
-        validate_data(self, X if _is_table(X) else features, skip_check_array=True)
+        validate_data(self, as_frame(X) if _is_table(X) else features, skip_check_array=True)
         self._is_sparse, self._has_exposure = sparse.issparse(features), exposure is not None
         y, weights = y.astype(np.float64), as_weights(sample_weight, y)
         rows, counts, count_weights = as_counts(y, weights)
@@ -252,7 +252,7 @@ class CMPMuBoostingRegressor(CountRegressor):
     def _read_new(self, X: Any) -> Any:
         check_is_fitted(self, "nu_")
         if _is_table(X):
-            validate_data(self, X, reset=False, skip_check_array=True)
+            validate_data(self, as_frame(X), reset=False, skip_check_array=True)
             return self._in_fitted_form(check_array(encode(X, self._levels), **_MATRIX_CHECKS))
         if self._levels:
             raise ValueError("the model was fitted with categories, so X must be a frame")

@@ -76,4 +76,7 @@ def load(saved: bytes) -> Any:
 
 def predict(booster: Any, features: Any, categorical: list[int], threads: int) -> Floats:
     booster.set_param(THREADS, threads)
-    return booster.predict(_matrix(features, categorical, threads), output_margin=True)
+    rows = _matrix(features, categorical, threads)
+    # XGBoost 2 would read the base score of a model from XGBoost 3 as 0.5.
+    rows.set_base_margin(np.zeros(rows.num_row()))
+    return booster.predict(rows, output_margin=True)
