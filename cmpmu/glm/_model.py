@@ -2,25 +2,20 @@
 
 import warnings
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
-from .._checks import as_floats
 from .._core import Floats
 from ._analysis.prediction import predict, read_which, rows_for
 from ._analysis.terms import read_constraints
-from ._base_model import BaseModel
-from ._blocks import DISPERSION, MEAN, ZERO, listed
+from ._blocks import DISPERSION, MEAN, ZERO
 from ._data.frames import as_frame, column_of, is_dask
 from ._data.inputs import Inputs, from_arrays, from_formulas, zero_columns
 from ._data.scope import namespace_of, subset_of
 from ._data.without_rows import without_rows
 from ._estimation import Request, estimate
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
-from ._fitting.likelihood import Point, evaluate, row_scores
-from ._fitting.problem import Problem
-from ._matrices import as_dense, scale_rows
 from ._options import (
     GroupReader,
     GroupsInMemory,
@@ -29,12 +24,10 @@ from ._options import (
     refuse_unknown,
 )
 from ._results import GLMResults, GLMResultsWrapper
-
-if TYPE_CHECKING:
-    from ._dask.data import DaskData
+from ._scored_model import ScoredModel
 
 
-class GLM(BaseModel):
+class GLM(ScoredModel):
     """Regression for counts, with a CMP-mu distribution: `link(mean)` is linear in `exog`.
 
     Rows with a missing value in any input are dropped, with a warning; `n_dropped` counts them.
@@ -67,7 +60,6 @@ class GLM(BaseModel):
     """
 
     _family: Plain = Plain()
-    _dask: "DaskData | None" = None  # never pickled
 
     def __init__(
         self,
@@ -155,53 +147,6 @@ class GLM(BaseModel):
         model = type(self).__new__(type(self))
         model._set_up(without_rows(self._inputs), self.link, self.nu)
         return model
-
-    def _params(self, params: Any) -> Floats:
-        params = as_floats(params, "params")
-        if params.shape != (len(self.exog_names),):
-            raise ValueError(f"params must hold one value for each of {listed(self.exog_names)}")
-        return params
-
-    @property
-    def _with_rows(self) -> Problem:
-        self._inputs.require_rows()
-        return self._problem
-
-    @property
-    def _whole_problem(self) -> Problem:
-        """The problem on all rows, wherever they are: for what needs only sums over them."""
-        if self._dask is not None:
-            from ._dask.problem import PartitionedProblem
-
-            return PartitionedProblem.of(self._dask, self._problem)
-        if self._inputs.is_from_dask:
-            raise ValueError("this needs the Dask data, which stored results do not keep")
-        return self._with_rows
-
-    def _evaluate(self, params: Any) -> Point:
-        return evaluate(self._whole_problem, self._params(params))
-
-    def loglike(self, params: Any) -> float:
-        return self._evaluate(params).value
-
-    def score(self, params: Any) -> Floats:
-        return self._evaluate(params).score
-
-    def hessian(self, params: Any) -> Floats:
-        return -as_dense(self._evaluate(params).observed)
-
-    def information(self, params: Any) -> Floats:
-        """Return the expected information; the observed one for the models of zeros."""
-        point = self._evaluate(params)
-        return as_dense(point.observed if point.expected is None else point.expected)
-
-    def loglikeobs(self, params: Any) -> Floats:
-        return row_scores(self._with_rows, self._params(params))[0] * self._problem.row_weights
-
-    def score_obs(self, params: Any) -> Floats:
-        scores = row_scores(self._with_rows, self._params(params))[1]
-        scores = scale_rows(scores, self._problem.row_weights)
-        return self._inputs.as_given(scores, self._inputs.blocks, "score_obs")
 
     def predict(
         self,
