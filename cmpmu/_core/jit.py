@@ -15,7 +15,8 @@ from numba import extending
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-_SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
+# Two versions of Numba round differently, and would write to the same files from one checkout.
+_SOURCE_DIGEST = hashlib.sha256(_SOURCES + numba.__version__.encode()).hexdigest()[:12]
 _config: Any = numba.config
 _overriding = threading.RLock()
 
