@@ -103,6 +103,10 @@ def scale_rows(matrix: Matrix, factors: Floats) -> Matrix:
     return sparse.csr_array((values, rows.indices, rows.indptr), rows.shape)
 
 
+def scale_both_sides(symmetric: Matrix, factors: Floats) -> Matrix:
+    return scale_rows(scale_rows(symmetric, factors).T, factors)
+
+
 def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
     if all(map(is_dense, matrices)):
         return np.hstack(matrices)

@@ -11,7 +11,7 @@ from .differences import predictor_slopes
 from .problem import Problem
 from .products import cross_product
 from .roots import flat_directions, inverse_root, log_determinant
-from .whitening import Whitened
+from .whitening import Whitened, weighted_gram
 
 FLAT = 1e-6  # the information left to a coefficient that has run off is far below this
 
@@ -57,13 +57,9 @@ class Adjustment:
             self.basis, flat = _estimable(information, least)
             log_volume = np.log(abs(splu(from_raw.tocsc()).U.diagonal())).sum()
             if flat.shape[1]:
-                log_volume += log_determinant(as_sparse(flat.T @ self._mean_squares() @ flat)) / 2
+                gram, weight = weighted_gram(self.problem, MEAN)
+                log_volume += log_determinant(as_sparse(flat.T @ gram @ flat) / weight) / 2
         self.constant = self.basis.shape[1] * np.log(2 * np.pi) / 2 - log_volume
-
-    def _mean_squares(self) -> Matrix:
-        problem, matrix = self.problem, self.problem.blocks[MEAN].matrix
-        weights = problem.row_weights * (problem.y > 0 if problem.family.zeros == "hurdle" else 1)
-        return cross_product(matrix, weights / weights.sum(), matrix)
 
     def _information(self, params: Floats) -> Matrix:
         def information(rows: Problem) -> Matrix:

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from ..._core import Floats
-from .._matrices import Matrix, as_sparse, is_dense, scale_rows
+from .._matrices import Matrix, as_sparse, is_dense, scale_both_sides, scale_rows
 
 _FLOOR = 1e-15  # beside a diagonal of 1, anything less is rounding
 _SMALL = 200  # up to here, eigenvalues cost little
@@ -75,8 +75,6 @@ def _eliminated(matrix: Matrix) -> Factor:
 
 def factorise(matrix: Matrix) -> Factor:
     scale = np.sqrt(np.maximum(abs(matrix.diagonal()), 1e-200))
-    root, is_definite, log_determinant = _eliminated(
-        scale_rows(scale_rows(matrix, 1 / scale).T, 1 / scale)
-    )
+    root, is_definite, log_determinant = _eliminated(scale_both_sides(matrix, 1 / scale))
     log_determinant += 2 * float(np.log(scale).sum())
     return Factor(scale_rows(root, 1 / scale), is_definite, log_determinant)

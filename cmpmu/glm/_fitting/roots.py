@@ -13,6 +13,7 @@ from .._matrices import (
     column_lengths,
     is_dense,
     on_top_of_each_other,
+    scale_both_sides,
     scale_rows,
 )
 from .elimination import factorise
@@ -74,7 +75,7 @@ def weighted_triangle(matrix: Floats, weights: Floats) -> Floats:
 def _pivoted_root(gram: Matrix) -> Floats:
     """Return R with R.T @ R the matrix, which may be singular."""
     scale = np.sqrt(np.maximum(gram.diagonal(), 1e-200))
-    scaled = as_dense(scale_rows(scale_rows(gram, 1 / scale).T, 1 / scale))
+    scaled = as_dense(scale_both_sides(gram, 1 / scale))
     triangle, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=1e-15, overwrite_a=1)
     root = np.triu(triangle[:rank])[:, np.argsort(pivots)]
     root *= scale

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, PART_NAMES, ZERO, Block
-from .._matrices import Matrix, as_sparse, is_dense, scale_rows
+from .._matrices import Matrix, as_sparse, is_dense, scale_both_sides, scale_rows
 from .problem import Problem
 from .products import Split, cross_product
 from .rank import first_dependence, first_sparse_dependence, rank_error
@@ -157,18 +157,23 @@ def _in_bases(rows: Problem, bases: dict[int, _Basis]) -> Problem:
     return replace(rows, blocks=blocks, penalty=None)
 
 
-def _gram(rows: Problem, kind: int) -> Matrix:
-    return cross_product(rows.blocks[kind].matrix, _weights(rows, kind), rows.blocks[kind].matrix)
+def weighted_gram(problem: Problem, kind: int) -> tuple[Matrix, float]:
+    """Return a block's cross products under the weights that whitening uses, and their sum."""
+
+    def products(rows: Problem) -> tuple[Matrix, float]:
+        matrix, weights = rows.blocks[kind].matrix, _weights(rows, kind)
+        return cross_product(matrix, weights, matrix), weights.sum()
+
+    return problem.total(products)
 
 
-def _require_sparse_rank(white: Whitened, kind: int, weight: float) -> None:
+def _require_sparse_rank(white: Whitened, kind: int) -> None:
     problem, at = white.problem, white.problem.slices[kind]
-    gram = problem.total(partial(_gram, kind=kind))
+    gram, weight = weighted_gram(problem, kind)
     gram = (gram if white.penalty is None else gram + white.penalty[at, at]) / weight
     if first_sparse_dependence(gram):  # look again in the user's own columns, to name them
         raw = white.from_raw[at, at].T @ gram @ white.from_raw[at, at]
-        scale = raw.diagonal() ** -0.5
-        columns = first_sparse_dependence(scale_rows(scale_rows(raw, scale).T, scale))
+        columns = first_sparse_dependence(scale_both_sides(raw, raw.diagonal() ** -0.5))
         if columns:
             raise rank_error(problem.blocks[kind].names, columns, kind, _where(problem, kind))
 
@@ -192,7 +197,7 @@ def whiten(problem: Problem) -> Whitened:
     )
     for kind, basis in bases.items():
         if basis.rest.size:
-            _require_sparse_rank(white, kind, sums[kind].weight)
+            _require_sparse_rank(white, kind)
     return white
 
 
