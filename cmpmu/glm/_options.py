@@ -67,7 +67,8 @@ def check_solver_options(maxiter: int, options: dict[str, Any]) -> None:
 
 
 def _as_columns(groups: Any) -> list[Any]:
-    if isinstance(groups, pd.DataFrame) or (is_dask(groups) and hasattr(groups, "columns")):
+    is_dask_frame = is_dask(groups) and groups.ndim == 2 and hasattr(groups, "columns")
+    if isinstance(groups, pd.DataFrame) or is_dask_frame:
         return [column for _, column in groups.items()]
     if is_dask(groups):
         return list(groups.T) if groups.ndim == 2 else [groups]
