@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ._matrices import Matrix, is_dense
 
-FORMAT = 3
+FORMAT = 4
 
 _MOVED = {
     "_exports": "._analysis.exports",

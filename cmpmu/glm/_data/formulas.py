@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import PandasMaterializer
+from formulaic.materializers.types import EvaluatedFactor
 from formulaic.transforms import TRANSFORMS
 from scipy import sparse
 
@@ -20,6 +22,7 @@ from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, ZERO, Block
 from .._matrices import Matrix, is_dense, on_top_of_each_other, require_few_columns
 from .columns import UnknownLevelError, any_missing, like_fitted, plain_column
+from .factors import as_coded_levels, booleans_needing_levels, factors_of, values_of
 from .frames import aligned, column_of, is_text, nearest_columns, to_numbers
 from .levels import evaluate_factor, level_count, should_be_sparse, warn_of_doubtful_levels
 from .row_check import RowCheck
@@ -58,6 +61,7 @@ class Formulas:
     """A model's formulas, with the columns and outside names that they were fitted on."""
 
     sparse_kinds: tuple[int, ...] = ()
+    boolean_factors: Mapping[int, tuple[str, ...]] = {}  # those that are coded as two levels
     _on_unknown_level: Literal["error", "ignore"] = "error"
 
     def __init__(
@@ -148,6 +152,11 @@ class Formulas:
         return list({f.expr: f for side in sides for term in side for f in term.factors}.values())
 
     def _choose_forms(self, level_counts: dict[str, int], rows: int, may_be_sparse: bool) -> None:
+        categorical = {factor for factor, count in level_counts.items() if count > 1}
+        self.boolean_factors = {
+            kind: booleans_needing_levels(side, categorical, self.frame, self.context)
+            for kind, side in self._sides[1].items()
+        }
         self.sparse_kinds = tuple(
             kind
             for kind, side in self._sides[1].items()
@@ -166,20 +175,37 @@ class Formulas:
             raise ValueError(f"the response must be one column, not {response.names}")
         return response.names[0], response.matrix[:, 0]
 
-    @staticmethod
-    def _new_spec(side: SimpleFormula, is_sparse: bool = False) -> ModelSpec:
+    def _new_spec(self, side: SimpleFormula, kind: int | None = None) -> ModelSpec:
+        booleans = () if kind is None else self.boolean_factors.get(kind, ())
         return ModelSpec(
-            formula=side, na_action="ignore", output="sparse" if is_sparse else "numpy"
+            formula=side,
+            na_action="ignore",
+            output="sparse" if kind in self.sparse_kinds else "numpy",
+            materializer_params={"booleans": booleans},
         )
 
     def _first_spec(self, kind: int) -> ModelSpec:
-        return self._new_spec(self._sides[1][kind], kind in self.sparse_kinds)
+        return self._new_spec(self._sides[1][kind], kind)
+
+    def _materializer(self, spec: ModelSpec, frame: pd.DataFrame) -> PandasMaterializer:
+        """formulaic takes a boolean for a number, unless it finds its levels already evaluated."""
+        options = dict(spec.materializer_params or {})
+        materializer = PandasMaterializer(frame, self.context, **options)
+        for name, factor in factors_of(spec.formula).items():
+            if name in options["booleans"]:
+                flags = values_of(factor, frame, self.context, spec.transform_state)
+                if not np.isin(flags, [0, 1]).all():
+                    raise UnknownLevelError(f"{name!r} must be True or False, as it was in the fit")
+                levels = pd.Categorical.from_codes(np.asarray(flags, dtype=int), [False, True])
+                coded = as_coded_levels(factor, levels, self.context)
+                materializer.factor_cache[name] = EvaluatedFactor(factor, coded, set())
+        return materializer
 
     def _materialize(self, spec: ModelSpec, frame: pd.DataFrame) -> tuple[ModelSpec, Block]:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):  # NaN is reported by row
                 warnings.simplefilter(self._on_unknown_level, DataMismatchWarning)
-                built: Any = spec.get_model_matrix(frame, context=self.context)
+                built: Any = self._materializer(spec, frame).get_model_matrix(spec)
         except DataMismatchWarning as warning:
             levels = str(warning).partition(": ")[2].partition(". They")[0]
             raise UnknownLevelError(
@@ -212,7 +238,7 @@ class Formulas:
         if not computed:
             return None
         whole = self._specs[kind]
-        spec = self._new_spec(SimpleFormula(computed), kind in self.sparse_kinds).update(
+        spec = self._new_spec(SimpleFormula(computed), kind).update(
             transform_state=whole.transform_state, encoder_state=dict(whole.encoder_state)
         )
         return RowCheck(partial(self._by_term, spec), frame)
@@ -319,11 +345,13 @@ class Formulas:
             "modules": modules,
             "context": context,
             "sparse_kinds": self.sparse_kinds,
+            "boolean_factors": self.boolean_factors,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.texts, self._available = state["texts"], state["available"]
         self.sparse_kinds = state.get("sparse_kinds", ())
+        self.boolean_factors = state.get("boolean_factors", {})
         self.context = state["context"] | {
             name: importlib.import_module(path) for name, path in state["modules"].items()
         }

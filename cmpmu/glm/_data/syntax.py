@@ -70,8 +70,13 @@ def parse(
     return (formula.lhs, formula.rhs) if has_response else (None, formula)
 
 
+def code_tree(code: str) -> ast.Expression:
+    """Parse a factor's code, in which a name in backticks becomes Q('name')."""
+    return ast.parse(re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", code), mode="eval")
+
+
 def _uses_in_code(code: str) -> list[Use]:
-    tree = ast.parse(re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", code), mode="eval")
+    tree = code_tree(code)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args]
     levels = [call.args[0] for call in calls if getattr(call.func, "id", "") == "C"]
     functions = [call.func for call in calls]

@@ -26,7 +26,7 @@ class LearnedFormulas(Formulas):
         probe = {name: column.values[-1:] for name, column in typical.items()}
         self.texts, self._available = formulas.texts, formulas._available
         self.context, self.frame = formulas.context, formulas.frame.iloc[:0].copy()
-        self.sparse_kinds = formulas.sparse_kinds
+        self.sparse_kinds, self.boolean_factors = formulas.sparse_kinds, formulas.boolean_factors
         self._learned: dict[str, Any] = {"refusal": None, "probe": None, "kinds": {}}
         for kind, spec in formulas._specs.items():
             states = spec.encoder_state.items()

@@ -1,0 +1,109 @@
+"""A formula's factors, the parts of its terms, before they are coded as columns."""
+
+import ast
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from itertools import chain, combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.materializers import FactorValues
+from formulaic.parser.types import Factor
+
+from .levels import evaluate_factor
+from .syntax import code_tree
+
+
+def factors_of(side: SimpleFormula) -> dict[str, Factor]:
+    """Return the factors by their text. The intercept's 1 is none."""
+    factors = (factor for term in side for factor in term.factors)
+    return {factor.expr: factor for factor in factors if factor.eval_method.value != "literal"}
+
+
+def values_of(
+    factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
+) -> Any:
+    """Return a factor's values on these rows. Transforms such as `scale` keep their `state`."""
+    if factor.eval_method.value == "lookup":
+        return frame[factor.expr]
+    return evaluate_factor(factor.expr, frame, context, state)
+
+
+def trial_values(
+    factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
+) -> np.ndarray:
+    """Return a factor's values if it is one column of numbers or booleans; otherwise none."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            values = values_of(factor, frame, context, state)
+    except Exception:  # building the design reports it
+        return np.empty(0)
+    marks = getattr(values, "__formulaic_metadata__", None)
+    values = getattr(values, "__wrapped__", values)
+    is_levels = marks is not None and marks.kind is Factor.Kind.CATEGORICAL
+    if is_levels or np.ndim(values) != 1 or pd.Series(values).dtype.kind not in "biuf":
+        return np.empty(0)
+    return np.asarray(values)
+
+
+def _call_of_c(factor: Factor) -> ast.Call | None:
+    if factor.eval_method.value != "python":
+        return None
+    node = code_tree(factor.expr).body
+    is_c = isinstance(node, ast.Call) and node.args and getattr(node.func, "id", "") == "C"
+    return node if is_c and isinstance(node, ast.Call) else None
+
+
+def spellings(factor: Factor) -> list[str]:
+    """Return what a user may call a factor: what stands inside C(...) or I(...), or all of it."""
+    if factor.eval_method.value == "python":
+        node = code_tree(factor.expr).body
+        if isinstance(node, ast.Call) and node.args and getattr(node.func, "id", "") in ("C", "I"):
+            return [ast.unparse(node.args[0]), factor.expr]
+    return [factor.expr]
+
+
+def as_coded_levels(factor: Factor, values: Any, context: Mapping[str, Any]) -> Any:
+    """Return values that formulaic codes as this factor's levels, with its contrasts."""
+    values = pd.Series(getattr(values, "__wrapped__", values)).reset_index(drop=True)
+    if (call := _call_of_c(factor)) is None:
+        return FactorValues(values, kind="categorical", spans_intercept=True)
+    call.args[0] = ast.Name("_levels")
+    return evaluate_factor(ast.unparse(call), pd.DataFrame({"_levels": values}), context, {})
+
+
+def _span(terms: Iterable[frozenset[str]], categorical: Collection[str]) -> set[frozenset[str]]:
+    """A term spans itself, and each margin that leaves out some of its categorical factors."""
+    spanned: set[frozenset[str]] = set()
+    for term in terms:
+        own = [factor for factor in term if factor in categorical]
+        margins = chain.from_iterable(combinations(own, size) for size in range(len(own) + 1))
+        spanned.update(term.difference(left_out) for left_out in margins)
+    return spanned
+
+
+def booleans_needing_levels(
+    side: SimpleFormula, categorical: Collection[str], frame: pd.DataFrame, context: Mapping
+) -> tuple[str, ...]:
+    """Return the booleans for which a column of 0 and 1 would fit another model than a factor.
+
+    That happens in an interaction without its margins, and in a formula without an intercept.
+    """
+    factors = factors_of(side)
+    terms = [frozenset(f.expr for f in term.factors if f.expr in factors) for term in side]
+    if frozenset() in terms and max(map(len, terms)) <= 1:
+        return ()
+
+    def is_boolean(factor: Factor) -> bool:
+        values = trial_values(factor, frame, context, {})
+        is_constant_column = factor.expr in frame and len(np.unique(values)) == 1
+        return values.dtype == bool and not is_constant_column
+
+    needed = [name for name, f in factors.items() if name not in categorical and is_boolean(f)]
+    wanted = _span(terms, {*categorical, *needed})
+    for name in reversed(needed.copy()):
+        if _span(terms, {*categorical, *needed} - {name}) == wanted:
+            needed.remove(name)
+    return tuple(needed)
