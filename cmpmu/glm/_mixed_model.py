@@ -12,7 +12,7 @@ from ._data.bars import split_bars
 from ._data.frames import as_frame
 from ._data.groups import Groups
 from ._data.inputs import from_formulas
-from ._data.scope import namespace_of, subset_of
+from ._data.scope import Subset, namespace_of
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
 from ._fitting.problem import Problem
 from ._fitting.rank import RankError
@@ -67,7 +67,7 @@ class GLMM(BaseModel):
         `zeros` is None, "inflated", "hurdle" or "truncated". The other arguments are those of
         `GLM.from_formula`; the link is the log.
         """
-        refuse_unknown(unknown, "GLMM.from_formula")
+        refuse_unknown(unknown, "GLMM.from_formula", is_mixed=True)
         if zeros not in _FAMILIES:
             raise ValueError(f"zeros must be one of {list(_FAMILIES)}, not {zeros!r}")
         if _FAMILIES[zeros].has_zero_part:
@@ -78,8 +78,9 @@ class GLMM(BaseModel):
         given = {MEAN: fixed, DISPERSION: formula_nu, ZERO: formula_zi}
         texts = {kind: text for kind, text in given.items() if text is not None}
         beside = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        data, vectors = subset_of(data, subset, beside)
-        namespace = namespace_of(eval_env, depth=1)
+        rows = Subset(data, subset)
+        data, vectors = rows.data, rows.of_each(beside)
+        namespace = rows.names(namespace_of(eval_env, depth=1))
         groups = Groups(bars, fixed.partition("~")[0], as_frame(data), namespace)
         inputs = from_formulas(texts, data, vectors, namespace, missing, None, groups.missing())
         groups.fit(inputs.is_kept, inputs.labels)
@@ -129,7 +130,7 @@ class GLMM(BaseModel):
         progress : bool
             Whether to show a bar once the fit has taken two seconds.
         """
-        check_solver_options(maxiter, options)
+        check_solver_options(maxiter, options, is_mixed=True)
         self._check_nodes(nodes, reml)
         try:
             fit = self._maximise(self._problem, reml, nodes, maxiter, progress)

@@ -12,7 +12,7 @@ from ._analysis.terms import read_constraints
 from ._blocks import DISPERSION, MEAN, ZERO
 from ._data.frames import as_frame, column_of, is_dask
 from ._data.inputs import Inputs, from_arrays, from_formulas, zero_columns
-from ._data.scope import namespace_of, subset_of
+from ._data.scope import Subset, namespace_of
 from ._data.without_rows import without_rows
 from ._estimation import Request, estimate
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
@@ -60,6 +60,7 @@ class GLM(ScoredModel):
     """
 
     _family: Plain = Plain()
+    _subset: Subset | None = None  # never pickled
 
     def __init__(
         self,
@@ -135,7 +136,8 @@ class GLM(ScoredModel):
             options = subset, namespace, missing, cls._family.zeros == "truncated"
             inputs, model._dask = from_dask_frame(texts, data, beside, *options)
         else:
-            data, vectors = subset_of(data, subset, beside)
+            rows = model._subset = Subset(data, subset)
+            data, vectors, namespace = rows.data, rows.of_each(beside), rows.names(namespace)
             exog_zi = vectors.pop("exog_infl")
             inputs = from_formulas(
                 texts, data, vectors, namespace, missing, exog_zi, may_be_sparse=True
@@ -175,6 +177,8 @@ class GLM(ScoredModel):
                     f"{name} can be a column's name only in a model just built from a formula"
                 )
             labels = column_of(as_frame(self._source), labels, name)
+        elif self._subset is not None and np.shape(labels)[:1] != self._inputs.is_kept.shape:
+            labels = self._subset.of(name, labels)
         return self._inputs.per_row(labels, name)
 
     def _group_reader(self) -> GroupReader:

@@ -42,19 +42,25 @@ _REFUSED = {
     "a variance that differs between rows",
     "family": "it is CMP-mu. Leave it out, choose link= if need be, and pass nu=1 for Poisson",
 }
+_REFUSED_IF_MIXED = _REFUSED | {
+    "scale": "nu is this model's dispersion",
+    "family": "it is CMP-mu. Leave it out, pass nu=1 for Poisson, and zeros= for extra zeros",
+    "link": "a mixed model has the log link",
+    "cov_type": "a mixed model's standard errors already allow for its groups",
+}
+_ALREADY_SO = {"inflation": "logit", "link": "log", "cov_type": "nonrobust"}
 
 
-def refuse_unknown(options: dict[str, Any], where: str) -> None:
+def refuse_unknown(options: dict[str, Any], where: str, is_mixed: bool = False) -> None:
+    refused = _REFUSED_IF_MIXED if is_mixed else _REFUSED
     for name, value in options.items():
-        if name == "inflation" and value == "logit":
-            continue
-        if name not in _REFUSED:
+        if name not in refused:
             raise TypeError(f"{where} has no argument {name!r}")
-        if value is not None:
-            raise ValueError(f"{name} has no meaning here: {_REFUSED[name]}")
+        if value is not None and not (isinstance(value, str) and value == _ALREADY_SO.get(name)):
+            raise ValueError(f"{name} has no meaning here: {refused[name]}")
 
 
-def check_solver_options(maxiter: int, options: dict[str, Any]) -> None:
+def check_solver_options(maxiter: int, options: dict[str, Any], is_mixed: bool = False) -> None:
     if maxiter < 0:
         raise ValueError(f"maxiter must be at least 0, not {maxiter}")
     if str(options.get("method", "newton")).lower() not in _METHODS:
@@ -63,7 +69,7 @@ def check_solver_options(maxiter: int, options: dict[str, Any]) -> None:
         if not options[name] >= 0:
             raise ValueError(f"{name} must be at least 0, not {options[name]!r}")
     known = "method", *_TOLERANCES, *_IDLE
-    refuse_unknown({name: v for name, v in options.items() if name not in known}, "fit")
+    refuse_unknown({name: v for name, v in options.items() if name not in known}, "fit", is_mixed)
 
 
 def _as_columns(groups: Any) -> list[Any]:

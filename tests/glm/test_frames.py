@@ -202,3 +202,21 @@ def test_prediction_for_one_row_or_none():
     assert_array_equal(CLEAN.predict(DATA[:2].assign(x=np.nan)), [np.nan] * 2)
     with pytest.raises(ValueError, match="needs the column 'z'"):
         CLEAN.predict(DATA.drop(columns="z"))
+
+
+def test_what_has_all_the_rows_follows_a_subset():
+    data = simulated().assign(firm=np.arange(300) % 20, week=np.arange(300) // 20)
+    data.loc[::7, "x"] = np.nan
+    is_chosen, outside = data.hours > 1, {"other": data.z[::-1], "np": np}
+    model = GLM.from_formula(
+        "y ~ x + np.exp(other)", data, subset=is_chosen, missing="drop", eval_env=outside
+    )
+    plain = GLM.from_formula("y ~ x + np.exp(z)", data[is_chosen], missing="drop")
+    for given, names in [
+        (data.firm[::-1], "firm"),
+        (data.firm.to_numpy(), "firm"),
+        (data.firm[is_chosen], "firm"),
+        (data[["firm", "week"]], ["firm", "week"]),
+    ]:
+        found = model.fit(cov_type="cluster", cov_kwds={"groups": given})
+        assert_allclose(found.bse, plain.fit(cov_type="cluster", cov_kwds={"groups": names}).bse)

@@ -252,3 +252,13 @@ def test_pickles_and_the_fixture_of_format_2():
             )
         assert_allclose(loaded.variance_components, fit.variance_components, rtol=1e-2)
         assert_allclose(loaded.random_effects_se["g"], fit.random_effects_se["g"], rtol=1e-2)
+
+
+def test_advice_names_only_what_a_mixed_model_takes():
+    for name in ("family", "scale", "var_weights", "link"):
+        with pytest.raises(ValueError, match=f"{name} has no meaning") as error:
+            GLMM.from_formula("y ~ (1 | g)", DATA, **{name: "other"})
+        assert "link=" not in str(error.value)
+        assert "cov_type" not in str(error.value)
+    with pytest.raises(ValueError, match="already allow for its groups"):
+        GLMM.from_formula("y ~ (1 | g)", DATA, link="log").fit(cov_type="HC0")

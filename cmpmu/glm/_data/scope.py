@@ -30,22 +30,43 @@ def namespace_of(eval_env: Any, depth: int) -> Mapping[str, Any]:
     return ChainMap(*scopes)
 
 
-def subset_of(data: Any, subset: Any, beside: dict[Any, Any]) -> tuple[Any, dict[Any, Any]]:
-    """Select rows as `data.loc` does, also of the arrays `beside` it that have all of them."""
-    if subset is None:
-        return data, beside
-    frame = as_frame(data)
-    try:
-        chosen = subset(frame) if callable(subset) else subset
-        places = np.atleast_1d(pd.Series(np.arange(len(frame)), frame.index).loc[chosen])
-    except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
-        raise ValueError(f"subset must be a mask or labels of the data's rows: {error}") from None
+class Subset:
+    """The rows that `data.loc[subset]` selects, in the data and in whatever has all of its rows."""
 
-    def select(name: Any, values: Any) -> Any:
-        if np.shape(values)[:1] != (len(frame),):
+    def __init__(self, data: Any, subset: Any) -> None:
+        self.data, self._places = data, None
+        if subset is None:
+            return
+        frame = as_frame(data)
+        try:
+            chosen = subset(frame) if callable(subset) else subset
+            self._places = np.atleast_1d(pd.Series(np.arange(len(frame)), frame.index).loc[chosen])
+        except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
+            message = f"subset must be a mask or labels of the data's rows: {error}"
+            raise ValueError(message) from None
+        self.data, self._index = frame.iloc[self._places], frame.index
+
+    def of(self, name: str, values: Any) -> Any:
+        """Select from values that have all the rows, and leave any others as they are."""
+        if self._places is None or np.shape(values)[:1] != (len(self._index),):
             return values
         if isinstance(values, (pd.Series, pd.DataFrame)):
-            return aligned(values, str(name), frame.index, len(frame)).iloc[places]
-        return values[places] if isinstance(values, np.ndarray) else np.asarray(values)[places]
+            return aligned(values, name, self._index, len(self._index)).iloc[self._places]
+        return (values if isinstance(values, np.ndarray) else np.asarray(values))[self._places]
 
-    return frame.iloc[places], {name: select(name, values) for name, values in beside.items()}
+    def of_each(self, beside: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.of(name, values) for name, values in beside.items()}
+
+    def names(self, namespace: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Return the caller's names, in which arrays and Series follow the subset."""
+        return namespace if self._places is None else _SubsetNames(self, namespace)
+
+
+class _SubsetNames(ChainMap):
+    def __init__(self, subset: Subset, namespace: Any) -> None:
+        super().__init__(namespace)
+        self._subset = subset
+
+    def __getitem__(self, name: str) -> Any:
+        value = super().__getitem__(name)
+        return self._subset.of(name, value) if isinstance(value, (np.ndarray, pd.Series)) else value
