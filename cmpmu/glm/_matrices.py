@@ -1,8 +1,9 @@
 """Operations that read the same for a dense matrix and a sparse one, which is a `csr_array`."""
 
-import math
+import ctypes
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._core import Floats
 Matrix = Any
 MAX_COLUMNS = 10_000  # in a sparse design: the covariance of its coefficients is dense
 _CHUNK_VALUES = 2**22
+_COMMON_MEMORY = 16 * 2**30
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -23,11 +25,24 @@ def as_sparse(matrix: Matrix) -> Matrix:
     return sparse.csr_array(matrix if is_dense(matrix) else matrix.tocsr())
 
 
+def _windows_memory() -> int:
+    kibibytes = ctypes.c_ulonglong()
+    kernel = getattr(ctypes, "windll").kernel32  # noqa: B009 (no other system has it)
+    kernel.GetPhysicallyInstalledSystemMemory(ctypes.byref(kibibytes))
+    return 1024 * kibibytes.value
+
+
+def _posix_memory() -> int:
+    return max(os.sysconf("SC_PAGE_SIZE"), 0) * os.sysconf("SC_PHYS_PAGES")
+
+
 def memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return math.inf
+    """Return this computer's memory in bytes, or a common size if it does not tell."""
+    for read in (_posix_memory, _windows_memory):
+        with suppress(AttributeError, ValueError, OSError):
+            if (size := read()) > 0:
+                return size
+    return _COMMON_MEMORY
 
 
 def require_room(rows: int, columns: int, purpose: str) -> None:
