@@ -1,15 +1,21 @@
 """What becomes a factor is what the user meant to."""
 
+import ctypes
 import datetime
+import pickle
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from numpy.testing import assert_allclose
 
 from cmpmu import GLM
+from cmpmu.glm._matrices import memory
+from tests.glm.data import simulated
 
 
 def frame(levels):
@@ -22,6 +28,11 @@ def frame(levels):
         (["A ", "A", "B"], r"case or spaces, such as \['A', 'A '\]"),
         (["New York", "new\u00a0york", "B"], "case or spaces"),
         (["\ufeffa", "a"], "case or spaces"),
+        (["St. Ives", "St Ives", "Ely"], "stray mark"),
+        (["mill", "mill,", "Ely"], "stray mark"),
+        (["mill", '"mill"', "Ely"], "stray mark"),
+        (["mill", "mill\x00", "Ely"], "stray mark"),
+        (["mill", "mi\x7fll", "Ely"], "stray mark"),
         (["", "A", "B"], r"missing values, \[''\]"),
         (["N/A", "low", "high", "?"], r"missing values, \['\?', 'N/A'\]"),
         ([".", "0", "1"], "missing values"),
@@ -39,7 +50,16 @@ def test_doubtful_levels_warn_unless_meant(levels, message):
 
 
 @pytest.mark.parametrize(
-    "levels", [["none", "some"], ["+", "-"], ["1-5", "6-10"], ["Jan", "Feb"], ["5 mg", "10 mg"]]
+    "levels",
+    [
+        ["none", "some"],
+        ["+", "-"],
+        ["1-5", "6-10"],
+        ["Jan", "Feb"],
+        ["1.5 mg", "15 mg"],
+        ["A+", "A-"],
+        ["A", "A*"],
+    ],
 )
 def test_ordinary_levels_are_quiet(levels):
     assert len(GLM.from_formula("y ~ k", frame(levels)).exog_names) == 3
@@ -77,3 +97,39 @@ def test_an_id_is_refused_before_it_takes_memory(formula, formula_nu, message):
         tracemalloc.stop()
     with pytest.raises(ValueError, match="'label' has 2,000 levels, one for each row"):
         GLM.from_formula("y ~ label", data[:4000:2])
+
+
+@pytest.mark.parametrize("term", ["month", "C(month)", "C(month.dt.month)"])
+def test_periods_are_levels(term):
+    data = simulated().assign(number=np.arange(300) % 4)
+    data["month"] = pd.period_range("2020-09", periods=4, freq="M")[data.number]
+    right = GLM.from_formula("y ~ C(number)", data).fit()
+    fit = GLM.from_formula(f"y ~ {term}", data).fit()
+    assert_allclose(fit.params, right.params)
+    for stored in (fit, pickle.loads(pickle.dumps(fit))):
+        assert_allclose(stored.predict(data[2:5]), right.fittedvalues[2:5])
+        assert_allclose(stored.marginal_means("month").table, right.marginal_means("number").table)
+        stored.remove_data()
+        assert_allclose(stored.predict(data[2:5]), right.fittedvalues[2:5])
+
+
+def test_intervals_are_levels():
+    data = simulated().assign(number=np.arange(300) % 3)
+    data["band"] = pd.interval_range(0, 3)[data.number]
+    found, right = (GLM.from_formula(f"y ~ {term}", data).fit() for term in ("band", "C(number)"))
+    assert_allclose(found.predict(data[1:3]), right.fittedvalues[1:3])
+
+
+def test_memory_is_guarded_without_sysconf(monkeypatch):
+    def one_gibibyte(kibibytes):
+        kibibytes._obj.value = 2**20
+
+    monkeypatch.delattr("os.sysconf", raising=False)
+    monkeypatch.delattr(ctypes, "windll", raising=False)
+    assert 2**30 < memory() < 2**36
+    kernel = SimpleNamespace(GetPhysicallyInstalledSystemMemory=one_gibibyte)
+    monkeypatch.setattr(ctypes, "windll", SimpleNamespace(kernel32=kernel), raising=False)
+    assert memory() == 2**30
+    data = {"y": np.ones(100_000), "g": np.arange(100_000) % 2000}
+    with pytest.raises(ValueError, match="more than this computer's memory"):
+        GLM.from_formula("y ~ C(g, contr.helmert)", data)

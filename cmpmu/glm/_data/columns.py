@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .frames import is_text, to_numbers
+from .frames import is_span, is_text, to_numbers
 from .levels import refuse_numbers_as_text
 from .syntax import Use
 
@@ -25,6 +25,9 @@ def plain_column(name: str, column: pd.Series, uses: list[Use]) -> Any:
         if not any(use.is_level for use in uses):
             refuse_numbers_as_text(name, column)
         return pd.Categorical(column.to_numpy(dtype=object))
+    if is_span(column):  # code, such as month.dt.year, needs the values as they are
+        is_factor = any(use.is_bare or use.is_level for use in uses)
+        return pd.Categorical(column, ordered=True) if is_factor else column.array
     kind = types.infer_dtype(column)
     if kind == "boolean":
         return column.to_numpy(dtype=bool)
@@ -47,7 +50,7 @@ def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
                 f"{known[:10]}"
             )
         return pd.Categorical.from_codes(codes, dtype=fitted.dtype)
-    if fitted.dtype.kind in "mM":
+    if fitted.dtype.kind in "mM" or is_span(fitted):
         return column.array
     numbers = to_numbers(column, f"column {name!r}")
     with np.errstate(invalid="ignore"):

@@ -95,6 +95,11 @@ def is_text(column: pd.Series) -> bool:
     )
 
 
+def is_span(column: pd.Series) -> bool:
+    """Whether a column holds periods or intervals, which have an order but are no numbers."""
+    return isinstance(column.dtype, (pd.PeriodDtype, pd.IntervalDtype))
+
+
 def to_numbers(values: Any, name: str) -> Floats:
     """Return floats, with NaN for missing values. Text is accepted if all of it is numbers."""
     values = _from_columnar(values)

@@ -29,6 +29,9 @@ _MISSING_MARKS |= {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "\\n", "�
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d\d?[-.]?{_MONTH}[-,]?\d{{2,4}}|{_MONTH}\d\d?,\d{{4}}"
 _DATE = re.compile(rf"(?:{_DAY})(t?\d\d?:\d\d.*)?")
+_UNSEEN = "Cc", "Cf"
+# Punctuation that is no part of a number, and the mark of a character that could not be decoded.
+_STRAY = re.compile(r"""[.,;:](?!\d)|["'`\u2018\u2019\u201c\u201d\ufffd]|(?<=\w)[!?]+$""")
 _NUMERAL = re.compile(r"\d|inf", re.IGNORECASE)
 _UNIT = r"([$€£¥₹%]|us\$|r\$|usd|eur|gbp|chf|kr)"
 _AMOUNT = r"-?[\d.,'’]*\d"  # noqa: RUF001
@@ -36,9 +39,9 @@ _PRICE = re.compile(rf"[-(]?({_UNIT}{_AMOUNT}|{_AMOUNT}{_UNIT})\)?")
 
 
 def _bare(level: Any) -> str:
-    """Return a label without its case, spaces and invisible characters."""
+    """Return a label without its case, spaces, and invisible or control characters."""
     text = unicodedata.normalize("NFKC", str(level)).casefold()
-    return "".join(c for c in text if not c.isspace() and unicodedata.category(c) != "Cf")
+    return "".join(c for c in text if not c.isspace() and unicodedata.category(c) not in _UNSEEN)
 
 
 def refuse_numbers_as_text(name: str, column: pd.Series) -> None:
@@ -69,10 +72,13 @@ def _doubts(levels: list[Any], was_text: bool) -> list[str]:
             f"levels that look like missing values, {sorted(missing, key=str)}: replace them by "
             "NaN, as pd.read_csv's na_values does"
         )
-    if twins := [alike for alike in labels.values() if len(alike) > 1]:
+    unmarked = defaultdict(list)
+    for key, alike in labels.items():
+        unmarked[_STRAY.sub("", key) or key] += alike
+    if twins := [alike for alike in unmarked.values() if len(alike) > 1]:
         doubts.append(
-            f"levels that differ only in case or spaces, such as {twins[0]}: unify them, as with "
-            ".str.strip().str.lower()"
+            f"levels that differ only in stray marks, case or spaces, such as {twins[0]}: "
+            "unify them, as with .str.strip().str.lower() or .replace"
         )
     for pattern, kind, cure in (
         (_DATE, "dates", "convert them with pd.to_datetime, and then to a number such as days"),
