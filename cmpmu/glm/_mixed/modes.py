@@ -80,20 +80,36 @@ def _safe_factor(design: Design, columns: Floats, series: Series) -> Cholesky | 
     )
 
 
-def predicted_effects(
-    design: Design, setting: Setting, near: Mode, is_tiny: bool = False
-) -> Floats:
+def _slope_changes(design: Design, setting: Setting, near: Mode) -> Floats:
+    """Return how each row's slope changes with the parameters, to first order at fixed effects."""
+    terms, pairs = (
+        near.series.terms,
+        zip(setting.rows.others, near.setting.rows.others, strict=True),
+    )
+    changes = terms[1, 0] * (setting.base + design.times(setting.columns, near.effects) - near.eta)
+    for line, (now, before) in enumerate(pairs, 1):
+        changes += terms[1, line] * (now - before)
+    return changes
+
+
+def predicted_effects(design: Design, setting: Setting, near: Mode) -> Floats:
     """Take the Newton step of a nearby mode's linearised rows, which costs no pass over them."""
-    terms, old = near.series.terms, near.setting
-    change = setting.base + design.times(setting.columns, near.effects) - near.eta
-    slopes = terms[0, 0] + terms[1, 0] * change
-    for line, (now, before) in enumerate(zip(setting.rows.others, old.rows.others, strict=True), 1):
-        slopes += terms[1, line] * (now - before)
+    slopes, old = near.series.terms[0, 0] + _slope_changes(design, setting, near), near.setting
     factor: Cholesky | None = None
-    if not is_tiny and abs(setting.theta - old.theta).max() > 0.02 * abs(old.theta).min():
+    if abs(setting.theta - old.theta).max() > 0.02 * abs(old.theta).min():
         factor = _safe_factor(design, setting.columns, near.series)
     gradient = design.transposed(setting.columns, slopes, -design.prior * near.effects)
     return near.effects + (factor or near.factor).solve(gradient)
+
+
+def _first_order_move(design: Design, setting: Setting, near: Mode) -> Floats:
+    """Return the mode's derivative times a tiny move of the parameters.
+
+    Large counts magnify any product of two changes, so a Newton step would not do.
+    """
+    old = near.setting.columns
+    pull = design.transposed(setting.columns - old, near.series.terms[0, 0])
+    return near.factor.solve(design.transposed(old, _slope_changes(design, setting, near), pull))
 
 
 def _polished(design: Design, found: Mode, step: Floats, change: Floats, scale: Any) -> Mode | None:
@@ -147,7 +163,7 @@ def find_mode(design: Design, setting: Setting, effects: Floats) -> Mode | None:
 
 def nudged_mode(design: Design, setting: Setting, near: Mode) -> Mode | None:
     """Return the mode after a tiny move of the parameters, to first order in it."""
-    effects = predicted_effects(design, setting, near, is_tiny=True)
+    effects = near.effects + _first_order_move(design, setting, near)
     eta, rows = setting.base + design.times(setting.columns, effects), setting.rows
     others = slice(rows.problem.slices[MEAN].stop, None)
     if (setting.params[others] == near.setting.params[others]).all():
