@@ -16,6 +16,7 @@ from ._fitting.covariance import covariance_of
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
 from ._fitting.rank import RankError
+from ._fitting.reml import remaining_bias
 from ._fitting.sandwich import Sandwich
 from ._fitting.whitening import spans_a_constant
 from ._results import Estimates
@@ -23,6 +24,12 @@ from ._results import Estimates
 _NEGATIVE_VARIANCE = (
     "this sandwich gives a negative variance for {}, so the standard error is NaN: there are too "
     "few clusters or times for it"
+)
+_HARMLESS_BIAS = 0.03
+_FEW_COUNTS = (
+    "the counts are low, and there are few rows for each coefficient. REML then still overstates "
+    "nu, here by roughly {:.0%}, so its tests find underdispersion too often. Make the factor with "
+    "many levels a random effect, with GLMM"
 )
 
 
@@ -84,9 +91,15 @@ def estimate(
     params, covariance = fit.params, covariance_of(fit, request.sandwich)
     if constrained:
         params = constrained.known + constrained.basis @ params
-        covariance = covariance._replace(root=constrained.basis @ covariance.root)
+        covariance = covariance._replace(
+            root=constrained.basis @ covariance.root, runaway=constrained.basis @ covariance.runaway
+        )
     warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in fit.boundaries]
     warned += [ConvergenceWarning(fit.failure)] * bool(fit.failure)
+    if reml:
+        bias, error = remaining_bias(problem, fit.params)
+        if bias > max(_HARMLESS_BIAS, error / 3):
+            warned.append(UserWarning(_FEW_COUNTS.format(bias)))
     if covariance.negatives and (places := np.flatnonzero(np.isnan(covariance.errors()))).size:
         names = np.array(whole.names)[places].tolist()
         warned.append(RuntimeWarning(_NEGATIVE_VARIANCE.format(listed(names))))
@@ -108,5 +121,6 @@ def estimate(
         negatives=covariance.negatives,
         ml_llf=fit.ml_llf,
         constraints=request.constraints,
+        runaway=covariance.runaway,
     )
     return estimates, warned

@@ -1,5 +1,7 @@
 """The adjusted profile likelihood, against a general optimiser on its definition."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -130,3 +132,16 @@ def test_the_summary_advises_it_for_few_rows():
     assert "reml=True" not in text
     assert f"REML Log-Likelihood: {fit.llf:.4f}" in text
     assert f"on 1 df, p = {fit.test_poisson().pvalue:.3g}" in text
+
+
+@pytest.mark.parametrize(
+    ("mean", "rows", "is_biased"), [(1, 2, True), (20, 2, False), (1, 10, False)]
+)
+def test_low_counts_in_pairs_get_a_warning(mean, rows, is_biased):
+    person = np.repeat(np.arange(150), rows)
+    y = np.random.default_rng(0).poisson(mean, person.size)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = GLM.from_formula("y ~ C(person)", {"y": y, "person": person}).fit(reml=True)
+    assert any("still overstates nu" in str(w.message) for w in caught) == is_biased
+    assert ("GLMM" in str(fit.summary())) == is_biased

@@ -10,15 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION
+from .._blocks import DISPERSION, MEAN
 from .._matrices import as_dense, column_lengths, entries
 from .adjustment import FLAT, Adjustment
 from .differences import parameter_steps
 from .likelihood import Point, evaluate
+from .problem import Problem
 from .products import with_square
 from .roots import inverse_root
 from .solver import Ascent, evaluate_penalised, maximise
 from .whitening import Whitened
+
+_FEW_COEFFICIENTS = 0.02  # for each row; below it, the bias that is left is too small to look for
+_BIAS_FACTOR = 0.3
+_RUN_OFF = 100.0  # the variance of a log mean that has no estimate
 
 
 class Profiled(NamedTuple):
@@ -123,3 +128,23 @@ def maximise_adjusted(white: Whitened, starts: list[Floats], maxiter: int) -> As
     if not ascents:
         raise ValueError("the adjusted likelihood is not finite for these data: use reml=False")
     return max(ascents, key=lambda ascent: ascent.point.value)
+
+
+def remaining_bias(problem: Problem, params: Floats) -> tuple[float, float]:
+    """Return about how far the adjusted estimate of log nu is still too high, and its error.
+
+    The adjustment takes each coefficient's likelihood for a parabola, which it is not where a level
+    has few counts. The bias then follows the variance of each fitted log mean, weighted by the
+    row's leverage. The factor is from simulations with 2 to 10 rows a level and means from 0.2.
+    """
+    problem = problem.weighted_rows()
+    if len(problem.blocks[MEAN].names) < _FEW_COEFFICIENTS * problem.total_weight:
+        return 0.0, 0.0
+    leverages, mean = problem.leverage(params), problem.curves(params)[MEAN]
+    weights = np.maximum(problem.mean_weights(params), 1e-300)
+    variances = leverages / weights * (mean.slope / mean.value) ** 2
+    has_estimate = variances < _RUN_OFF
+    df = max(float((problem.row_weights - leverages)[has_estimate].sum()), 1.0)
+    return _BIAS_FACTOR * float(leverages[has_estimate] @ variances[has_estimate]) / df, np.sqrt(
+        2 / df
+    )
