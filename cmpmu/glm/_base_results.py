@@ -1,5 +1,6 @@
 """What the results of every model offer: Wald inference, predictions and marginal means."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
+from .._checks import BoundaryWarning
 from .._core import Floats
 from ._analysis.fitted import Fitted, labelled
 from ._analysis.grid import reference_grid
@@ -23,9 +25,9 @@ from ._analysis.prediction import (
     read_which,
     rows_for,
 )
-from ._analysis.summary import summarise
+from ._analysis.summary import nesting_note, summarise
 from ._analysis.terms import level_coding, read_constraints, terms_of
-from ._blocks import DISPERSION, MEAN
+from ._blocks import DISPERSION, MEAN, listed
 from ._data.frames import is_dask
 from ._fitting.problem import Problem
 from ._matrices import is_dense, require_room, side_by_side
@@ -39,6 +41,7 @@ class BaseResults(LikelihoodModelResults):
     """Subclasses give `_fitted`, `_ml_llf`, `_parameter_count`, `_notes` and `_mean_limits`."""
 
     reml: bool
+    at_boundary: tuple[str, ...]
     _ml_llf: Any  # the highest plain log-likelihood
     _parameter_count: int
     _means_note = ""
@@ -194,16 +197,19 @@ class BaseResults(LikelihoodModelResults):
         """Return means on a balanced grid, as R's emmeans does, with `pairwise` and `plot`.
 
         Other factors are averaged with equal weights on the link's scale, and covariates stand at
-        their means. A number with only two values counts as a factor.
+        their means. A number with only two values counts as a factor, and so does one that the
+        formula computes. Nested factors are averaged over the combinations that exist.
 
         Parameters
         ----------
         variables, by : str or list of str
-            Columns of the data. Means are compared across `variables`, within each group of `by`.
+            Columns of the data, or factors that the formula computes, such as "C(day.dt.month)".
+            Means are compared across `variables`, within each group of `by`.
         at : dict, optional
             A value or a list of values for any column, in place of its levels or its mean.
         exposure, offset : float, optional
-            By default, their means in the data. Pass ``exposure=1`` for rates.
+            By default, their means in the data. Pass ``exposure=1`` for rates. In a model with
+            only one of the two, a value for the other takes its place.
         which : "mean" or "mu"
             For the models of zeros: the counts' mean, or that of the underlying distribution.
         df : float, optional
@@ -223,6 +229,15 @@ class BaseResults(LikelihoodModelResults):
         variables, by = _as_names(variables), _as_names(by)
         vectors = {"offset": offset, "exposure": exposure}
         grid = reference_grid(fitted, [*by, *variables], at or {}, vectors)
+        if fitted.covariance.runaway is None and set(self.at_boundary) & set(
+            self.model.exog_names
+        ) - {"nu"}:
+            warnings.warn(
+                f"{listed(list(self.at_boundary))} have no finite estimate, so some of these means "
+                "may have none: fit the model again, and they will be marked",
+                BoundaryWarning,
+                stacklevel=2,
+            )
         return MarginalMeans(grid, variables, by, which, alpha, self._means_note)
 
     def _mean_limits(self, alpha: float, method: str) -> Floats:
@@ -270,7 +285,10 @@ class BaseResults(LikelihoodModelResults):
     ) -> Any:
         """Test each term's columns together, as statsmodels' `wald_test_terms` does."""
         rows, slices = np.eye(len(self.params)), self._fitted.problem.slices
-        terms = [(t.name, rows[slices[t.kind]][t.at]) for t in terms_of(self._fitted.inputs)]
+        terms = [
+            (t.name, t.hypothesis @ rows[slices[t.kind]][t.at])
+            for t in terms_of(self._fitted.inputs)
+        ]
         tests = [(name, matrix) for name, matrix in terms if len(matrix) > skip_single]
         return super().wald_test_terms(
             True, tests + list(extra_constraints or []), combine_terms, scalar
@@ -311,4 +329,5 @@ class BaseResults(LikelihoodModelResults):
         """Return the tables of the fit and its coefficients, under any names and title given."""
         is_by_row = DISPERSION in self._fitted.inputs.blocks
         dispersion = "by formula" if is_by_row else f"{self.nu:.4g}"
-        return summarise(self, title or self._title, dispersion, self._notes(), alpha, yname, xname)
+        notes = [*self._notes(), *nesting_note(self._fitted.inputs.formulas)]
+        return summarise(self, title or self._title, dispersion, notes, alpha, yname, xname)

@@ -45,6 +45,7 @@ class Estimates(NamedTuple):
     negatives: int = 0  # as in `Covariance`
     ml_llf: float | None = None  # the highest plain likelihood, if `llf` is the adjusted one
     constraints: tuple[Floats, Floats] | None = None
+    runaway: Matrix | None = None  # as in `Covariance`
 
 
 class GLMResults(StatsmodelsResults):
@@ -75,7 +76,7 @@ class GLMResults(StatsmodelsResults):
     _predicts_lazily = True
 
     def __init__(self, model: Any, estimates: Estimates) -> None:
-        self._covariance = Covariance(estimates.cov_root, estimates.negatives)
+        self._covariance = Covariance(estimates.cov_root, estimates.negatives, estimates.runaway)
         LikelihoodModelResults.__init__(self, model, estimates.params, use_t=estimates.use_t)
         del self.normalized_cov_params  # for the property: a wide model's is large, and rarely read
         self._estimates, self.reml = estimates, estimates.ml_llf is not None
@@ -205,18 +206,22 @@ class GLMResults(StatsmodelsResults):
         has_rows, root = self._fitted.inputs.removed is None, plain_matrix(self._covariance.root)
         # For Dask data each of these takes passes, so only those already asked for are kept.
         known = {name: vars(self)[name] for name in _KEPT_WITHOUT_ROWS if name in vars(self)}
+        runaway = plain_matrix(self._covariance.runaway)
         return {
             "format": FORMAT,
             "model": self.model,
-            "estimates": self._estimates._replace(use_t=self.use_t, cov_root=root)._asdict(),
+            "estimates": self._estimates._replace(
+                use_t=self.use_t, cov_root=root, runaway=runaway
+            )._asdict(),
             "kept": {} if has_rows else known,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_format(state)
-        root = restored_matrix(state["estimates"]["cov_root"])
+        estimates = Estimates(**state["estimates"])
+        root, runaway = map(restored_matrix, (estimates.cov_root, estimates.runaway))
         GLMResults.__init__(
-            self, state["model"], Estimates(**state["estimates"] | {"cov_root": root})
+            self, state["model"], estimates._replace(cov_root=root, runaway=runaway)
         )
         self.__dict__.update(state.get("kept", {}))
 

@@ -33,7 +33,7 @@ def register_stored_names() -> None:
 
 def plain_matrix(matrix: Matrix) -> Any:
     """Return a sparse matrix as arrays, which do not depend on scipy's classes."""
-    if is_dense(matrix):
+    if matrix is None or is_dense(matrix):
         return matrix
     return (matrix.data, matrix.indices, matrix.indptr), matrix.shape
 

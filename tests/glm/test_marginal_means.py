@@ -11,8 +11,8 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools import numdiff
 
-from cmpmu import GLM, BoundaryWarning, cmp_mu
-from tests.glm.data import KINDS, simulated, suited_to
+from cmpmu import GLM, GLMM, BoundaryWarning, cmp_mu
+from tests.glm.data import KINDS, grouped, simulated, suited_to
 from tests.support import ROOT
 
 EMMEANS = json.loads((ROOT / "tests/reference/marginal_means.json").read_text())["fits"]
@@ -149,3 +149,41 @@ def test_a_level_of_zeros():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call(GLM.from_formula("y ~ g + np.log(hours)", DATA).fit())
+
+
+def test_an_offset_and_an_exposure_stand_in_for_each_other():
+    data = DATA.assign(log_hours=np.log(DATA.hours))
+    by_exposure = GLM.from_formula("y ~ g", data, exposure="hours").fit()
+    by_offset = GLM.from_formula("y ~ g", data, offset="log_hours").fit()
+    rates = by_exposure.marginal_means("g", exposure=1).table
+    assert_allclose(by_offset.marginal_means("g", exposure=100).table, 100 * rates)
+    assert_allclose(by_exposure.marginal_means("g", offset=0).table, rates)
+    both = GLM.from_formula("y ~ g", data, offset=0.1 * data.z, exposure="hours").fit()
+    with pytest.warns(UserWarning, match="also has an offset, which stays at its mean"):
+        both.marginal_means("g", exposure=1)
+    assert both.marginal_means("g", exposure=1, offset=0).offset == 0
+
+
+@pytest.mark.parametrize("has_own_axes", [False, True])
+@pytest.mark.parametrize("levels", [3, 48, 400])
+def test_labels_of_a_plot_do_not_touch(levels, has_own_axes):
+    data = {"y": np.arange(levels * 3) % 5 + 1, "k": [f"Level {j}" for j in range(levels)] * 3}
+    means = GLM.from_formula("y ~ k", data, nu=1).fit().marginal_means("k")
+    figure = means.plot(plt.subplots()[1] if has_own_axes else None)
+    figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in figure.axes[0].get_xticklabels()]
+    plt.close(figure)
+    assert len(boxes) >= min(levels, 16 if has_own_axes else 48)
+    assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+
+
+def test_names_in_plots_stay_text():
+    labels = np.array(["$1_$", "_$2^$", "$\\3$"])
+    data = grouped().assign(**{"$y_$": lambda d: d.y, "$a_$": lambda d: labels[d.k % 3]})
+    data["$b_$"], data["$g_$"] = labels[data.h], "$_" + data.g.astype(str) + "_$"
+    fit = GLMM.from_formula("`$y_$` ~ C(`$a_$`) + C(`$b_$`) + (1 | `$g_$`)", data).fit()
+    figures = fit.marginal_means("$a_$", by="$b_$").plot(), fit.plot_random_effects()
+    for figure in figures:
+        figure.canvas.draw()
+        plt.close(figure)
+    assert [text.get_text() for text in figures[0].axes[0].get_legend().texts] == list(labels[:2])

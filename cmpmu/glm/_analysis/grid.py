@@ -1,9 +1,11 @@
 """The reference grid behind marginal means: chosen variables crossed, the others averaged."""
 
 import math
+import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,11 @@ from scipy import sparse, stats
 
 from ..._core import Floats
 from .._blocks import Block
+from .._data.formulas import Formulas
 from .._data.frames import nearest_columns
 from .._data.inputs import require_vectors
-from .._data.typical import Typical, mean_vectors, typical_values
+from .._data.nested import families_of
+from .._data.typical import ComputedFactor, Typical, computed_factors, mean_vectors, typical_values
 from .._fitting.problem import Problem
 from .._matrices import Matrix, entries, side_by_side
 from .effects import require_formulas_throughout
@@ -22,72 +26,136 @@ from .fitted import Fitted
 from .prediction import on_blocks
 
 _MAX_VALUES = 2 * 10**8  # in the design of one grid
+_SHARE = 0  # the column of a row's share in an average; the variables' names are strings
+
+
+def _labels(values: list[Any]) -> pd.Index:
+    return pd.Index(values, tupleize_cols=False)
 
 
 @dataclass(frozen=True)
 class Grid:
+    """Within it, a variable's value is held as its place among that variable's `values`."""
+
     fitted: Fitted
     columns: dict[str, Typical]  # the values of every variable
     vectors: dict[str, float]  # the offset and exposure, unless `followed` names their column
     followed: dict[str, str]
+    computed: tuple[tuple[str, str], ...] = ()  # factors that are variables, and those variables
+
+    @property
+    def _formulas(self) -> Formulas:
+        assert self.fitted.inputs.formulas is not None
+        return self.fitted.inputs.formulas
+
+    @cached_property
+    def _families(self) -> list[pd.DataFrame]:
+        """The combinations of nested variables that exist."""
+        found, chosen = [], {name: column.values for name, column in self.columns.items()}
+        for cells, shares, _ in families_of(list(self._formulas.nests), chosen):
+            if cells.empty:
+                raise ValueError(f"{list(cells)} are nested, and no cell has the values in at=")
+            places = {n: _labels(chosen[n]).astype(object).get_indexer(cells[n]) for n in cells}
+            found.append(pd.DataFrame(places | {_SHARE: shares}))
+        return found
+
+    def _crossed(self, names: Collection[str], whole_families: bool) -> pd.DataFrame:
+        """Cross these variables, and with `whole_families` those that are nested with them."""
+        parts = [
+            family for family in self._families if not family.columns.intersection(names).empty
+        ]
+        if not whole_families:
+            parts = [p[p.columns.intersection(names)].drop_duplicates() for p in parts]
+        for name in names:
+            if not any(name in part for part in parts):
+                parts.append(pd.DataFrame({name: range(len(self.columns[name].values))}))
+        rows = math.prod(map(len, parts))
+        if rows * len(self.fitted.params) > _MAX_VALUES:
+            raise ValueError(
+                f"a grid over {list(names)} has {rows:,} rows: choose fewer values with at="
+            )
+        crossed: dict[Any, Any] = {_SHARE: np.ones(rows)}
+        for part, places in zip(parts, np.indices([len(part) for part in parts]), strict=True):
+            own = {name: column.to_numpy()[places.ravel()] for name, column in part.items()}
+            crossed |= own | {_SHARE: crossed[_SHARE] * own.get(_SHARE, 1.0)}
+        return pd.DataFrame(crossed)
+
+    def _places(self, names: list[str]) -> pd.DataFrame:
+        return self._crossed(names, False).sort_values([*names, _SHARE], ignore_index=True)
+
+    def _values(self, name: str, places: Any) -> pd.Index:
+        return _labels(self.columns[name].values)[np.asarray(places)]
 
     def cells(self, names: list[str]) -> pd.Index:
-        """Return every combination of these variables' values, the last changing fastest."""
+        """Return the combinations of these variables' values, the last changing fastest."""
         if not names:
             return pd.Index(["overall"])
-        rows = math.prod(len(self.columns[name].values) for name in names)
-        if rows * len(self.fitted.params) > _MAX_VALUES:
-            raise ValueError(f"a grid over {names} has {rows:,} rows: choose fewer values with at=")
-        index = pd.MultiIndex.from_product([self.columns[n].values for n in names], names=names)
+        places = self._places(names)
+        index = pd.MultiIndex.from_arrays([self._values(n, places[n]) for n in names], names=names)
         return index if len(names) > 1 else index.get_level_values(0)
 
-    def _frame(self, names: list[str]) -> pd.DataFrame:
-        """Cross these variables, and hold each of the others at its first value."""
-        crossed = self.cells(names).to_frame(index=False) if names else pd.DataFrame(index=[0])
-        held = {name: c.values[0] for name, c in self.columns.items() if name not in names}
-        return crossed.assign(**held)
+    def _matrices(self, places: pd.DataFrame) -> dict[int, Matrix]:
+        """Return the designs for these rows. Each other variable stands at a first value."""
+        held = dict.fromkeys(self.columns, 0)
+        for family in self._families:
+            held |= {name: family[name].iloc[0] for name in family.columns.drop(_SHARE)}
+        values = {
+            name: self._values(name, places.get(name, [first] * len(places)))
+            for name, first in held.items()
+        }
+        given = {factor: values[name] for factor, name in self.computed}
+        return self._formulas.matrices(pd.DataFrame(values, range(len(places))), given)
 
-    def _places(self, names: list[str], some: tuple[str, ...]) -> np.ndarray:
-        """Return, for each cell of `names`, its place among the cells of `some` of them."""
-        places, sizes = np.zeros(1, dtype=int), {n: len(self.columns[n].values) for n in names}
-        for name, size in sizes.items():
-            is_own = name in some
-            places = (places[:, None] * (size if is_own else 1) + is_own * np.arange(size)).ravel()
-        return places
+    def _read_by(self, factors: frozenset[str]) -> set[str]:
+        computed = dict(self.computed)
+        columns = self._formulas.columns_in(factors.difference(computed))
+        return {*columns, *(computed[factor] for factor in factors if factor in computed)}
+
+    def others(self, names: list[str]) -> dict[str, list[Any]]:
+        """Return the values of the other variables on which the means depend."""
+        terms = (term for kind in self._formulas.texts for term in self._formulas.terms(kind))
+        read = set(self.followed.values()).union(*(self._read_by(term[1]) for term in terms))
+        return {n: c.values for n, c in self.columns.items() if n in read and n not in names}
+
+    def _keys(self, places: pd.DataFrame, names: list[str]) -> np.ndarray:
+        keys = np.zeros(len(places), dtype=np.int64)
+        for name in names:
+            keys = keys * len(self.columns[name].values) + places[name].to_numpy()
+        return keys
+
+    def _averages(self, places: pd.DataFrame, cells: pd.DataFrame) -> tuple[Matrix, np.ndarray]:
+        """Return the matrix that averages `places` within cells, and each cell's row of it."""
+        names = [name for name in cells if name != _SHARE and name in places]
+        distinct, groups = np.unique(self._keys(places, names), return_inverse=True)
+        shares = places[_SHARE].to_numpy() / np.bincount(groups, places[_SHARE])[groups]
+        means = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
+        return means, np.searchsorted(distinct, self._keys(cells, names))
 
     def _blocks(self, names: list[str]) -> dict[int, Block]:
         """A term is averaged over its own variables alone, so that the grid stays small."""
-        inputs, cells = self.fitted.inputs, len(self.cells(names))
-        formulas, terms = inputs.formulas, defaultdict(list)
-        assert formulas is not None
-        for kind in formulas.texts:
-            for _, factors, at in formulas.terms(kind):
-                read = formulas.columns_in(factors)
-                varied = [n for n in read if n not in names and len(self.columns[n].values) > 1]
-                own = [name for name in names if name in read or not varied]
-                terms[tuple(own), tuple(varied)].append((kind, at))
+        cells, terms = self._places(names), defaultdict(list)
+        for kind in self._formulas.texts:
+            for _, factors, at in self._formulas.terms(kind):
+                read = {n for n in self._read_by(factors) if len(self.columns[n].values) > 1}
+                terms[tuple(sorted(names if read <= set(names) else read))].append((kind, at))
         parts: dict[int, dict[int, Matrix]] = defaultdict(dict)
-        for (crossed, averaged), users in terms.items():
-            matrices = formulas.matrices(self._frame([*crossed, *averaged]))
-            size = len(self.cells(list(averaged)))
-            means = sparse.kron(
-                sparse.eye_array(len(self.cells(list(crossed)))), [[1 / size] * size]
-            )
+        for variables, users in terms.items():
+            places = self._crossed(variables, whole_families=True)
+            matrices, (means, rows) = self._matrices(places), self._averages(places, cells)
             for kind, at in users:
                 if at.stop > at.start:
-                    by_cell = sparse.csr_array(means) @ matrices[kind][:, at]
-                    parts[kind][at.start] = by_cell[self._places(names, crossed)]
+                    parts[kind][at.start] = (means @ matrices[kind][:, at])[rows]
         blocks = {}
-        for kind, (matrix, columns) in inputs.blocks.items():
+        for kind, (matrix, columns) in self.fitted.inputs.blocks.items():
             ordered = [part for _, part in sorted(parts[kind].items())]
-            blocks[kind] = Block(side_by_side(ordered or [matrix[[0] * cells]]), columns)
+            blocks[kind] = Block(side_by_side(ordered or [matrix[[0] * len(cells)]]), columns)
         return blocks
 
     def _vector(self, name: str, names: list[str]) -> Floats:
-        column = self.followed.get(name)
+        column, cells = self.followed.get(name), self._places(names)
         if column in names:
-            return self._frame(names)[column].to_numpy(dtype=float)
-        return np.full(len(self._frame(names)), self.vectors[name])
+            return self._values(column, cells[column]).to_numpy(dtype=float)
+        return np.full(len(cells), self.vectors[name])
 
     def problem(self, names: list[str]) -> Problem:
         """Return the model with one row for each cell, its linear predictors averaged."""
@@ -99,12 +167,61 @@ class Grid:
         return on_blocks(self.fitted.problem, blocks, vectors)
 
 
+def _variable_of(factor: ComputedFactor, named: list[str], fixed: set[str]) -> str | None:
+    """Return the name under which a computed factor is a variable; None if it follows its columns.
+
+    `fixed` are the columns whose levels the grid runs through in any case.
+    """
+    spellings = {text.replace(" ", "").replace('"', "'") for text in factor.spellings}
+    own = [name for name in named if str(name).replace(" ", "").replace('"', "'") in spellings]
+    sources = [name for name in named if name in factor.sources]
+    if own and len(set(own + sources)) > 1:
+        raise ValueError(f"{sorted(set(own + sources))} all set {factor.text}: name one of them")
+    if own:
+        return own[0]
+    return None if sources or fixed.issuperset(factor.sources) else factor.spellings[0]
+
+
+def _stand_ins(fitted: Fitted, given: dict[str, float | None]) -> dict[str, float | None]:
+    """An offset is most often a logged exposure, so a value for one takes the other's place."""
+    (asked, *more), has = [n for n in given if given[n] is not None] or [""], fitted.inputs.vectors
+    other, nothing = ("offset", 0.0) if asked == "exposure" else ("exposure", 1.0)
+    if not asked or more or other not in has:
+        return given
+    if asked not in has and fitted.problem.has_log_link:
+        return given | {other: nothing}
+    warnings.warn(
+        f"the model also has an {other}, which stays at its mean. For rates, pass exposure=1 and "
+        "offset=0",
+        stacklevel=4,
+    )
+    return given
+
+
+def _choose(name: str, column: Typical, values: Any, is_closed: bool) -> Typical:
+    """Take the values that `at` gives. A variable that `is_closed` has only its own."""
+    chosen = pd.Series(values if np.ndim(values) else [values])
+    if chosen.empty or chosen.isna().any():
+        raise ValueError(f"at[{name!r}] must hold at least one value, and no missing one")
+    distinct = chosen.unique().tolist()
+    if is_closed and (unknown := [value for value in distinct if value not in column.values]):
+        raise ValueError(f"at[{name!r}] has {unknown}, but the levels are {column.values[:10]}")
+    return column._replace(values=distinct)
+
+
 def reference_grid(
     fitted: Fitted, names: list[str], at: Mapping[str, Any], given: dict[str, float | None]
 ) -> Grid:
-    inputs = fitted.inputs
+    inputs, formulas = fitted.inputs, fitted.inputs.formulas
     require_formulas_throughout(inputs, "marginal_means")
-    columns, vectors = typical_values(inputs), mean_vectors(inputs)
+    assert formulas is not None
+    columns, vectors, computed = typical_values(inputs), mean_vectors(inputs), {}
+    fixed = {name for name in formulas.plain_columns & columns.keys() if not columns[name].ends}
+    for factor in computed_factors(formulas, columns):
+        if (variable := _variable_of(factor, [*names, *at], fixed)) is not None:
+            columns[variable], computed[factor.text] = Typical(factor.levels, None), variable
+    is_set = {v for v, column in inputs.vector_columns.items() if column in (*names, *at)}
+    given = given if is_set & vectors.keys() else _stand_ins(fitted, given)
     followed = {v: c for v, c in inputs.vector_columns.items() if v in vectors and given[v] is None}
     for vector, column in followed.items():
         ends = inputs.vectors[vector].min(), inputs.vectors[vector].max()
@@ -114,14 +231,11 @@ def reference_grid(
             raise ValueError(f"the model has no variable {name!r}{nearest_columns(name, columns)}")
     if len(set(names)) < len(names):
         raise ValueError(f"a variable is named twice in {names}")
-    for name, values in at.items():
-        chosen = pd.Series(values if np.ndim(values) else [values])
-        if chosen.empty or chosen.isna().any():
-            raise ValueError(f"at[{name!r}] must hold at least one value, and no missing one")
-        columns[name] = columns[name]._replace(values=chosen.unique().tolist())
+    closed = set(computed.values()).union(*(nest.levels for nest in formulas.nests))
+    columns |= {n: _choose(n, columns[n], values, n in closed) for n, values in at.items()}
     for vector, column in followed.items():  # averaged on the predictor's scale, like the rest
         values = np.array(columns[column].values, dtype=float)
         require_vectors({vector: values}, {vector: column}, pd.RangeIndex(len(values)))
         vectors[vector] = float(stats.gmean(values) if vector == "exposure" else values.mean())
     vectors |= {name: float(value) for name, value in given.items() if value is not None}
-    return Grid(fitted, columns, vectors, followed)
+    return Grid(fitted, columns, vectors, followed, tuple(computed.items()))

@@ -40,6 +40,8 @@ def _tabulate(function: Callable[[float], Floats], points: Floats) -> Floats:
 
 
 def is_main_effect(formulas: Formulas, name: str) -> bool:
+    if formulas.is_nested(name):
+        return False
     terms = (factors for kind in formulas.texts for _, factors, _ in formulas.terms(kind))
     return all(read == [name] for read in map(formulas.columns_in, terms) if name in read)
 

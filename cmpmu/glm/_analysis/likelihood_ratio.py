@@ -100,8 +100,9 @@ class Refits:
         rows = {}
         for term in terms:
             if term.can_go:
-                llf = self.best(without_columns(self.problem, term.kind, term.at), False)
-                df, gain = term.at.stop - term.at.start, self.ml_llf() - llf
+                smaller = without_columns(self.problem, term.kind, term.at, term.shared)
+                llf = self.best(smaller, False)
+                df, gain = term.df, self.ml_llf() - llf
                 test = self.test(gain, df, use_f)
                 rows[term.name] = df, llf, aic + 2 * (gain - df), test.statistic, test.pvalue
         columns = ["df", "llf", "aic", "statistic", "pvalue"]

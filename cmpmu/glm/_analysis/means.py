@@ -1,12 +1,17 @@
 """Marginal means, their ratios and their plot: three views of one reference grid."""
 
+import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..._checks import BoundaryWarning
+from ..._core import Floats
+from .._fitting.covariance import MOVES, Covariance
 from .._fitting.families import Plain
+from .._fitting.problem import Problem
 from .._matrices import Matrix, scale_rows
 from . import multiplicity
 from .fitted import require_alpha
@@ -18,6 +23,15 @@ from .prediction import checked_parameters
 
 _CURVE_POINTS = 101
 _MAX_PAIRS = 10**6
+_LOG_OF_ZERO = -14.0  # a mean so far below the largest count, which has run off, is estimated as 0
+
+
+class _Estimate(NamedTuple):
+    problem: Problem  # with a row for each cell
+    mean: Floats
+    log_gradients: Matrix
+    has_run_off: np.ndarray
+    is_zero: np.ndarray
 
 
 class MarginalMeans:
@@ -39,31 +53,45 @@ class MarginalMeans:
         self._grid, self._variables, self._by = grid, variables, by
         self._which, self._alpha, self._names = which, alpha, [*by, *variables]
         self._note = note
-        self.table, self._log_gradients = self._estimate(grid)
+        self.table = self._table(grid)
+        if (lacking := self.table.index[self.table["mean"].isna()]).size:
+            warnings.warn(
+                f"{len(lacking)} of these means, first {label(lacking[0])!r}, have no estimate, so "
+                "they are NaN: they take in a coefficient that has none, as for a level with only "
+                "zeros. Leave that level out with at=",
+                BoundaryWarning,
+                stacklevel=3,
+            )
         held = {n: v for n, v in grid.vectors.items() if grid.followed.get(n) not in self._names}
         self.exposure, self.offset = held.get("exposure"), held.get("offset")
         self._held = held
         self.table.attrs.update(held)
 
-    def _estimate(self, grid: Grid) -> tuple[pd.DataFrame, Matrix]:
-        fitted, problem, cells = grid.fitted, grid.problem(self._names), grid.cells(self._names)
+    def _estimate(self, grid: Grid) -> _Estimate:
+        fitted, problem = grid.fitted, grid.problem(self._names)
         if self._which == "mu":
             problem = replace(problem, family=Plain())
-        checked_parameters(problem, fitted.params, cells)
+        checked_parameters(problem, fitted.params, grid.cells(self._names))
         mean, slopes = problem.mean(fitted.params)
-        gradients = problem.jacobian(slopes)
-        lower, upper = mean_limits(fitted, problem, self._alpha).T
-        columns = {
-            "mean": mean,
-            "se": fitted.covariance.errors(gradients),
-            "lower": lower,
-            "upper": upper,
-        }
-        return pd.DataFrame(columns, cells), scale_rows(gradients, 1 / mean)
+        log_gradients = scale_rows(problem.jacobian(slopes), 1 / mean)
+        has_run_off = fitted.covariance.lacks_estimate(log_gradients)
+        log_scale = problem.log_offset - fitted.problem.log_offset.mean()
+        is_zero = has_run_off & (np.log(mean / fitted.inputs.y.max()) - log_scale < _LOG_OF_ZERO)
+        return _Estimate(problem, mean, log_gradients, has_run_off, is_zero)
+
+    def _table(self, grid: Grid) -> pd.DataFrame:
+        problem, mean, log_gradients, has_run_off, is_zero = self._estimate(grid)
+        lower, upper = mean_limits(grid.fitted, problem, self._alpha).T
+        errors = mean * grid.fitted.covariance.errors(log_gradients)
+        table = pd.DataFrame(
+            {"mean": mean, "se": errors, "lower": lower, "upper": upper}, grid.cells(self._names)
+        )
+        table.loc[has_run_off, ["lower", "upper"]] = 0.0, np.inf
+        table.loc[has_run_off & ~is_zero, ["mean", "se"]] = np.nan
+        return table
 
     def _notes(self) -> list[str]:
-        grid, df = self._grid, self._grid.fitted.df
-        others = {name: c.values for name, c in grid.columns.items() if name not in self._names}
+        grid, df, others = self._grid, self._grid.fitted.df, self._grid.others(self._names)
         averaged = [name for name, values in others.items() if len(values) > 1]
         skipped = {*averaged, *grid.followed.values()}
         held = {name: values[0] for name, values in others.items() if name not in skipped}
@@ -92,33 +120,46 @@ class MarginalMeans:
         require_alpha(alpha)
         if method not in multiplicity.ADJUSTMENTS:
             raise ValueError(f"adjust must be one of {multiplicity.ADJUSTMENTS}, not {adjust!r}")
-        fitted = self._grid.fitted
-        cells = self._grid.cells(self._variables)
-        groups = self._grid.cells(self._by)
-        if not 0 < len(groups) * len(cells) * (len(cells) - 1) / 2 <= _MAX_PAIRS:
+        cells, estimate = self.table.index, self._estimate(self._grid)
+        groups = cells.droplevel(self._variables) if self._by and self._variables else None
+        codes = np.zeros(len(cells), int) if groups is None else pd.factorize(groups)[0]
+        sizes = np.bincount(codes) if self._variables else np.ones(1, int)
+        if not 0 < (sizes * (sizes - 1)).sum() / 2 <= _MAX_PAIRS:
             raise ValueError(
                 f"pairwise needs from 2 means to {_MAX_PAIRS:,} pairs, but {self._variables} has "
-                f"{len(cells):,} values: choose them with at="
+                f"{sizes.max():,} values: choose them with at="
             )
-        first, second = np.triu_indices(len(cells), 1)
-        bound = multiplicity.critical_value(len(cells), fitted.df, method, alpha)
-        logs = np.log(self.table["mean"].to_numpy()).reshape(len(groups), -1)
-        tables = []
-        for place, own in enumerate(logs):
-            gradients = self._log_gradients[place * len(cells) : (place + 1) * len(cells)]
-            gaps, errors = own[first] - own[second], fitted.covariance.pair_errors(gradients)
-            with np.errstate(all="ignore"):  # equal means have no error, and one at 0 no limits
-                statistics = np.where(abs(gaps) < 1e-12, 0.0, gaps / errors)
-                ratios, lower, upper = np.exp([gaps, gaps - bound * errors, gaps + bound * errors])
-            pvalues = multiplicity.adjusted_pvalues(statistics, len(cells), fitted.df, method)
-            tables.append(np.column_stack([ratios, ratios * errors, lower, upper, pvalues]))
-        labels = [label(cell) for cell in cells]
+        df, labels = self._grid.fitted.df, [label(cell) for cell in cells.droplevel(self._by)]
+        bounds = {n: multiplicity.critical_value(n, df, method, alpha) for n in set(sizes) - {1}}
+        tables, pairs = [], []
+        for end, size in zip(np.cumsum(sizes), sizes, strict=True):
+            if size > 1:
+                tables.append(self._ratios(estimate, slice(end - size, end), bounds[size], method))
+                pairs.append(end - size + np.array(np.triu_indices(size, 1)))
+        first, second = np.hstack(pairs)
         contrasts = [f"{labels[a]} / {labels[b]}" for a, b in zip(first, second, strict=True)]
-        levels = [*(self._grid.columns[name].values for name in self._by), contrasts]
-        index = pd.MultiIndex.from_product(levels, names=[*self._by, "contrast"])
-        columns = ["ratio", "se", "lower", "upper", "pvalue"]
-        table = pd.DataFrame(np.vstack(tables), index, columns)
+        levels = [*(cells.get_level_values(name)[first] for name in self._by), contrasts]
+        index = pd.MultiIndex.from_arrays(levels, names=[*self._by, "contrast"])
+        table = pd.DataFrame(np.vstack(tables), index, ["ratio", "se", "lower", "upper", "pvalue"])
         return table if self._by else table.set_axis(index.get_level_values(0))
+
+    def _ratios(self, estimate: _Estimate, at: slice, bound: float, method: str) -> Floats:
+        """Compare each two means of one group. Means without an estimate may have a ratio."""
+        fitted, gradients = self._grid.fitted, estimate.log_gradients[at]
+        logs, is_zero = np.log(estimate.mean[at]), estimate.is_zero[at]
+        first, second = np.triu_indices(len(logs), 1)
+        gaps, errors = logs[first] - logs[second], fitted.covariance.pair_errors(gradients)
+        with np.errstate(all="ignore"):  # equal means have no error, and one at 0 no limits
+            statistics = np.where(abs(gaps) < 1e-12, 0.0, gaps / errors)
+            ratios, lower, upper = np.exp([gaps, gaps - bound * errors, gaps + bound * errors])
+        if estimate.has_run_off[at].any():
+            is_open = Covariance(fitted.covariance.runaway).pair_errors(gradients) > MOVES
+            has_one_zero = (is_zero[first] != is_zero[second]) & (
+                estimate.has_run_off[at][first] != estimate.has_run_off[at][second]
+            )
+            lower[is_open], upper[is_open], ratios[is_open & ~has_one_zero] = 0.0, np.inf, np.nan
+        pvalues = multiplicity.adjusted_pvalues(statistics, len(logs), fitted.df, method)
+        return np.column_stack([ratios, ratios * errors, lower, upper, pvalues])
 
     def _for_plot(self, name: str) -> tuple[pd.DataFrame, bool]:
         """Return the table, on a fine grid if `name` is a covariate; and whether it is one."""
@@ -132,7 +173,7 @@ class MarginalMeans:
         shares = np.linspace(0, 1, _CURVE_POINTS)[:-1]  # rounding could put the last past a spline
         fine = [*(low + (high - low) * share for share in shares), high]
         columns = self._grid.columns | {name: column._replace(values=fine)}
-        return self._estimate(replace(self._grid, columns=columns))[0], True
+        return self._table(replace(self._grid, columns=columns)), True
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the means against the first variable, and return the figure.
@@ -145,6 +186,9 @@ class MarginalMeans:
         name, response = self._variables[0], self._grid.fitted.inputs.response
         exposure = "" if self.exposure is None else f", at exposure {label(self.exposure)}"
         title = f"Marginal means with {100 * (1 - self._alpha):g}% intervals"
-        ax = titled_axes(ax, title, name, f"{self._which} of {response}{exposure}")
-        draw_means(ax, name, *self._for_plot(name))
+        may_resize, ax = (
+            ax is None,
+            titled_axes(ax, title, name, f"{self._which} of {response}{exposure}"),
+        )
+        draw_means(ax, name, *self._for_plot(name), may_resize)
         return ax.figure

@@ -9,6 +9,7 @@ from . import diagnostics
 from .fitted import Fitted
 
 GUIDE = {"color": "0.35", "linewidth": 1, "linestyle": "--"}
+AS_TEXT = {"parse_math": False}  # names come from data, and may hold dollar signs
 _MAX_BARS = 50
 
 
@@ -22,7 +23,9 @@ def subplots(*shape: int, **options: Any) -> Any:
 
 def titled_axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
     ax = subplots()[1] if ax is None else ax
-    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    ax.set_title(title)
+    ax.set_xlabel(xlabel, **AS_TEXT)
+    ax.set_ylabel(ylabel, **AS_TEXT)
     return ax
 
 
@@ -110,8 +113,11 @@ def caterpillar(modes: Any, errors: Any, bound: float, ax: Any) -> Any:
         panel.hlines(places, centres - margins, centres + margins, color="0.7")
         panel.plot(centres, places, "o", markersize=4 if has_labels else 1.5)
         panel.axvline(0, **GUIDE)
-        panel.set(title=name, xlabel="effect on the log mean")
+        panel.set_title(name, **AS_TEXT)
+        panel.set_xlabel("effect on the log mean")
         if has_labels:
-            panel.set_yticks(places, [str(level) for level in modes.index[order]])
-    panels[0].set_ylabel(modes.index.name if has_labels else f"{modes.index.name}, by rank")
+            panel.set_yticks(places, [str(level) for level in modes.index[order]], **AS_TEXT)
+    panels[0].set_ylabel(
+        modes.index.name if has_labels else f"{modes.index.name}, by rank", **AS_TEXT
+    )
     return panels[0].figure

@@ -1,20 +1,26 @@
 """Profile-likelihood intervals."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import optimize, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN
 from .._fitting.constraints import with_coefficient
+from .._fitting.covariance import MOVES
+from .._fitting.problem import Problem
+from .._matrices import Matrix, as_sparse, on_top_of_each_other, scale_rows
 from .fitted import Fitted, require_alpha
 from .likelihood_ratio import Refits
 
 _FAR_OUT = 1e3  # stands for the root of the deviance where there is no valid fit
+_CROSSED = 0.05  # at a true limit, the root of the deviance is this near its bound
 _DOUBLINGS = 9  # from a unit step, past where any coefficient that has run off stops
 
 
@@ -54,6 +60,31 @@ def nu_interval(
     return lower, _crossing(margin, estimate, stride * 4.0 ** np.arange(1, 12))
 
 
+def _open_sides(fitted: Fitted, problem: Problem, kind: int, place: int) -> list[bool]:
+    """Return whether a coefficient can fall, and whether it can rise, for ever and at no cost.
+
+    It can if a direction without an estimate moves it so, and brings no runaway row back.
+    """
+    if fitted.covariance.runaway is None:
+        return [False, False]
+    params, directions = fitted.params, as_sparse(fitted.covariance.runaway[problem.slices[kind]])
+    own = directions[[place - problem.slices[kind].start]].toarray()[0] * problem.reach[place]
+    if not (abs(own) > MOVES).any():
+        return [False, False]
+    blend = np.sqrt(np.arange(len(own)) + 2)
+
+    def moves_back(rows: Problem) -> Matrix:
+        away = -np.ones(rows.size) if kind == MEAN else np.sign(rows.predictor(kind, params))
+        moves = scale_rows(as_sparse(rows.blocks[kind].matrix @ directions), -away)
+        moves.data[abs(moves.data) < MOVES / 100] = 0
+        return moves[np.unique((moves @ blend).round(9), return_index=True)[1]]
+
+    backs = problem.weighted_rows().total(moves_back, lambda *both: on_top_of_each_other(both))
+    room = np.full(backs.shape[0], MOVES / 1e4)
+    bests = (optimize.linprog(-sign * own, backs, room, bounds=(-1, 1)) for sign in (-1, 1))
+    return [best.status == 0 and -best.fun > 1e-3 * abs(own).max() for best in bests]
+
+
 def _coefficient_interval(
     fitted: Fitted, refits: Refits, kind: int, column: int, alpha: float
 ) -> list[float]:
@@ -79,7 +110,22 @@ def _coefficient_interval(
         strides = np.geomspace(unit, 2**_DOUBLINGS * max(unit, abs(fitted.params[place]) / 8), 10)
     else:
         strides = stride * 2.0 ** np.arange(_DOUBLINGS)
-    return [_crossing(margin, fitted.params[place], sign * strides) for sign in (-1, 1)]
+
+    name = refits.problem.names[place]
+
+    def limit(sign: int) -> float:
+        found = _crossing(margin, fitted.params[place], sign * strides)
+        if not has_unit or np.isinf(found) or abs(margin(found)) < _CROSSED:
+            return found
+        # The refits fail from here on, and the likelihood has not fallen to the limit's level.
+        if margin(found - sign * 1e-3 * strides[0]) > 0.99 * bound:
+            return sign * np.inf
+        message = f"the profile of {name!r} could not be followed, so a limit is NaN"
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        return np.nan
+
+    sides = zip((-1, 1), _open_sides(fitted, refits.problem, kind, place), strict=True)
+    return [sign * np.inf if is_open else limit(sign) for sign, is_open in sides]
 
 
 def profile_intervals(

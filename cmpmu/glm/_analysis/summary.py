@@ -4,6 +4,7 @@ import math
 import textwrap
 from typing import Any
 
+from .._data.formulas import Formulas
 from .exports import TextSummary, TextTable
 
 _FEW_ROWS = 20  # for each coefficient; below it, maximum likelihood overstates nu by over 5%
@@ -21,6 +22,16 @@ def reml_advice(results: Any, can_refit: bool) -> list[str]:
         f"nu by about {bias:.{0 if bias > 0.02 else 1}%}, and standard errors are too small"
         + ": use fit(reml=True)"
         * can_refit
+    ]
+
+
+def nesting_note(formulas: Formulas | None) -> list[str]:
+    if formulas is None or not formulas.aliases:
+        return []
+    names = [name for name in formulas.frame.columns if formulas.is_nested(name)]
+    return [
+        f"The factors {names} are nested: combinations that do not exist have no coefficient, and "
+        "the others are measured from first levels. Compare the levels by marginal_means"
     ]
 
 

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from patsy import DesignInfo, PatsyError
+from scipy import linalg
 
 from ..._core import Floats
 from .._blocks import MEAN, listed
 from .._data.inputs import PREFIXES, Inputs
-from .._data.typical import typical_values
+from .._data.nested import families_of
+from .._data.typical import computed_factors, typical_values
 from .._fitting.problem import Problem
 from .._matrices import as_dense, varies
 
@@ -19,6 +21,18 @@ class Term(NamedTuple):
     kind: int
     at: slice  # within its block
     can_go: bool  # it is no intercept, and no part of an interaction
+    shared: Floats | None = None  # as in `Aliases`
+
+    @property
+    def df(self) -> int:
+        return self.at.stop - self.at.start - (0 if self.shared is None else self.shared.shape[1])
+
+    @property
+    def hypothesis(self) -> Floats:
+        """The combinations of its coefficients that are 0 if the term has no effect."""
+        if self.shared is None:
+            return np.eye(self.df)
+        return linalg.null_space(self.shared.T).T
 
 
 def terms_of(inputs: Inputs) -> list[Term]:
@@ -30,11 +44,14 @@ def terms_of(inputs: Inputs) -> list[Term]:
             found += [Term(n, kind, slice(j, j + 1), can_go[j]) for j, n in enumerate(block.names)]
             continue
         terms = inputs.formulas.terms(kind)
+        aliases = inputs.formulas.aliases.get(kind)
         for name, factors, at in terms:
             stays = name == "1" or any(factors < others for _, others, _ in terms)
             title = PREFIXES[kind] + ("Intercept" if name == "1" else name)
-            found.append(Term(title, kind, at, not stays))
-    return [term for term in found if term.at.stop > term.at.start]
+            found.append(
+                Term(title, kind, at, not stays, aliases.shared.get(name) if aliases else None)
+            )
+    return [term for term in found if term.df]
 
 
 def read_constraints(constraints: Any, problem: Problem) -> tuple[Floats, Floats]:
@@ -57,12 +74,22 @@ def level_coding(inputs: Inputs, name: str) -> tuple[list[Any], Floats, slice]:
     formulas, factors = inputs.formulas, {}
     if formulas is None:
         raise ValueError("t_test_pairwise needs a model built from a formula")
+    typical = typical_values(inputs)
+    computed = {factor.text: factor.levels for factor in computed_factors(formulas, typical)}
     for term, parts, at in formulas.terms(MEAN):
-        if len(parts) == 1 and len(columns := formulas.level_columns(parts)) == 1:
+        columns = [term] if term in computed else formulas.level_columns(parts)
+        if len(parts) == len(columns) == 1:
             factors[term] = columns[0], at
     if name not in factors:
         raise ValueError(f"term_name must be one of the factors {list(factors)}, not {name!r}")
-    (column, at), typical = factors[name], typical_values(inputs)
-    levels = typical[column].values
-    grid = {other: values[0] for other, (values, _) in typical.items()} | {column: levels}
-    return levels, as_dense(formulas.matrices(pd.DataFrame(grid))[MEAN][:, at]), at
+    (column, at), held = factors[name], {n: values[0] for n, (values, _) in typical.items()}
+    if formulas.is_nested(column):
+        raise ValueError(f"{name!r} is nested with another factor: compare its marginal_means")
+    for family in families_of(list(formulas.nests)):
+        held |= family.cells.iloc[0].to_dict()
+    levels = computed[name] if name in computed else typical[column].values
+    given = {text: own if text == name else own[:1] * len(levels) for text, own in computed.items()}
+    if name not in computed:
+        held[column] = levels
+    rows = pd.DataFrame(held, range(len(levels)))
+    return levels, as_dense(formulas.matrices(rows, given)[MEAN][:, at]), at

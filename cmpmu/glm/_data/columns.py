@@ -58,6 +58,11 @@ def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
     return same_type if (same_type == numbers).all() else numbers
 
 
+def has_two_values(column: pd.Series) -> bool:
+    """As in emmeans, a number with two values counts as a factor."""
+    return len(pd.unique(column.array[:100])) <= 2 and column.nunique() == 2
+
+
 def any_missing(columns: Mapping[str, pd.Series], rows: int) -> np.ndarray:
     is_missing = np.zeros(rows, dtype=bool)
     for column in columns.values():

@@ -74,6 +74,20 @@ def as_coded_levels(factor: Factor, values: Any, context: Mapping[str, Any]) -> 
     return evaluate_factor(ast.unparse(call), pd.DataFrame({"_levels": values}), context, {})
 
 
+def random_like(values: Any, rng: np.random.Generator) -> Any:
+    """Return normal draws in the place of a numeric factor's one or several columns."""
+    marks = getattr(values, "__formulaic_metadata__", None)
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(values, dict):  # a spline, whose keys with underscores are no columns
+        draws: Any = {
+            key: column if str(key).startswith("__") else rng.normal(size=len(column))
+            for key, column in values.items()
+        }
+    else:
+        draws = rng.normal(size=np.shape(values))
+    return FactorValues(draws, **({"metadata": marks} if marks else {}), kind="numerical")
+
+
 def _span(terms: Iterable[frozenset[str]], categorical: Collection[str]) -> set[frozenset[str]]:
     """A term spans itself, and each margin that leaves out some of its categorical factors."""
     spanned: set[frozenset[str]] = set()

@@ -2,9 +2,10 @@
 
 import builtins
 import importlib
+import math
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property, partial
 from types import ModuleType
 from typing import Any, Literal
@@ -13,22 +14,25 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.materializers import PandasMaterializer
+from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.materializers.types import EvaluatedFactor
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from scipy import sparse
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, ZERO, Block
 from .._matrices import Matrix, is_dense, on_top_of_each_other, require_few_columns
-from .columns import UnknownLevelError, any_missing, like_fitted, plain_column
-from .factors import as_coded_levels, booleans_needing_levels, factors_of, values_of
+from .columns import UnknownLevelError, any_missing, has_two_values, like_fitted, plain_column
+from .factors import as_coded_levels, booleans_needing_levels, factors_of, random_like, values_of
 from .frames import aligned, column_of, is_text, nearest_columns, to_numbers
 from .levels import evaluate_factor, level_count, should_be_sparse, warn_of_doubtful_levels
+from .nested import Aliases, Family, Nest, families_of, find_aliases, find_nests
 from .row_check import RowCheck
 from .syntax import Use, has_dot, parse, uses_in, uses_of
 
 _ARGUMENTS = {MEAN: "formula", DISPERSION: "formula_nu", ZERO: "formula_zi"}
+_ROWS_PER_COLUMN = 40  # in a made-up design, so that every combination which exists is in it
 
 
 def _unknown_name(name: str, columns: pd.Index) -> str:
@@ -62,6 +66,8 @@ class Formulas:
 
     sparse_kinds: tuple[int, ...] = ()
     boolean_factors: Mapping[int, tuple[str, ...]] = {}  # those that are coded as two levels
+    nests: tuple[Nest, ...] = ()
+    aliases: Mapping[int, Aliases] = {}  # for the designs that lose columns to the nests
     _on_unknown_level: Literal["error", "ignore"] = "error"
 
     def __init__(
@@ -116,14 +122,22 @@ class Formulas:
         return {f"column {name!r}": c.isna().to_numpy() for name, c in self._sources.items()}
 
     def fit(
-        self, is_kept: np.ndarray, may_be_sparse: bool = False
+        self,
+        is_kept: np.ndarray,
+        may_be_sparse: bool = False,
+        check_levels: Callable[[str, int], None] | None = None,
     ) -> tuple[str, Floats, dict[int, Block]]:
-        """Fix the levels and transforms on these rows. Return the response and the blocks."""
+        """Fix the levels and transforms on these rows. Return the response and the blocks.
+
+        `check_levels` may refuse a term by its number of levels, before its columns are built.
+        """
         sources, index = self.__dict__.pop("_sources"), pd.RangeIndex(is_kept.sum())
         if not is_kept.all():
             sources = {name: column[is_kept] for name, column in sources.items()}
         self._fix_frame(sources, index)
         counts = {f.expr: level_count(f, self.frame, self.context) for f in self.factors}
+        for term in self._sides[1][MEAN] if check_levels else ():
+            check_levels(str(term), math.prod(counts[factor.expr] for factor in term.factors))
         self._choose_forms(counts, len(index), may_be_sparse)
         self._warn_of_levels(sources)
         self._specs, blocks = {}, {}
@@ -131,7 +145,60 @@ class Formulas:
             self._specs[kind], blocks[kind] = self._materialize(self._first_spec(kind), self.frame)
             if kind in self.sparse_kinds:
                 require_few_columns(len(blocks[kind].names), _ARGUMENTS[kind])
+        self._find_nests()
+        for kind, (kept, _) in self.aliases.items():
+            matrix, names = blocks[kind]
+            blocks[kind] = Block(matrix[:, kept], [names[j] for j in kept])
         return *self.response(sources, index), blocks
+
+    def _find_nests(self) -> None:
+        names = [n for n in self.frame.columns if self.is_level(n) or has_two_values(self.frame[n])]
+        if len(names) < 2:
+            return
+        read = {
+            kind: [frozenset(self.columns_in(factors)) for _, factors, _ in self.terms(kind)]
+            for kind in self.texts
+        }
+        self.nests, aliases = tuple(find_nests(self.frame[names], read.values())), {}
+        for kind, terms in read.items():
+            nests = [nest for nest in self.nests if frozenset().union(*terms) & set(nest.levels)]
+            if families := [family for family in families_of(nests) if family.shapes(terms)]:
+                nested = {name for family in families for name in family.cells}
+                widths = [at.stop - at.start for _, _, at in self.terms(kind)]
+                may_go = np.repeat([bool(term & nested) for term in terms], widths)
+                design = self._design_of_all_cells(kind, families)
+                found = find_aliases((design.T @ design).toarray(), self.terms(kind), may_go)
+                if len(found.kept) < len(may_go):
+                    aliases[kind] = found
+        self.aliases = aliases
+
+    def _design_of_all_cells(self, kind: int, families: list[Family]) -> Matrix:
+        """Return a design whose columns depend on each other only through the nests."""
+        spec, rng = self._specs[kind].update(output="sparse"), np.random.default_rng(0)
+        size = len(spec.column_names) + sum(len(family.cells) for family in families)
+        rows = _ROWS_PER_COLUMN * size
+        frame = self.frame.iloc[rng.integers(len(self.frame), size=rows)].reset_index(drop=True)
+        for family in families:
+            cells = family.cells.iloc[rng.permutation(rows) % len(family.cells)]
+            for name in cells.columns:
+                frame[name] = like_fitted(name, cells[name], self.frame[name])
+        nested, given = {name for family in families for name in family.cells}, {}
+        for name, factor in factors_of(spec.formula).items():
+            if nested.issuperset(self.columns_in(frozenset([name]))):
+                continue
+            if (levels := self.levels_of(name, kind)) is not None:
+                given[name] = pd.Categorical.from_codes(
+                    rng.integers(len(levels), size=rows), levels
+                )
+            else:
+                values = values_of(factor, frame, self.context, spec.transform_state)
+                given[name] = random_like(values, rng)
+        return self._materialize(spec, frame, given)[1].matrix
+
+    def levels_of(self, factor: str, kind: int) -> list[Any] | None:
+        """Return the levels by which one formula codes a factor; None for a number."""
+        state = self._specs[kind].encoder_state.get(factor, (None, {}))[1]
+        return list(state["categories"]) if "categories" in state else None
 
     def _fix_frame(self, sources: Mapping[str, pd.Series], index: pd.Index) -> None:
         columns = {}
@@ -187,25 +254,35 @@ class Formulas:
     def _first_spec(self, kind: int) -> ModelSpec:
         return self._new_spec(self._sides[1][kind], kind)
 
-    def _materializer(self, spec: ModelSpec, frame: pd.DataFrame) -> PandasMaterializer:
-        """formulaic takes a boolean for a number, unless it finds its levels already evaluated."""
-        options = dict(spec.materializer_params or {})
-        materializer = PandasMaterializer(frame, self.context, **options)
+    def _evaluated(self, spec: ModelSpec, frame: pd.DataFrame, given: Mapping[str, Any]) -> dict:
+        """Return the factors that formulaic is not to evaluate: it takes a boolean for a number."""
+        evaluated, booleans = {}, (spec.materializer_params or {})["booleans"]
         for name, factor in factors_of(spec.formula).items():
-            if name in options["booleans"]:
-                flags = values_of(factor, frame, self.context, spec.transform_state)
-                if not np.isin(flags, [0, 1]).all():
+            values = given.get(name)
+            if name in booleans:
+                if values is None:
+                    values = values_of(factor, frame, self.context, spec.transform_state)
+                if not np.isin(values, [0, 1]).all():
                     raise UnknownLevelError(f"{name!r} must be True or False, as it was in the fit")
-                levels = pd.Categorical.from_codes(np.asarray(flags, dtype=int), [False, True])
-                coded = as_coded_levels(factor, levels, self.context)
-                materializer.factor_cache[name] = EvaluatedFactor(factor, coded, set())
-        return materializer
+                values = pd.Categorical.from_codes(np.asarray(values, dtype=int), [False, True])
+            if values is None:
+                continue
+            if name in booleans or "categories" in spec.encoder_state.get(name, (None, {}))[1]:
+                values = as_coded_levels(factor, values, self.context)
+            elif not isinstance(values, FactorValues):
+                values = FactorValues(np.asarray(values, dtype=float), kind="numerical")
+            evaluated[name] = EvaluatedFactor(factor, values, set())
+        return evaluated
 
-    def _materialize(self, spec: ModelSpec, frame: pd.DataFrame) -> tuple[ModelSpec, Block]:
+    def _materialize(
+        self, spec: ModelSpec, frame: pd.DataFrame, given: Mapping[str, Any] = {}
+    ) -> tuple[ModelSpec, Block]:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):  # NaN is reported by row
                 warnings.simplefilter(self._on_unknown_level, DataMismatchWarning)
-                built: Any = self._materializer(spec, frame).get_model_matrix(spec)
+                builder = PandasMaterializer(frame, self.context, **spec.materializer_params or {})
+                builder.factor_cache.update(self._evaluated(spec, frame, given))
+                built: Any = builder.get_model_matrix(spec)
         except DataMismatchWarning as warning:
             levels = str(warning).partition(": ")[2].partition(". They")[0]
             raise UnknownLevelError(
@@ -224,17 +301,32 @@ class Formulas:
         """Rebuilt after unpickling, so that pickles do not depend on formulaic's version."""
         return {k: self._materialize(self._first_spec(k), self.frame)[0] for k in self.texts}
 
-    def matrix(self, kind: int, frame: pd.DataFrame) -> Matrix:
-        return self._materialize(self._specs[kind], frame.reset_index(drop=True))[1].matrix
+    def matrix(self, kind: int, frame: pd.DataFrame, given: Mapping[str, Any] = {}) -> Matrix:
+        matrix = self._materialize(self._specs[kind], frame.reset_index(drop=True), given)[1].matrix
+        return matrix[:, self.aliases[kind].kept] if kind in self.aliases else matrix
 
     def _is_computed(self, *factors: Any) -> bool:
         """Whether any of them runs code on a column, other than C(column) and Q(column)."""
         uses = (use for factor in factors for use in uses_in(factor))
         return any(use.name in self.frame and not (use.is_bare or use.is_level) for use in uses)
 
-    def _row_check(self, kind: int, frame: pd.DataFrame) -> RowCheck | None:
+    def computed(self) -> Iterator[tuple[int, Factor, dict[str, Any]]]:
+        """Yield each computed factor, with its formula and what that one's transforms learned."""
+        for kind, spec in self._specs.items():
+            for factor in filter(self._is_computed, factors_of(spec.formula).values()):
+                yield kind, factor, spec.transform_state
+
+    @property
+    def plain_columns(self) -> set[str]:
+        """The columns that stand in a formula as they are, or in C(...)."""
+        return {use.name for use in self._uses if use.is_bare or use.is_level}
+
+    def _row_check(
+        self, kind: int, frame: pd.DataFrame, given: Collection[str] = ()
+    ) -> RowCheck | None:
         """Check the computed terms on these rows. They are built without the others."""
-        computed = [term for term in self._sides[1][kind] if self._is_computed(*term.factors)]
+        terms = ([f for f in term.factors if f.expr not in given] for term in self._sides[1][kind])
+        computed = list(dict.fromkeys(Term(own) for own in terms if self._is_computed(*own)))
         if not computed:
             return None
         whole = self._specs[kind]
@@ -248,20 +340,27 @@ class Formulas:
         return {str(term): matrix[:, at] for term, at in spec.term_slices.items()}
 
     @cached_property
-    def _row_checks(self) -> list[RowCheck]:
-        return list(filter(None, (self._row_check(kind, self.frame) for kind in self.texts)))
+    def _known_row_checks(self) -> dict[frozenset[str], list[RowCheck]]:
+        return {}
 
-    def require_row_by_row(self) -> None:
+    def _row_checks(self, given: Collection[str]) -> list[RowCheck]:
+        if (key := frozenset(given)) not in self._known_row_checks:
+            checks = (self._row_check(kind, self.frame, given) for kind in self.texts)
+            self._known_row_checks[key] = list(filter(None, checks))
+        return self._known_row_checks[key]
+
+    def require_row_by_row(self, given: Collection[str] = ()) -> None:
         """Refuse terms that depend on other rows, as far as the fitted ones show it."""
-        _ = self._row_checks
+        self._row_checks(given)
 
-    def _require_known_levels(self, kind: int, frame: pd.DataFrame) -> None:
+    def _require_known_levels(self, kind: int, frame: pd.DataFrame, given: Collection[str]) -> None:
         """formulaic only warns of a new level, and among threads a warning can pass a filter."""
         spec = self._specs[kind]
         for expression, (_, state) in spec.encoder_state.items():
             if (
                 "categories" in state
                 and expression not in frame
+                and expression not in given
                 and self._on_unknown_level == "error"
             ):
                 values = evaluate_factor(expression, frame, self.context, spec.transform_state)
@@ -271,14 +370,18 @@ class Formulas:
                         f"'{expression}' meets levels that it does not know: {unknown}"
                     )
 
-    def check_rows(self, frame: pd.DataFrame) -> None:
-        for row_check in self._row_checks:
+    def check_rows(self, frame: pd.DataFrame, given: Collection[str] = ()) -> None:
+        for row_check in self._row_checks(given):
             row_check.check(frame)
 
     def terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
         """Return each term's name, factors and columns."""
-        slices = self._specs[kind].term_slices.items()
-        return [(str(term), frozenset(map(str, term.factors)), at) for term, at in slices]
+        terms = []
+        for term, at in self._specs[kind].term_slices.items():
+            if kind in self.aliases:
+                at = slice(*np.searchsorted(self.aliases[kind].kept, [at.start, at.stop]).tolist())
+            terms.append((str(term), frozenset(map(str, term.factors)), at))
+        return terms
 
     def columns_in(self, factors: frozenset[str]) -> list[str]:
         """Return the columns of `frame` that these factors read."""
@@ -300,28 +403,37 @@ class Formulas:
             use.is_level for use in self._uses if use.name == name
         )
 
+    def is_nested(self, name: str) -> bool:
+        """Whether a column of `frame` cannot take each of its levels in every row."""
+        return bool(self.aliases) and any(name in nest.levels for nest in self.nests)
+
     def like_fitted(self, columns: Mapping[str, pd.Series], rows: int) -> pd.DataFrame:
         """Return complete columns in the types and levels of the fitted ones."""
         plain = {n: like_fitted(n, columns[n], self.frame[n]) for n in self.frame.columns}
         return pd.DataFrame(plain, index=pd.RangeIndex(rows))
 
-    def matrices(self, data: pd.DataFrame) -> dict[int, Matrix]:
-        """Return the design matrices for new data, with NaN in each incomplete row."""
+    def matrices(self, data: pd.DataFrame, given: Mapping[str, Any] = {}) -> dict[int, Matrix]:
+        """Return the design matrices for new data, with NaN in each incomplete row.
+
+        `given` holds the values of computed factors that are not to follow their columns.
+        """
         columns = {name: column_of(data, name) for name in self.frame.columns}
         is_kept = ~any_missing(columns, len(data))
         complete = {name: column[is_kept] for name, column in columns.items()}
         frame, matrices = self.like_fitted(complete, int(is_kept.sum())), {}
-        self.require_row_by_row()
+        self.require_row_by_row(given)
+        for nest in self.nests if self.aliases else ():
+            nest.require_known(frame)
         for kind in self.texts:
             if is_kept.any():
-                matrix = self.matrix(kind, frame)
-                self._require_known_levels(kind, frame)
+                matrix = self.matrix(kind, frame, given)
+                self._require_known_levels(kind, frame, given)
             else:
                 width = max((at.stop for _, _, at in self.terms(kind)), default=0)
                 matrix = (sparse.csr_array if kind in self.sparse_kinds else np.empty)((0, width))
             matrices[kind] = _with_gaps(matrix, is_kept)
         if is_kept.any():
-            self.check_rows(frame)
+            self.check_rows(frame, given)
         return matrices
 
     def __getstate__(self) -> dict[str, Any]:
@@ -346,12 +458,16 @@ class Formulas:
             "context": context,
             "sparse_kinds": self.sparse_kinds,
             "boolean_factors": self.boolean_factors,
+            "nests": [tuple(nest) for nest in self.nests],
+            "aliases": {kind: tuple(aliases) for kind, aliases in self.aliases.items()},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.texts, self._available = state["texts"], state["available"]
         self.sparse_kinds = state.get("sparse_kinds", ())
         self.boolean_factors = state.get("boolean_factors", {})
+        self.nests = tuple(Nest(*nest) for nest in state.get("nests", ()))
+        self.aliases = {kind: Aliases(*own) for kind, own in state.get("aliases", {}).items()}
         self.context = state["context"] | {
             name: importlib.import_module(path) for name, path in state["modules"].items()
         }

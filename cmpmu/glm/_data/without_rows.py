@@ -1,6 +1,7 @@
 """Inputs that can still read new rows, but hold none of the fitted ones."""
 
 import copy
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from .._matrices import Matrix, as_dense, column_ends
 from .formulas import Formulas
 from .frames import as_frame
 from .inputs import Inputs
+from .nested import families_of
 from .typical import Typical, mean_vectors, typical_values
 
 
@@ -24,9 +26,12 @@ class LearnedFormulas(Formulas):
 
     def __init__(self, formulas: Formulas, typical: dict[str, Typical]) -> None:
         probe = {name: column.values[-1:] for name, column in typical.items()}
+        for family in families_of(list(formulas.nests)):
+            probe |= family.cells[-1:].to_dict("list")
         self.texts, self._available = formulas.texts, formulas._available
         self.context, self.frame = formulas.context, formulas.frame.iloc[:0].copy()
         self.sparse_kinds, self.boolean_factors = formulas.sparse_kinds, formulas.boolean_factors
+        self.nests, self.aliases = formulas.nests, formulas.aliases
         self._learned: dict[str, Any] = {"refusal": None, "probe": None, "kinds": {}}
         for kind, spec in formulas._specs.items():
             states = spec.encoder_state.items()
@@ -57,13 +62,13 @@ class LearnedFormulas(Formulas):
     def terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
         return list(self._learned["kinds"][kind]["terms"])
 
-    def require_row_by_row(self) -> None:
+    def require_row_by_row(self, given: Collection[str] = ()) -> None:
         if self._learned["refusal"]:
             raise ValueError(self._learned["refusal"])
 
-    def check_rows(self, frame: pd.DataFrame) -> None:
+    def check_rows(self, frame: pd.DataFrame, given: Collection[str] = ()) -> None:
         for kind in self.texts:
-            self._row_check(kind, frame)
+            self._row_check(kind, frame, given)
 
     @cached_property
     def _is_as_stored(self) -> bool:
@@ -74,13 +79,13 @@ class LearnedFormulas(Formulas):
         found = {k: as_dense(m) for k, m in super().matrices(as_frame(row)).items()}
         return all(np.allclose(found[k], m, 1e-9, 1e-12, equal_nan=True) for k, m in stored.items())
 
-    def matrices(self, data: pd.DataFrame) -> dict[int, Matrix]:
+    def matrices(self, data: pd.DataFrame, given: Mapping[str, Any] = {}) -> dict[int, Matrix]:
         if not self._is_as_stored:
             raise ValueError(
                 "the formula no longer gives the columns that were fitted: a function that it "
                 "calls, or formulaic, has changed. Restore that, or fit the model again"
             )
-        return super().matrices(data)
+        return super().matrices(data, given)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"learned": self._learned}

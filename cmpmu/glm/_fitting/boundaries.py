@@ -4,18 +4,21 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..._core import MAX_MU, Floats
 from .._blocks import DISPERSION, MEAN, ZERO, listed
-from .._matrices import column_lengths
+from .._matrices import Matrix, column_lengths, side_by_side
 from .problem import Problem
+from .products import cross_product
 from .roots import flat_directions
 from .solver import Ascent, longest_moves
-from .whitening import Whitened
+from .whitening import Whitened, informing_weights
 
 _STILL_MOVING = 1e-3  # at a true maximum the last step is far shorter, on a log scale
 SHARP = 25.0  # nu / (mu + 1) at which two counts hold all the mass
 _FLAT = 1e-7  # an information that leaves a log-scale predictor uncertain by thousands
+_UNMOVED = 1e-11  # the mean square by which a direction moves rows that it leaves in place
 _WIDE_OFFSET = 20.0  # as a range of logs, a factor of 5e8
 
 NO_INFLATION_MESSAGE = (
@@ -40,6 +43,13 @@ _BINARY_MESSAGE = (
 class Boundary(NamedTuple):
     names: list[str]
     message: str
+    runaway: Matrix | None = None  # whitened directions in which there is no finite estimate
+
+
+def runaway_of(boundaries: list[Boundary], size: int) -> Matrix:
+    """Return all the directions without an estimate, as columns."""
+    found = [boundary.runaway for boundary in boundaries if boundary.runaway is not None]
+    return side_by_side([np.empty((size, 0)), *found])
 
 
 def _movers(white: Whitened, at: slice, direction: Floats, share: float) -> list[str]:
@@ -79,6 +89,23 @@ def _count_and_sum(
     return problem.total(sums)
 
 
+def _undetermined(problem: Problem, kind: int, direction: Floats) -> Matrix:
+    """Return the directions that move no row but those which `direction` moves."""
+    least = _STILL_MOVING * problem.gather(
+        lambda rows: abs(rows.blocks[kind].matrix @ direction).max(), max
+    )
+
+    def gram_of_the_rest(rows: Problem) -> Matrix:
+        matrix = rows.blocks[kind].matrix
+        stays = abs(matrix @ direction) <= least
+        return cross_product(matrix, informing_weights(rows, kind) * stays, matrix)
+
+    found = flat_directions(problem.total(gram_of_the_rest) / problem.total_weight, _UNMOVED)
+    if not found.shape[1]:
+        found = direction[:, None] / np.linalg.norm(direction)
+    return sparse.eye_array(len(problem.names), format="csr")[:, problem.slices[kind]] @ found
+
+
 def _runaways(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary]:
     """Find coefficients that still move, or that have gone where the likelihood is flat."""
     problem, point = white.problem, ascent.point
@@ -108,6 +135,7 @@ def _runaways(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary
                 f"{cause or 'the likelihood is flat'} in some rows, so there is no finite "
                 f"estimate of {listed(names)}. Their values are where the likelihood stopped "
                 "rising, and their standard errors mean nothing",
+                _undetermined(problem, kind, direction),
             )
 
 

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 from ..._core import Floats
 from .._blocks import MEAN, Block
-from .._matrices import Matrix, column, column_lengths
+from .._matrices import Matrix, column, column_lengths, side_by_side
 from .problem import Problem
 
 
@@ -58,12 +58,20 @@ def constrain(problem: Problem, matrix: Floats, delta: Floats) -> Constrained:
     return Constrained(problem.changed(reduced), known, basis, free)
 
 
-def without_columns(problem: Problem, kind: int, at: slice) -> Problem:
+def without_columns(problem: Problem, kind: int, at: slice, but: Floats | None = None) -> Problem:
+    """Remove some columns of a block, `but` for these blends of them."""
     names = problem.blocks[kind].names
     kept, rest = np.delete(np.arange(len(names)), at), names[: at.start] + names[at.stop :]
-    return problem.changed(
-        lambda r: r.with_block(kind, Block(r.blocks[kind].matrix[:, kept], rest))
-    )
+    rest += [] if but is None else names[at][: but.shape[1]]
+
+    def reduced(rows: Problem) -> Problem:
+        matrix = rows.blocks[kind].matrix
+        left = matrix[:, kept]
+        if but is not None:
+            left = side_by_side([left, matrix[:, at] @ but])
+        return rows.with_block(kind, Block(left, rest))
+
+    return problem.changed(reduced)
 
 
 def with_coefficient(problem: Problem, kind: int, place: int, value: float) -> Problem:

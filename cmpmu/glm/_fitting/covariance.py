@@ -20,12 +20,16 @@ from .._matrices import (
     row_lengths,
     scale_rows,
 )
+from .boundaries import runaway_of
 from .differences import predictor_slopes
 from .fit import Fit
 from .problem import Problem
 from .products import cross_product, with_square
 from .roots import Squares, inverse_root, stack_triangle
 from .sandwich import Sandwich, score_root
+
+OPEN = 1e3  # the standard error, on a log scale, of what has no estimate
+MOVES = 1e-5  # along a direction without an estimate, a function moves by more or by rounding
 
 
 class Covariance(NamedTuple):
@@ -36,6 +40,13 @@ class Covariance(NamedTuple):
 
     root: Matrix
     negatives: int = 0
+    runaway: Matrix | None = None  # directions without a finite estimate; None if not known
+
+    def lacks_estimate(self, gradients: Matrix) -> np.ndarray:
+        """Return which functions have no estimate, from their gradients on a log scale."""
+        if self.runaway is None:
+            return np.zeros(gradients.shape[0], dtype=bool)
+        return product_lengths(gradients, self.runaway) > MOVES
 
     @property
     def _parts(self) -> list[Matrix]:
@@ -122,12 +133,16 @@ def _sparse_addition(matrix: Matrix, weights: Floats, moves: Iterable[Floats]) -
 
 def covariance_of(fit: Fit, sandwich: Sandwich | None = None) -> Covariance:
     problem, to_raw = fit.white.problem, fit.white.to_raw
-    root = inverse_root(_information(fit, prefer_expected=sandwich is None))[0]
+    information = _information(fit, prefer_expected=sandwich is None)
+    root, runaway = inverse_root(information)[0], runaway_of(fit.boundaries, len(problem.names))
     if sandwich is not None:
         meat, negatives = score_root(problem, fit.point.params, sandwich)
         meat = root.T @ meat
-        return Covariance(np.sqrt(sandwich.scaling_factor) * (to_raw @ root) @ meat, negatives)
+        root = np.sqrt(sandwich.scaling_factor) * (to_raw @ root) @ meat
+        if runaway.shape[1]:  # in a level of zeros every score is 0, and so is the sandwich
+            root = np.hstack([OPEN * as_dense(to_raw @ runaway), root])
+        return Covariance(root, negatives, to_raw @ runaway)
     has_nu_formula = DISPERSION in problem.blocks and not problem.has_constant_nu
     if fit.ml_llf is not None and has_nu_formula and not fit.boundaries:
         root = np.hstack([as_dense(root), _for_estimated_weights(fit, root)])
-    return Covariance(to_raw @ root)
+    return Covariance(to_raw @ root, 0, to_raw @ runaway)

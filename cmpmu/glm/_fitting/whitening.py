@@ -79,7 +79,7 @@ def _is_of_positive_counts(problem: Problem, kind: int) -> bool:
     return problem.family.zeros == "hurdle" and kind != ZERO
 
 
-def _weights(rows: Problem, kind: int) -> Floats:
+def informing_weights(rows: Problem, kind: int) -> Floats:
     return rows.row_weights * (rows.y > 0 if _is_of_positive_counts(rows, kind) else 1)
 
 
@@ -103,7 +103,7 @@ class _Sums(NamedTuple):
 def _sums(rows: Problem, full: dict[int, np.ndarray]) -> dict[int, _Sums]:
     found = {}
     for kind, columns in full.items():
-        matrix, weights = rows.blocks[kind].matrix, _weights(rows, kind)
+        matrix, weights = rows.blocks[kind].matrix, informing_weights(rows, kind)
         triangle = weighted_triangle(_full_part(matrix, columns), weights)
         with np.errstate(over="ignore"):  # full columns need no squares
             squares = 0.0 if is_dense(matrix) else weights @ matrix**2
@@ -161,7 +161,7 @@ def weighted_gram(problem: Problem, kind: int) -> tuple[Matrix, float]:
     """Return a block's cross products under the weights that whitening uses, and their sum."""
 
     def products(rows: Problem) -> tuple[Matrix, float]:
-        matrix, weights = rows.blocks[kind].matrix, _weights(rows, kind)
+        matrix, weights = rows.blocks[kind].matrix, informing_weights(rows, kind)
         return cross_product(matrix, weights, matrix), weights.sum()
 
     return problem.total(products)
