@@ -13,6 +13,7 @@ from ._data.frames import as_frame
 from ._data.groups import Groups
 from ._data.inputs import from_formulas
 from ._data.scope import Subset, namespace_of
+from ._fitting.boundaries import runaway_of
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
 from ._fitting.problem import Problem
 from ._fitting.rank import RankError
@@ -157,6 +158,7 @@ class GLMM(BaseModel):
             has_intercept=spans_a_constant(fit.white.problem, MEAN),
             reml=bool(reml),
             nodes=int(nodes),
+            runaway=fit.white.to_raw @ runaway_of(reading.boundaries, len(reading.params)),
         )
         return GLMMResultsWrapper(GLMMResults(self, estimates))
 

@@ -23,6 +23,7 @@ from ._blocks import MEAN
 from ._fitting.covariance import Covariance
 from ._fitting.problem import Problem
 from ._mixed.components import Component
+from ._mixed.structures import added_variances
 from ._refitting_results import RefittingResults
 from ._results import GLMResults
 from ._stored import FORMAT, require_format
@@ -43,6 +44,11 @@ class MixedEstimates(NamedTuple):
     has_intercept: bool
     reml: bool
     nodes: int
+    runaway: Floats | None = None  # as in `Covariance`
+
+
+def _log_volume(columns: Floats) -> float:
+    return float(np.log(abs(np.linalg.qr(columns, mode="r").diagonal())).sum())
 
 
 class GLMMResults(RefittingResults):
@@ -60,7 +66,7 @@ class GLMMResults(RefittingResults):
     _means_note = "For a typical group, whose random effects are 0."
 
     def __init__(self, model: Any, estimates: MixedEstimates) -> None:
-        self._covariance = Covariance(estimates.cov_root)
+        self._covariance = Covariance(estimates.cov_root, 0, estimates.runaway)
         LikelihoodModelResults.__init__(self, model, estimates.params, self._covariance.matrix)
         self._estimates, self._groupings = estimates, model._groupings
         self._components = [Component(*component) for component in estimates.components]
@@ -223,11 +229,13 @@ class GLMMResults(RefittingResults):
         if is_mixed and smaller.nodes != self.nodes:
             raise ValueError("the two likelihoods are approximated differently: use the same nodes")
         nesting.require_nested(refits.problem, small)
-        added = variances.added_variances(self._groupings, smaller._groupings if is_mixed else [])
-        columns = refits.problem.blocks[MEAN].matrix
-        has_same_columns = is_mixed and np.array_equal(columns, small.blocks[MEAN].matrix)
-        are_restricted = has_same_columns and self.reml and smaller.reml
-        gain = self.llf - smaller.llf if are_restricted else self._ml_llf - smaller._ml_llf
+        added = added_variances(self._groupings, smaller._groupings if is_mixed else [])
+        columns, theirs = refits.problem.blocks[MEAN].matrix, small.blocks[MEAN].matrix
+        if is_mixed and self.reml and smaller.reml and columns.shape == theirs.shape:
+            # The restricted likelihood integrates over the coefficients, so it has their units.
+            gain = self.llf + _log_volume(columns) - smaller.llf - _log_volume(theirs)
+        else:
+            gain = self._ml_llf - smaller._ml_llf
         test = refits.test(gain, df, use_f)
         if not added:
             return test

@@ -20,6 +20,8 @@ def _sd_limits(own: Component, column: int, bound: float) -> list[float]:
     variance = own.covariance[column, column]
     error = own.errors[column, column]
     noise = own.noise[column]
+    if error == math.inf:  # the data cannot tell it from another
+        return [0.0, math.inf]
     if variance == 0:
         widest = math.sqrt(noise * math.expm1(bound * math.sqrt(2 / len(own.modes))))
         return [0.0, min(bound * error, widest)]
@@ -68,29 +70,6 @@ def correlation_table(
 
 def parameter_count(groupings: list[Grouping]) -> int:
     return sum(len(grouping.columns.names) + len(_pairs(grouping)) for grouping in groupings)
-
-
-def _is_alike(a: Grouping, b: Grouping) -> bool:
-    """Whether they part the rows alike, and `b`'s columns are among `a`'s."""
-    if a.size != b.size or len(np.unique(a.codes * b.size + b.codes)) != a.size:
-        return False
-    own = dict(zip(a.columns.names, a.columns.matrix.T, strict=True))
-    theirs = zip(b.columns.names, b.columns.matrix.T, strict=True)
-    if not all(name in own and np.allclose(own[name], column) for name, column in theirs):
-        return False
-    pairs = [{frozenset(g.columns.names[j] for j in pair) for pair in _pairs(g)} for g in (a, b)]
-    return pairs[1] <= pairs[0]
-
-
-def added_variances(large: list[Grouping], small: list[Grouping]) -> int:
-    """Return how many more effects the larger model has, if it holds all of the smaller's."""
-    for grouping in small:
-        if not any(_is_alike(other, grouping) for other in large):
-            raise ValueError(
-                f"the smaller model's random effects of {grouping.name!r} are not nested in this "
-                "one's: compare their aic"
-            )
-    return sum(len(g.columns.names) for g in large) - sum(len(g.columns.names) for g in small)
 
 
 def boundary_pvalue(statistic: float, df: int, variances: int) -> float:

@@ -15,6 +15,28 @@ from .inputs import require_finite
 from .levels import MAX_LEVELS, warn_of_doubtful_levels
 
 UNKNOWN, MISSING = -1, -2  # codes of new rows
+# For one grouping. A Hessian takes a pass for each parameter, at the square of the effects a row.
+MAX_EFFECTS, MAX_COVARIANCES = 50, 500
+_FEWER_EFFECTS = "For a factor f with many levels, write (1 | g) + (1 | g:f), which has 2 variances"
+
+
+def _require_few_levels(term: str, levels: int) -> None:
+    if levels > MAX_EFFECTS:
+        raise ValueError(
+            f"the random slope {term!r} has {levels:,} levels, more than the limit of "
+            f"{MAX_EFFECTS} effects for each group. {_FEWER_EFFECTS}"
+        )
+
+
+def _require_few_effects(terms: str, widths: list[tuple[int, bool]]) -> None:
+    """`widths` holds each term's number of columns, and whether those are correlated."""
+    effects = sum(width for width, _ in widths)
+    covariances = sum(width * (width + 1) // 2 if is_full else width for width, is_full in widths)
+    if effects > MAX_EFFECTS or covariances > MAX_COVARIANCES:
+        raise ValueError(
+            f"{terms} has {effects} effects for each group, with {covariances:,} variances and "
+            f"correlations. The limits are {MAX_EFFECTS} and {MAX_COVARIANCES}. {_FEWER_EFFECTS}"
+        )
 
 
 def _codes_and_levels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
@@ -57,10 +79,15 @@ class Groups:
                 warn_of_doubtful_levels(name, levels, was_text=False)
         ones = Block(np.ones((len(labels), 1)), ["Intercept"])
         blocks = [
-            formulas.fit(is_kept)[2][MEAN] if formulas else ones for formulas in self.formulas
+            formulas.fit(is_kept, check_levels=_require_few_levels)[2][MEAN] if formulas else ones
+            for formulas in self.formulas
         ]
         require_finite(dict(enumerate(blocks)), labels)
         self.blocks = blocks
+        for groups, numbers in self._members().items():
+            effects = " + ".join(bars[number].effects for number in numbers)
+            widths = [(len(blocks[number].names), bars[number].is_correlated) for number in numbers]
+            _require_few_effects(f"({effects} | {':'.join(groups)})", widths)
 
     def _members(self) -> dict[tuple[str, ...], list[int]]:
         """Return each grouping's columns, and the numbers of its terms."""

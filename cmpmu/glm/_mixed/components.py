@@ -69,8 +69,9 @@ def _errors(raw: Floats, moves: Floats, root: Floats) -> Floats:
 
 
 def components_of(
-    objective: Objective, summit: Summit, theta_root: Floats
+    objective: Objective, summit: Summit, theta_root: Floats, unknown: list[np.ndarray]
 ) -> tuple[list[Component], list[Boundary]]:
+    """`unknown` marks each grouping's effects whose variance the data cannot give."""
     design, mode = objective.design, summit.point.mode
     whole = design.relative_factor(mode.setting.theta)
     noise = sampling_variances(objective, summit.point)
@@ -78,7 +79,8 @@ def components_of(
     moves[np.arange(len(moves)), *design.entries] = 1
     inverse, components = mode.factor.inverse(mode.setting.columns)[0], []
     boundaries: list[Boundary] = []
-    for grouping, (effects, at, to_raw) in zip(design.groupings, design.places, strict=True):
+    parts = zip(design.groupings, design.places, unknown, strict=True)
+    for grouping, (effects, at, to_raw), is_unknown in parts:
         factor, singular = _reduced(whole[at, at], grouping, noise[at])
         raw = to_raw @ factor
         blocks = mode.factor.inverse_blocks(inverse, effects, len(raw))
@@ -89,6 +91,8 @@ def components_of(
             modes=mode.effects[effects].reshape(-1, len(raw)) @ raw.T,
             mode_errors=np.sqrt(((raw @ blocks) * raw).sum(axis=-1).clip(0)),
         )
+        component.errors[is_unknown] = component.errors[:, is_unknown] = np.inf
         components.append(component)
+        singular = [own for own in singular if not is_unknown[own].any()]
         boundaries += _boundaries(grouping, component.covariance, singular)
     return components, boundaries

@@ -24,7 +24,7 @@ class Place(NamedTuple):
     to_raw: Floats  # a level's effects on the user's columns, from those on z's
 
 
-def _whitening(grouping: Grouping) -> Floats:
+def whitening(grouping: Grouping) -> Floats:
     """Return T, so that each correlated set of columns @ T is orthogonal, of mean square 1."""
     matrix, names = grouping.columns
     if names == ["Intercept"]:
@@ -44,7 +44,7 @@ class Design:
     def __init__(self, groupings: list[Grouping], fixed: Block | None = None) -> None:
         order, chain = elimination_order(groupings)
         ordered, rows = [groupings[j] for j in order], len(groupings[0].codes)
-        transforms = [_whitening(grouping) for grouping in ordered]
+        transforms = [whitening(grouping) for grouping in ordered]
         if fixed is not None and fixed.names:
             ordered.append(Grouping("", np.zeros(rows, dtype=np.int64), 1, fixed, []))
             transforms.append(np.eye(len(fixed.names)))

@@ -105,7 +105,7 @@ class Objective:
 
     def __init__(self, parameters: Parameters, nodes: int = 1, is_clipped: bool = False) -> None:
         self.parameters, self.design, self.is_clipped = parameters, parameters.design, is_clipped
-        self.rule = _rule(nodes) if nodes > 1 else None
+        self.nodes, self.rule = nodes, _rule(nodes) if nodes > 1 else None
 
     def _outer_gradient(self, mode: Mode, by_predictors: Floats, by_columns: Floats) -> Floats:
         parameters, blocks = self.parameters, self.parameters.problem.blocks

@@ -53,6 +53,15 @@ def _made_positive(information: Floats) -> Floats:
     return (scaled * np.maximum(abs(values), _NOISE)) @ scaled.T
 
 
+def _solve(model: Floats, gradient: Floats) -> Floats:
+    """Where the likelihood is flat, rounding can leave BFGS's matrix singular."""
+    try:
+        return np.linalg.solve(model, gradient)
+    except np.linalg.LinAlgError:
+        values, vectors = decomposed(model)
+        return vectors @ (gradient @ vectors / np.maximum(abs(values), _NOISE))
+
+
 def sampling_variances(objective: Objective, point: Marginal) -> Floats:
     """Return, for each column of z, the variance with which the data fix one level's effect."""
     design, sizes = objective.design, np.ones(objective.design.z.shape[1])
@@ -92,10 +101,10 @@ class Climber:
 
     def _newton_step(self) -> Floats:
         gradient, nu = self.point.gradient, self.parameters.nu
-        step = np.linalg.solve(self.model, gradient)
+        step = _solve(self.model, gradient)
         if self.parameters.is_nu_zero(self.outer) and min(step[nu], gradient[nu]) <= 0:
             is_free, step = np.arange(step.size) != nu, np.zeros_like(step)
-            step[is_free] = np.linalg.solve(self.model[np.ix_(is_free, is_free)], gradient[is_free])
+            step[is_free] = _solve(self.model[np.ix_(is_free, is_free)], gradient[is_free])
         return step
 
     def _search(self, step: Floats, least_gain: float) -> Marginal | None:

@@ -1,5 +1,7 @@
 """Starting values, from a few cheap rounds of a quasi-Poisson model with the same effects."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..._core import Floats
@@ -12,6 +14,8 @@ from .modes import Parameters
 
 _ROUNDS = 4
 _FIRST_SD = 0.5
+_FIRST_SLOPE = 0.2  # the sd of what a slope adds to the log mean within a level
+_FAR = 0.3  # a column's sd within the levels, as a share of its size
 _MOST_NU = 10.0  # a sharper start would give the effects many modes
 
 
@@ -26,12 +30,39 @@ def _rescale(design: Design, theta: Floats, effects: Floats, shares: Floats) -> 
             theta[design.entries[1] == column] *= ratio
 
 
-def starting_point(white: Whitened, parameters: Parameters) -> tuple[Floats, Floats]:
+def first_thetas(design: Design) -> Iterator[Floats]:
+    """Yield moderate variances, and then large ones for each independent slope far from 0.
+
+    Within a level such a column, a year say, is almost a constant. The likelihood may then peak a
+    second time, where a large slope and a large intercept cancel at the data.
+    """
+    deviations, far = np.full(design.z.shape[1], _FIRST_SD), []
+    for grouping, place in zip(design.groupings, design.places, strict=True):
+        z, sizes = design.z[:, place.columns], np.maximum(np.bincount(grouping.codes), 1)
+        for at in grouping.correlated if len(grouping.correlated) > 1 else ():
+            others = np.delete(np.arange(z.shape[1]), at)
+            for j in range(at.start, at.stop):
+                means = np.bincount(grouping.codes, z[:, j]) / sizes
+                within = (z[:, j] - means[grouping.codes]).std()  # the column's mean square is 1
+                if 1e-9 < within < _FAR:
+                    shares = np.eye(z.shape[1])[j]
+                    shares[others] = np.linalg.lstsq(z[:, others], z[:, j], rcond=None)[0]
+                    far.append(deviations.copy())
+                    far[-1][place.columns] = np.hypot(_FIRST_SD, _FIRST_SLOPE * shares / within)
+    together = [np.max(far, axis=0)] if len(far) > 1 else []
+    for own in (deviations, *far, *together):
+        yield own[design.entries[0]] * design.is_diagonal
+
+
+def starting_point(
+    white: Whitened, parameters: Parameters, theta: Floats | None = None
+) -> tuple[Floats, Floats]:
     """Return the outer parameters and the spherical effects."""
     problem, design, params = white.problem, parameters.design, first_point(white).params.copy()
     at, y = problem.slices[MEAN], problem.y
     counted = problem.row_weights * (y > 0 if problem.family.has_zero_part else 1)
-    theta, effects = _FIRST_SD * design.is_diagonal, np.zeros(design.size)
+    theta = _FIRST_SD * design.is_diagonal if theta is None else theta.copy()
+    effects = np.zeros(design.size)
     base: Floats = problem.blocks[MEAN].matrix @ params[at] + parameters.offset
     if parameters.skipped:
         effects[design.fixed], base = params[at], parameters.offset

@@ -1,0 +1,96 @@
+"""The covariances between rows that random effects can give, compared by what they span.
+
+The variance of a column a gives the rows of one level the covariance a a', and the covariance of
+two columns gives them a b' + b a'. These matrices do not depend on how a model is written. Their
+inner products are sums over the cells of two groupings, so none is ever built.
+"""
+
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._core import Floats
+from .._blocks import Grouping
+from .design import whitening
+
+_ROUNDING = 1e-12  # of inner products, between matrices of length 1
+
+
+class Structure(NamedTuple):
+    """One grouping's whitened columns, and the pairs of them that have a parameter."""
+
+    codes: np.ndarray
+    columns: Floats
+    pairs: np.ndarray  # two rows: each parameter's first column, and its second
+
+    @classmethod
+    def of(cls, grouping: Grouping) -> "Structure":
+        sets = (range(at.start, at.stop) for at in grouping.correlated)
+        pairs = [pair for own in sets for pair in combinations_with_replacement(own, 2)]
+        columns = grouping.columns.matrix @ whitening(grouping)
+        return cls(grouping.codes, columns, np.array(pairs).T)
+
+
+def _inner_products(a: Structure, b: Structure) -> Floats:
+    cells = a.codes if a is b else pd.factorize(a.codes * (b.codes.max() + 1) + b.codes)[0]
+    members = sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))))
+    sums = np.hstack([members @ (b.columns * column[:, None]) for column in a.columns.T])
+    products = (sums.T @ sums).reshape(2 * (a.columns.shape[1], b.columns.shape[1]))
+    (i, j), (k, m) = a.pairs[:, :, None], b.pairs[:, None]
+    return products[i, k, j, m] + products[i, m, j, k]
+
+
+def _cosines(structures: list[Structure]) -> tuple[Floats, Floats]:
+    """Return the cosines between all the parameters' matrices, and those matrices' lengths."""
+    gram = np.block([[_inner_products(a, b) for b in structures] for a in structures])
+    lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    return gram / lengths / lengths[:, None], lengths
+
+
+def _by_grouping(values: np.ndarray, structures: list[Structure]) -> list[np.ndarray]:
+    return np.split(values, np.cumsum([own.pairs.shape[1] for own in structures])[:-1])
+
+
+def confounded_columns(groupings: list[Grouping]) -> list[np.ndarray]:
+    """Mark each grouping's columns whose variances can be traded for others at no cost."""
+    marks = [np.zeros(len(grouping.columns.names), dtype=bool) for grouping in groupings]
+    if sum(map(len, marks)) == 1:
+        return marks
+    structures = [Structure.of(grouping) for grouping in groupings]
+    values, vectors = np.linalg.eigh(_cosines(structures)[0])
+    is_traded = (abs(vectors[:, values < _ROUNDING / 10]) > 1e-4).any(axis=1)
+    parts = zip(groupings, structures, _by_grouping(is_traded, structures), marks, strict=True)
+    for grouping, structure, own, mark in parts:
+        mark[structure.pairs[:, own]] = True
+        for at in grouping.correlated:  # whitening blends the columns of a set
+            mark[at] = mark[at].any()
+    return marks
+
+
+def added_variances(large: list[Grouping], small: list[Grouping]) -> int:
+    """Return how many of the larger model's variances are 0 in the smaller, if that is nested."""
+    outer, inner = ([Structure.of(grouping) for grouping in own] for own in (large, small))
+    if not inner:
+        return sum(structure.columns.shape[1] for structure in outer)
+    (cosines, lengths), size = _cosines(outer + inner), sum(s.pairs.shape[1] for s in outer)
+    links = cosines[:size, size:]
+    blends = np.linalg.lstsq(cosines[:size, :size], links, rcond=_ROUNDING / 100)[0]
+    is_apart = 1 - (links * blends).sum(axis=0) > _ROUNDING * (1 + (blends**2).sum(axis=0))
+    for grouping, own in zip(small, _by_grouping(is_apart, inner), strict=True):
+        if own.any():
+            raise ValueError(
+                f"the smaller model's random effects of {grouping.name!r} are not nested in this "
+                "one's: compare their aic"
+            )
+    # The larger model's covariances, where each of the smaller one's effects has some variance.
+    is_variance = np.concatenate([s.pairs[0] == s.pairs[1] for s in inner])
+    entries = blends @ (is_variance * lengths[size:]) / lengths[:size]
+    added = 0
+    for structure, own in zip(outer, _by_grouping(entries, outer), strict=True):
+        half = np.zeros(2 * structure.columns.shape[1:])
+        half[*structure.pairs] = own
+        added += int((np.linalg.eigvalsh(half + half.T) < 1e-7 * abs(entries).max()).sum())
+    return added
