@@ -1,9 +1,12 @@
+import pickle
+
 import numpy as np
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn.exceptions import DataConversionWarning
 from sklearn.linear_model import PoissonRegressor
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -57,6 +60,39 @@ def test_grid_search_over_a_pipeline():
     )
     assert search.fit(X, DATA.y).best_params_ == {"cmpmuregressor__alpha": 0.01}
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e300])
+def test_only_the_ratios_of_weights_matter(scale):
+    plain, scaled = (CMPMuRegressor().fit(X, DATA.y, DATA.w * s) for s in (1, scale))
+    assert_allclose([*scaled.coef_, scaled.nu_], [*plain.coef_, plain.nu_], rtol=1e-9)
+
+
+def test_the_scorer_gets_routed_weights():
+    first, rest = np.arange(150), np.arange(150, 300)
+    y, w = DATA.y.to_numpy(), DATA.w.to_numpy()
+    fitted = CMPMuRegressor().fit(X.iloc[first], y[first], w[first])
+    log_pmf = fitted.predict_distribution(X.iloc[rest]).logpmf(y[rest])
+    weighted = np.average(log_pmf, weights=w[rest])
+
+    def score(name, **requests):
+        model = CMPMuRegressor().set_fit_request(sample_weight=name)
+        scorer = model.set_score_request(sample_weight=name).log_likelihood_scorer
+        scorer = pickle.loads(pickle.dumps(scorer.set_score_request(**requests)))
+        return cross_val_score(model, X, y, cv=[(first, rest)], scoring=scorer, params={name: w})
+
+    with sklearn.config_context(enable_metadata_routing=True):
+        assert_allclose(score("sample_weight", sample_weight=False), log_pmf.mean())
+        assert_allclose(score("sample_weight"), weighted)
+        assert_allclose(score("size", sample_weight="size"), weighted)
+        with pytest.warns(UserWarning, match="the score is not weighted by 'size'"):
+            score("size")
+
+
+def test_the_scorer_checks_its_weights():
+    model = CMPMuRegressor().fit(X, DATA.y)
+    with pytest.raises(ValueError, match="sample_weight must be finite and at least 0"):
+        model.log_likelihood_scorer(model, X, DATA.y, DATA.x)
 
 
 def test_refuses_bad_input():
