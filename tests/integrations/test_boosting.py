@@ -8,7 +8,18 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import (
+    GridSearchCV,
+    KFold,
+    PredefinedSplit,
+    RepeatedKFold,
+    ShuffleSplit,
+    TimeSeriesSplit,
+    cross_val_score,
+)
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import check_estimator
 
 from cmpmu import BoundaryWarning, cmp_mu
@@ -75,6 +86,112 @@ def test_weights_act_on_both_parts(make):
     assert_allclose(predicted.args, [[4, 9], [0.5, 8]], rtol=0.25)
 
 
+def test_only_the_ratios_of_weights_matter(make):
+    def fitted(rows, weights):
+        return make().fit(X[rows], Y[rows], weights).predict_distribution(X).args
+
+    everyone, some = np.full(400, True), HOURS > 1
+    assert_allclose(fitted(everyone, 1e-9 * HOURS), fitted(everyone, 1e307 * HOURS), rtol=1e-5)
+    assert_allclose(fitted(everyone, some / 7), fitted(some, None), rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [3, 1e9], ids=["dispersed", "poisson"])
+def test_small_means_are_fitted_beside_large_ones(make, shape):
+    rng = np.random.default_rng(0)
+    kind = rng.choice(3, 1500, p=[0.3, 0.1, 0.6])
+    y = rng.poisson(np.array([0.5, 10, 1e5])[kind] * rng.gamma(shape, 1 / shape, 1500))
+    features = np.column_stack([kind, rng.normal(size=1500)])
+    predicted = make(nu=1).fit(features, y).predict(features)
+    assert_allclose(np.bincount(kind, predicted), np.bincount(kind, y), rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    "options", [{"n_estimators": 9}, {"mean_params": {"min_child_weight": 99}}]
+)
+def test_small_means_that_stay_too_high_draw_a_warning(make, options):
+    kind = np.arange(900) % 3
+    y = np.random.default_rng(0).poisson(np.array([0.02, 1e3, 1e4])[kind])
+    with pytest.warns(ConvergenceWarning, match="smallest means are more than twice too high"):
+        make(nu=1, **options).fit(kind[:, None], y)
+
+
+@pytest.mark.parametrize(("levels", "rows"), [(5, 8), (60, 6)])
+def test_a_factor_with_few_rows_a_level_moves_the_mean(make, levels, rows):
+    rng = np.random.default_rng(0)
+    means = rng.permutation(np.geomspace(20, 500, levels)).repeat(rows)
+    shops = pd.DataFrame({"shop": np.arange(levels).repeat(rows).astype(str)})
+    predicted = make(nu=1).fit(shops, rng.poisson(means)).predict(shops)
+    assert np.median(abs(predicted / means - 1)) < 0.1
+
+
+def test_a_factor_with_few_rows_a_level_moves_nu(make):
+    level = np.arange(720) % 60
+    y = cmp_mu.rvs(10, np.where(level % 2, 0.3, 10), random_state=0)
+    shops = pd.DataFrame({"shop": level.astype(str)})
+    nu = make().fit(shops, y).predict_distribution(shops).args[1]
+    assert np.median(nu[level % 2 == 1]) < 0.6 < 4 < np.median(nu[level % 2 == 0])
+
+
+def test_a_time_series_is_forecast_from_its_latest_rows(make):
+    day = np.arange(600)[:, None]
+    y = np.random.default_rng(0).poisson(np.select([day < 50, day < 540], [5, 20], 60))[:, 0]
+    assert_allclose(make(cv=TimeSeriesSplit(20)).fit(day, y).predict([[600]]), 60, rtol=0.15)
+    rising = np.random.default_rng(0).poisson(10 + day[:, 0] / 5)
+    assert_allclose(make(cv=TimeSeriesSplit()).fit(day, rising).predict([[600]]), 130, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    "cv",
+    [
+        TimeSeriesSplit(3, gap=5),
+        ShuffleSplit(2, test_size=0.4, random_state=0),
+        RepeatedKFold(n_splits=2, n_repeats=2, random_state=0),
+        PredefinedSplit(np.repeat([-1, 0], 600)),
+    ],
+    ids=lambda cv: type(cv).__name__,
+)
+def test_any_splitter_finds_both_parameters(make, cv):
+    side = np.arange(1200) % 2
+    y = cmp_mu.rvs(4 + 5 * side, 0.5 + 5.5 * side, random_state=0)
+    mu, nu = make(cv=cv).fit(side[:, None], y).predict_distribution([[0], [1]]).args
+    assert_allclose(mu, [4, 9], rtol=0.07)
+    assert_allclose(nu, [0.5, 6], rtol=0.3)
+
+
+def test_training_on_held_out_rows_draws_a_warning(make):
+    with pytest.warns(UserWarning, match="cv trains on rows that it holds out"):
+        make(cv=[(np.arange(400), np.arange(400))], n_estimators=3).fit(X, Y)
+
+
+@pytest.mark.parametrize("nu_elsewhere", [1, 20])
+def test_a_minority_wider_than_geometric_draws_a_warning(make, nu_elsewhere):
+    rng = np.random.default_rng(0)
+    is_wide = np.arange(1500) % 8 == 0
+    others = cmp_mu.rvs(10, nu_elsewhere, size=1500, random_state=rng)
+    y = np.where(is_wide, rng.negative_binomial(0.3, 0.3 / 10.3, 1500), others)
+    with pytest.warns(BoundaryWarning, match="nu runs to 0 in some rows"):
+        assert make().fit(is_wide[:, None], y).nu_ > 0.01
+    make().fit(is_wide[:, None], np.where(is_wide, rng.geometric(1 / 11, 1500) - 1, others))
+
+
+@pytest.mark.parametrize("nu", ["boosted", "constant"])
+@pytest.mark.parametrize("largest", [1, 2])
+def test_rare_events_are_taken_as_poisson(make, nu, largest):
+    y, same = np.zeros(2000), np.ones((2000, 1))
+    y[::50], y[0] = 1, largest
+    with pytest.warns(BoundaryWarning, match="too rare to estimate nu"):
+        model = make(nu=nu).fit(same, y, exposure=1)
+    assert_allclose(model.predict_distribution(same[:1], 2000).stats(), y.sum())
+
+
+def test_rare_events_that_tell_their_dispersion_keep_it(make):
+    same, row = np.ones((2000, 1)), np.arange(2000)
+    with pytest.warns(BoundaryWarning, match="more dispersed than a geometric"):
+        make().fit(same, 3 * (row % 100 == 0))
+    with pytest.warns(BoundaryWarning, match="no count is above 1"):
+        assert_allclose(make().fit(same, row % 4 == 0).predict_distribution([[1]]).var(), 3 / 16)
+
+
 def test_groups_stay_whole(make):
     rng = np.random.default_rng(0)
     groups = np.arange(1000) // 25
@@ -135,6 +252,23 @@ def test_exposure_is_routed_and_never_forgotten(make):
         assert cross_val_score(model, X, Y, params={"exposure": HOURS}, cv=2).min() > 0.6
 
 
+def test_a_search_routes_exposure_and_weights_to_the_scorer(make):
+    training, held, weights = np.arange(300), np.arange(300, 400), 1.0 + np.arange(400) % 5
+    alone = make(nu=1).fit(X[:300], Y[:300], weights[:300], HOURS[:300])
+    log_pmf = alone.predict_distribution(X[300:], HOURS[300:]).logpmf(Y[300:])
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = make(nu=1).set_fit_request(exposure=True, sample_weight=True)
+        search = GridSearchCV(
+            make_pipeline(FunctionTransformer(), model),
+            {},
+            scoring={"likelihood": model.log_likelihood_scorer},
+            cv=[(training, held)],
+            refit=False,
+        ).fit(X, Y, exposure=HOURS, sample_weight=weights)
+    expected = np.average(log_pmf, weights=weights[300:])
+    assert_allclose(search.cv_results_["mean_test_likelihood"], expected)
+
+
 @pytest.mark.parametrize(
     ("options", "data", "message"),
     [
@@ -145,7 +279,11 @@ def test_exposure_is_routed_and_never_forgotten(make):
         ({"n_estimators": 0}, {}, "n_estimators must be a whole number"),
         ({"mean_params": {"application": "tweedie"}}, {}, r"mean_params cannot hold \['objective"),
         ({"nu_params": {"num_leafs": 3}}, {}, "LightGBM has no parameter 'num_leafs'"),
-        ({"cv": TimeSeriesSplit()}, {}, "cv must hold each row out exactly once"),
+        ({"nu_params": {"eta": 1, "shrinkage_rate": 2}}, {}, "contradicts its other name, 'eta'"),
+        ({"cv": [([0, 1], [])]}, {}, "cv must give a split with training and held-out rows"),
+        ({"cv": [([0, 1], [400])]}, {}, "cv must give positions among the 400 rows"),
+        ({}, {"groups": [1, 2]}, r"groups has shape \(2,\), but X has 400 rows"),
+        ({}, {"groups": X.x}, "groups is missing in row 0"),
         ({}, {"y": 0 * Y}, "all counts are zero"),
         ({}, {"y": Y - 5}, "y must be between 0"),
         ({}, {"exposure": 0 * HOURS}, "exposure must be finite and above 0, but row 0"),

@@ -9,19 +9,23 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
 from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import d2_tweedie_score
-from sklearn.model_selection import GroupKFold, KFold, check_cv
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from ..._checks import BoundaryWarning, require
+from ..._checks import require
 from ..._core import Floats
 from ...dist._cmp_mu import cmp_mu
 from ...glm._count_regressor import CountRegressor, as_counts, as_weights
 from ...glm._data.frames import as_frame, as_vector
-from ._features import encode, find_levels
-from ._forest import Folds, Forest, Training, engine_module
+from ._constraints import interaction_groups, monotone_signs
+from ._dispersion import fit_dispersion
+from ._features import Columns, encode, find_levels
+from ._folds import Splitter, read_folds, spare_folds
+from ._forest import Training, engine_module
 from ._objectives import (
     LOG_MU_BOUNDS,
     LOG_NU_BOUNDS,
@@ -30,14 +34,11 @@ from ._objectives import (
     bounded_exp,
 )
 
-# Beyond these, log nu has so little information that no tree would split.
-_START_BOUNDS = np.log(0.05), np.log(200.0)
 _MATRIX_CHECKS = {"accept_sparse": "csr", "dtype": np.float64, "ensure_all_finite": "allow-nan"}
-_AT_BOUND = {
-    LOG_NU_BOUNDS[0]: "nu runs to 0: the counts are more dispersed than a geometric distribution, "
-    "the widest of this family. A negative binomial may fit them better",
-    LOG_NU_BOUNDS[1]: "nu stops at its limit of 1e4: the counts are almost exactly their means",
-}
+_UNFINISHED = (
+    "the smallest means are more than twice too high: raise n_estimators or learning_rate, or "
+    "loosen the limits in mean_params, such as the least size of a leaf"
+)
 
 
 def _is_table(X: Any) -> bool:
@@ -49,6 +50,17 @@ def _read_exposure(exposure: Any, X: Any, rows: int) -> Floats:
     values = as_vector(1.0 if exposure is None else exposure, "exposure", index, rows)
     require((values > 0) & (values < np.inf), values, "exposure", "finite and above 0")
     return values
+
+
+def _read_groups(groups: ArrayLike | None, rows: int) -> np.ndarray | None:
+    if groups is None:
+        return None
+    labels = np.asarray(groups)
+    if labels.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"groups has shape {labels.shape}, but X has {rows} rows")
+    if pd.isna(labels).any():
+        raise ValueError(f"groups is missing in row {np.argmax(pd.isna(labels))}")
+    return labels.reshape(rows)
 
 
 class CMPMuBoostingRegressor(CountRegressor):
@@ -70,9 +82,11 @@ class CMPMuBoostingRegressor(CountRegressor):
     early_stopping_rounds : int or None
         The rounds without a gain after which a part stops. None keeps all `n_estimators`.
     cv : int, splitter or list of (train, test) indices
-        A number means shuffled folds, or whole `groups`. Each row must be held out once.
+        A number means shuffled folds, or whole `groups`. If some rows are held out more often than
+        others, as by `TimeSeriesSplit`, the folds choose the rounds for one model on all rows.
     mean_params, nu_params : dict, optional
-        The engine's own parameters, for each part.
+        The engine's own parameters, for each part. With either engine, `monotone_constraints`
+        may be a dict by column name, and `interaction_constraints` may hold names.
     n_jobs : int, optional
         The engine's threads. None leaves them to it.
     random_state : int, RandomState or None
@@ -82,7 +96,7 @@ class CMPMuBoostingRegressor(CountRegressor):
     Attributes
     ----------
     nu_ : float
-        The best constant dispersion, or the fixed one.
+        The best constant dispersion, or the fixed one. It is 1 if events are too rare to tell.
     feature_importances_, nu_feature_importances_ : array
         Each feature's share of the gain. They are all 0 for a part without trees.
     n_estimators_, nu_n_estimators_ : int
@@ -110,7 +124,7 @@ class CMPMuBoostingRegressor(CountRegressor):
         n_estimators: int = 1000,
         learning_rate: float | None = None,
         early_stopping_rounds: int | None = 10,
-        cv: Any = 3,
+        cv: Splitter = 3,
         mean_params: Mapping[str, Any] | None = None,
         nu_params: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
@@ -154,28 +168,34 @@ class CMPMuBoostingRegressor(CountRegressor):
             if not (isinstance(value, Integral) and value >= 1):
                 raise ValueError(f"{name} must be a whole number from 1, not {value!r}")
 
-    def _engine_params(self, argument: str, seed: int) -> dict[str, Any]:
+    def _given_params(self, argument: str, columns: Columns) -> dict[str, Any]:
+        """Return `mean_params` or `nu_params`, checked and under the engine's main names."""
         engine = engine_module(self.engine)
-        given = {engine.main_name(k): v for k, v in (getattr(self, argument) or {}).items()}
+        given: dict[str, object] = {}
+        spellings: dict[str, str] = {}
+        for spelling, value in (getattr(self, argument) or {}).items():
+            name, source = engine.main_name(spelling), f"{argument}[{spelling!r}]"
+            if name == "monotone_constraints" and value is not None:
+                value = tuple(
+                    monotone_signs(value, columns, source, engine.PADS_MONOTONE_CONSTRAINTS)
+                )
+            elif name == "interaction_constraints" and value is not None:
+                value = interaction_groups(value, columns, source) or None
+            if name in given and repr(given[name]) != repr(value):
+                raise ValueError(f"{source} contradicts its other name, {spellings[name]!r}")
+            if value is not None:
+                given[name], spellings[name] = value, spelling
         if reserved := sorted(given.keys() & engine.RESERVED):
             raise ValueError(f"{argument} cannot hold {reserved}: the estimator itself sets them")
+        return given
+
+    def _engine_params(self, argument: str, columns: Columns, seed: int) -> dict[str, Any]:
+        engine = engine_module(self.engine)
         shared: dict[str, Any] = {"seed": seed, engine.THREADS: self._threads}
         if self.learning_rate is not None:
             shared["learning_rate"] = self.learning_rate
         defaults = engine.MEAN_DEFAULTS if argument == "mean_params" else engine.NU_DEFAULTS
-        return engine.DEFAULTS | defaults | shared | given
-
-    def _folds(self, features: Any, y: Floats, groups: Any, seed: int) -> Folds:
-        splitter = self.cv
-        if isinstance(splitter, Integral):
-            by_chance = KFold(splitter, shuffle=True, random_state=seed)
-            splitter = by_chance if groups is None else GroupKFold(splitter)
-        rows = np.arange(len(y))
-        splits = check_cv(splitter).split(features, y, groups)
-        folds = [(np.unique(rows[training]), np.sort(rows[held])) for training, held in splits]
-        if not np.array_equal(np.sort(np.concatenate([held for _, held in folds])), rows):
-            raise ValueError("cv must hold each row out exactly once")
-        return folds
+        return engine.DEFAULTS | defaults | shared | self._given_params(argument, columns)
 
     def _in_fitted_form(self, features: Any) -> Any:
         """XGBoost reads what a sparse matrix leaves out as missing, not as 0."""
@@ -189,65 +209,79 @@ class CMPMuBoostingRegressor(CountRegressor):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None, groups: Any = None
     ) -> Self:
-        """Fit the model. `exposure` multiplies the mean; no fold splits one of the `groups`.
+        """Fit the model.
 
-        A fractional target counts partly as each neighbour, with a warning.
+        Parameters
+        ----------
+        X : array, sparse matrix, or pandas or polars frame
+            Text and `category` columns are categories. NaN is a missing value.
+        y : array
+            The counts. A fractional one counts partly as each neighbour, with a warning.
+        sample_weight : array, optional
+            Only the ratios of the weights matter. Rows of weight 0 are left out.
+        exposure : array or float, optional
+            Multiplies the mean.
+        groups : array, optional
+            A label for each row. It goes to `cv`, where a number keeps each group in one fold.
+
+        Returns
+        -------
+        self
         """
         self._check_options()
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        mean_params, nu_params = (
-            self._engine_params(a, seed) for a in ("mean_params", "nu_params")
-        )
         self._levels, self._categorical = find_levels(X) if _is_table(X) else ({}, [])
         numbers = encode(X, self._levels) if _is_table(X) else X
         features, y = check_X_y(numbers, y, y_numeric=True, estimator=self, **_MATRIX_CHECKS)
         validate_data(self, as_frame(X) if _is_table(X) else features, skip_check_array=True)
         self._is_sparse, self._has_exposure = sparse.issparse(features), exposure is not None
+        labels = list(as_frame(X).columns if _is_table(X) else range(features.shape[1]))
+        columns = Columns(labels, self._categorical)
+        mean_params = self._engine_params("mean_params", columns, seed)
+        nu_params = self._engine_params("nu_params", columns, seed)
         y, weights = y.astype(np.float64), as_weights(sample_weight, y)
         rows, counts, count_weights = as_counts(y, weights)
-        exposure = _read_exposure(exposure, X, len(y))
-        folds = self._folds(features, y, groups, seed)
-        if not (rate := (weights @ y) / (weights @ exposure)):
+        log_exposure = np.log(_read_exposure(exposure, X, len(y)))
+        groups = _read_groups(groups, len(y))
+        if not weights @ y:
             raise ValueError("all counts are zero, so the mean is 0 and there is nothing to fit")
 
+        kept = np.flatnonzero(weights)  # the others would still count towards a leaf's size
         training = Training(
             self.engine,
-            self._in_fitted_form(features),
-            self._categorical,
-            folds,
+            self._in_fitted_form(features if weights.all() else features[kept]),
+            columns,
+            read_folds(self.cv, features, y, groups, kept, seed),
             self.n_estimators,
             self.early_stopping_rounds,
             self.progress,
         )
-        log_exposure = np.log(exposure)
-        for_mean = MeanObjective(y, weights, log_exposure, float(np.log(rate)))
+        for_mean = MeanObjective(y, weights, log_exposure).on(kept).restarted()
         self._mean, log_rates, _ = training.grow(for_mean, mean_params, "mean")
-        mu = bounded_exp(log_rates + log_exposure, LOG_MU_BOUNDS)
-        for_nu = DispersionObjective(rows, counts, count_weights, mu[rows])
-        self.nu_, self._dispersion = self._fit_dispersion(training, for_nu, nu_params)
+        judged = np.flatnonzero(training.folds.times_held_out)
+        # Held-out means cost nothing, but may be off for a whole group or period: so check both.
+        if for_mean.on(judged).overstates_small_means(log_rates):
+            fitted = self._mean.predict(training.features, self._categorical, self._threads)
+            if for_mean.overstates_small_means(fitted):
+                warnings.warn(_UNFINISHED, ConvergenceWarning, stacklevel=2)
+
+        if isinstance(self.nu, str):
+            # Only a row that was held out has a mean that never saw it.
+            training, kept, mu = training.within(judged), kept[judged], np.full(len(y), np.nan)
+            if not training.folds.splits:  # no row of those was also trained on
+                own_groups = None if groups is None else groups[kept]
+                training = replace(training, folds=spare_folds(len(kept), own_groups, seed))
+            mu[kept] = bounded_exp(log_rates + log_exposure[kept], LOG_MU_BOUNDS)
+            for_nu = DispersionObjective(rows, counts, count_weights, mu[rows]).on(kept)
+            self.nu_, self._dispersion = fit_dispersion(
+                training, for_nu, nu_params if self.nu == "boosted" else None
+            )
+        else:
+            self.nu_, self._dispersion = float(self.nu), training.constant(np.nan)
         self.n_estimators_, self.nu_n_estimators_ = self._mean.rounds, self._dispersion.rounds
         self.feature_importances_ = self._mean.importances
         self.nu_feature_importances_ = self._dispersion.importances
         return self
-
-    def _fit_dispersion(
-        self, training: Training, objective: DispersionObjective, params: dict[str, Any]
-    ) -> tuple[float, Forest]:
-        """Return the constant nu, and the trees; those are none unless they predict better."""
-        no_trees = training.constant(np.nan)
-        if not isinstance(self.nu, str):
-            return float(self.nu), no_trees
-        log_nu = objective.best_log_nu()
-        nu = float(np.exp(log_nu))
-        if self.nu == "boosted":
-            objective = replace(objective, start=float(np.clip(log_nu, *_START_BOUNDS)))
-            forest, _, value = training.grow(objective, params, "nu")
-            is_better = value > objective.log_likelihood_at(nu)
-            if forest.rounds and (is_better or self.early_stopping_rounds is None):
-                return nu, forest
-        if log_nu in _AT_BOUND:
-            warnings.warn(_AT_BOUND[log_nu], BoundaryWarning, stacklevel=3)
-        return nu, no_trees
 
     def _read_new(self, X: Any) -> Any:
         check_is_fitted(self, "nu_")

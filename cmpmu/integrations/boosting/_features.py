@@ -1,7 +1,9 @@
 """From a frame with categories to the matrix of numbers that both engines read alike."""
 
+import re
 import warnings
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,21 +14,47 @@ from ...glm._data.frames import as_frame, is_text, to_numbers
 Levels = dict[int, list[Any]]  # by the column's position
 
 
+class Columns(NamedTuple):
+    labels: list[Hashable]  # a frame's, or else the positions
+    categorical: list[int]  # the positions of those whose levels have no order
+
+    @property
+    def engine_names(self) -> list[str]:
+        """The labels as distinct words, since each engine refuses some punctuation."""
+        names = [re.sub(r"[^\w.-]", "_", str(label)) or "_" for label in self.labels]
+        if len(set(names)) < len(names):
+            return [f"{name}_{place}" for place, name in enumerate(names)]
+        return names
+
+
+def _as_labels(column: pd.Series) -> pd.Categorical:
+    if _is_arrow_dictionary(column):
+        arrow: Any = column.array
+        return arrow.__arrow_array__().to_pandas().array
+    return pd.Categorical(column)
+
+
+def _is_arrow_dictionary(column: pd.Series) -> bool:
+    return hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type")
+
+
 def find_levels(table: Any) -> tuple[Levels, list[int]]:
     """Return the levels of each column of labels, and the columns whose levels have no order."""
     levels, unordered = {}, []
     for place, (_, column) in enumerate(as_frame(table).items()):
-        if isinstance(column.dtype, pd.CategoricalDtype) or is_text(column):
-            labels = pd.Categorical(column).remove_unused_categories()
-            levels[place] = (
-                pd.Categorical(column) if labels.ordered else labels
-            ).categories.tolist()
-            unordered += [] if labels.ordered else [place]
+        is_factor = isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype)
+        if is_factor or _is_arrow_dictionary(column) or is_text(column):
+            labels = _as_labels(column)
+            if labels.ordered:
+                levels[place] = labels.categories.tolist()
+            else:  # in order of appearance, so that their spelling breaks no tie between splits
+                levels[place] = labels.dropna().unique().tolist()
+                unordered.append(place)
     return levels, unordered
 
 
 def _codes(column: pd.Series, levels: list[Any]) -> Floats:
-    labels = pd.Categorical(column)
+    labels = _as_labels(column)
     places = pd.Index(levels, dtype=object).get_indexer(labels.categories.astype(object))
     codes = np.append(places, -1)[labels.codes]  # a missing label has the code -1
     is_new = (codes < 0) & (labels.codes >= 0)

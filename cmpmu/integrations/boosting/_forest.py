@@ -1,11 +1,10 @@
 """Trees for one parameter: grown on all folds in step, stopped together, and averaged."""
 
 import importlib
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,10 +12,11 @@ from ..._core import Floats
 from ..._extras import needs_extra
 from ...glm._progress import Progress
 from ...glm._stored import FORMAT, require_format
+from ._features import Columns
+from ._folds import Folds
 from ._objectives import Objective
 
 ENGINES = "lightgbm", "xgboost"
-Folds = list[tuple[np.ndarray, np.ndarray]]
 
 
 def engine_module(name: str) -> ModuleType:
@@ -63,7 +63,7 @@ class Forest:
 
 class Grown(NamedTuple):
     forest: Forest
-    out_of_fold: Floats  # each row's prediction from the trees that never saw it
+    out_of_fold: Floats  # for each row that is held out, from the trees that never saw it
     log_likelihood: float  # of those predictions
 
 
@@ -73,7 +73,7 @@ class Training:
 
     engine: str
     features: Any
-    categorical: list[int]
+    columns: Columns
     folds: Folds
     most_rounds: int
     patience: int | None
@@ -82,33 +82,55 @@ class Training:
     def constant(self, value: float) -> Forest:
         return Forest(self.engine, value, 0, [], np.zeros(self.features.shape[1]))
 
-    def _growers(self, params: dict[str, Any]) -> list[Any]:
-        engine = engine_module(self.engine)
-        data = engine.prepare(self.features, self.categorical, params)
-        return [engine.Grower(data, training, held, params) for training, held in self.folds]
+    def within(self, rows: np.ndarray) -> Self:
+        if len(rows) == self.folds.rows:
+            return self
+        return replace(self, features=self.features[rows], folds=self.folds.within(rows))
 
     def grow(self, objective: Objective, params: dict[str, Any], title: str) -> Grown:
-        growers = self._growers(params)
-        steps: list[Callable[[], Floats]] = [
-            partial(grower.grow, objective.on(training).slopes)
-            for grower, (training, _) in zip(growers, self.folds, strict=True)
-        ]
-        best_sums, best_round = np.zeros(self.features.shape[0]), 0
-        best_value = objective.log_likelihood(best_sums)
+        """Grow trees until the held-out likelihood stops rising.
+
+        Unbalanced folds, such as a time series', only choose the round. Their average would
+        slight some rows, so the trees that are kept grow beside them on all rows.
+        """
+        splits, times = self.folds.splits, self.folds.times_held_out
+        judged, is_balanced = np.flatnonzero(times), self.folds.is_balanced
+        if not is_balanced:
+            splits = [*splits, (np.arange(len(times)), judged[:1])]
+        engine = engine_module(self.engine)
+        data = engine.prepare(self.features, self.columns, params)
+        growers = [engine.Grower(data, training, held, params) for training, held in splits]
+        parts = [objective.on(training) for training, _ in splits]
+        if not is_balanced:  # a start that has seen the future would beat the trees
+            parts = [part.restarted() for part in parts]
+
+        def out_of_fold(by_fold: list[Floats]) -> Floats:
+            total = np.zeros(len(times))
+            for (_, held), part, sums in zip(self.folds.splits, parts, by_fold, strict=False):
+                total[held] += sums + (part.start - objective.start)
+            return total[judged] / times[judged]
+
+        best_sums, best_round = out_of_fold([np.zeros(len(held)) for _, held in splits]), 0
+        judge = objective.on(judged).tuned_to(best_sums)
+        best_value = judge.log_likelihood(best_sums)
         with Progress(title, self.shows_progress) as tick:
             for number in range(1, self.most_rounds + 1):
-                sums = np.empty_like(best_sums)
-                for step, (_, held_out) in zip(steps, self.folds, strict=True):
-                    sums[held_out] = step()
-                value = objective.log_likelihood(sums)
-                tick(value)
+                pairs = zip(growers, parts, strict=True)
+                sums = out_of_fold([grower.grow(part.like(judge).slopes) for grower, part in pairs])
+                value = judge.log_likelihood(sums)
+                # Tuning waits for a round without gain: until then small counts are still moving.
+                if value <= best_value and (tuned := judge.tuned_to(sums)) is not judge:
+                    judge = tuned
+                    value, best_value = map(judge.log_likelihood, (sums, best_sums))
+                tick()
                 if self.patience is None or value > best_value:
                     best_sums, best_round, best_value = sums, number, value
                 elif number - best_round >= self.patience:
                     break
         forest = self.constant(objective.start)
         if best_round:
+            kept = growers if is_balanced else growers[-1:]
             forest.rounds = best_round
-            forest.saved = [grower.save(best_round) for grower in growers]
-            forest.gains = sum(grower.gains(best_round) for grower in growers)
+            forest.saved = [grower.save(best_round) for grower in kept]
+            forest.gains = sum(grower.gains(best_round) for grower in kept)
         return Grown(forest, objective.start + best_sums, best_value)

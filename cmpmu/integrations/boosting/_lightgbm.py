@@ -8,9 +8,27 @@ import lightgbm
 import numpy as np
 
 from ..._core import Floats
+from ._features import Columns
 
-DEFAULTS = {"objective": "none", "metric": "none", "verbosity": -1, "force_col_wise": True}
-MEAN_DEFAULTS = {"learning_rate": 0.15, "max_delta_step": 1.0, "num_leaves": 10}
+DEFAULTS = {
+    "objective": "none",
+    "metric": "none",
+    "verbosity": -1,
+    "force_col_wise": True,
+    # LightGBM's own values pass over each level with fewer than 10 rows.
+    "cat_smooth": 1.0,  # at 0, it would sort empty levels by 0 / 0
+    "cat_l2": 1.0,
+    "min_data_per_group": 1,
+    "min_data_in_bin": 1,
+}
+MEAN_DEFAULTS = {
+    "learning_rate": 0.15,
+    "max_delta_step": 1.0,
+    "num_leaves": 10,
+    # LightGBM infers a leaf's rows from its share of the Hessian, which small counts lack.
+    "min_data_in_leaf": 1,
+    "min_sum_hessian_in_leaf": 2.0,
+}
 NU_DEFAULTS = {
     "learning_rate": 0.2,
     "max_delta_step": 1.0,
@@ -19,6 +37,7 @@ NU_DEFAULTS = {
     "lambda_l2": 10.0,
 }
 THREADS = "num_threads"
+PADS_MONOTONE_CONSTRAINTS = False
 RESERVED = {
     *("objective", "metric", "num_iterations", "early_stopping_round", "categorical_feature"),
     *("boosting", "num_class"),
@@ -38,9 +57,14 @@ def main_name(name: str) -> str:
     return _main_names()[name]
 
 
-def prepare(features: Any, categorical: list[int], params: dict[str, Any]) -> Any:
-    labels = np.zeros(features.shape[0])
-    data = lightgbm.Dataset(features, labels, categorical_feature=categorical, params=params)
+def prepare(features: Any, columns: Columns, params: dict[str, Any]) -> lightgbm.Dataset:
+    data = lightgbm.Dataset(
+        features,
+        np.zeros(features.shape[0]),
+        feature_name=columns.engine_names,
+        categorical_feature=columns.categorical,
+        params=params,
+    )
     return data.construct()
 
 

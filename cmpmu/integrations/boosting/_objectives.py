@@ -1,12 +1,10 @@
 """What the trees maximise. Each takes the trees' sums, and adds its own start."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import gammaln
 
 from ..._core import MAX_MU, Floats
 from ...dist._derivatives import information, scores
@@ -25,6 +23,15 @@ class Objective(Protocol):
     def on(self, rows: np.ndarray) -> Self:
         """Return the objective on these rows, which are in rising order."""
 
+    def restarted(self) -> Self:
+        """Return the objective with a start that owes nothing to other rows."""
+
+    def tuned_to(self, sums: Floats) -> Self:
+        """Return the objective with any parameter of its own fitted to these held-out sums."""
+
+    def like(self, tuned: Self) -> Self:
+        """Return the objective on its own rows, with the tuning of another."""
+
     def log_likelihood(self, sums: Floats) -> float: ...
 
     def slopes(self, sums: Floats) -> tuple[Floats, Floats]:
@@ -33,29 +40,67 @@ class Objective(Protocol):
 
 @dataclass
 class MeanObjective:
-    """Poisson's, whose maximum is at the true mean for any nu."""
+    """The quasi-likelihood for a variance of ``mu + alpha * mu**2``.
+
+    Its maximum is at the true mean for any nu. `alpha` follows the held-out residuals, from 0
+    (Poisson) to 1 (geometric). Were it always 0, the noise of large, dispersed counts would
+    choose the splits and the last round, and small counts would stay near the start.
+    """
 
     y: Floats
     weights: Floats
     log_exposure: Floats
-    start: float
+    start: float = 0.0
+    alpha: float = 1.0
 
     def on(self, rows: np.ndarray) -> Self:
         y, weights, log_exposure = self.y[rows], self.weights[rows], self.log_exposure[rows]
         return replace(self, y=y, weights=weights, log_exposure=log_exposure)
 
-    @cached_property
-    def _log_factorials(self) -> Floats:
-        return gammaln(self.y + 1)
+    def _mu(self, sums: Floats) -> Floats:
+        return bounded_exp(self.start + self.log_exposure + sums, LOG_MU_BOUNDS)
+
+    def restarted(self) -> Self:
+        rate = (self.weights @ self.y) / (self.weights @ np.exp(self.log_exposure))
+        return replace(self, start=float(np.log(rate))) if rate else self
+
+    def tuned_to(self, sums: Floats) -> Self:
+        """Estimate `alpha` by a reweighted regression of the excess variance on mu**2."""
+        mu, alpha = self._mu(sums), self.alpha
+        excess = (self.y - mu) ** 2 - self.y
+        for _ in range(3):
+            precision = self.weights / (1 + alpha * mu) ** 2
+            alpha = float(np.clip((precision @ excess) / (precision @ mu**2), 0, 1))
+        return replace(self, alpha=alpha)
+
+    def like(self, tuned: Self) -> Self:
+        return replace(self, alpha=tuned.alpha)
 
     def log_likelihood(self, sums: Floats) -> float:
-        log_mu = np.clip(self.start + self.log_exposure + sums, *LOG_MU_BOUNDS)
-        terms = self.y * log_mu - np.exp(log_mu) - self._log_factorials
-        return float((self.weights * terms).sum())
+        """Return the negative binomial's, without the terms that are free of the mean."""
+        mu = self._mu(sums)
+        scaled = np.log1p(self.alpha * mu) / self.alpha if self.alpha else mu
+        return float(self.weights @ (self.y * np.log(mu) - (1 + self.alpha * self.y) * scaled))
 
     def slopes(self, sums: Floats) -> tuple[Floats, Floats]:
-        mu = bounded_exp(self.start + self.log_exposure + sums, LOG_MU_BOUNDS)
-        return self.weights * (mu - self.y), self.weights * mu
+        mu = self._mu(sums)
+        weights = self.weights / (1 + self.alpha * mu)
+        return weights * (mu - self.y), weights * mu
+
+    def overstates_small_means(self, log_rates: Floats) -> bool:
+        """Whether the lowest predictions are clearly more than twice their counts."""
+        order = np.argsort(log_rates, kind="stable")
+        mu = bounded_exp(log_rates + self.log_exposure, LOG_MU_BOUNDS)
+        geometric = mu * (1 + mu)
+        # Counts wider than geometric stray further by chance.
+        widening = max(1.0, np.average((self.y - mu) ** 2 / geometric, weights=self.weights))
+        expected, observed, variance = (
+            (self.weights * terms)[order].cumsum()
+            for terms in (mu, self.y, self.weights * geometric)
+        )
+        is_clear = expected - observed > 6 * np.sqrt(widening * variance)
+        ends_ties = np.diff(log_rates[order], append=np.inf) > 0
+        return bool((is_clear & ends_ties & (expected > 2 * observed)).any())
 
 
 @dataclass
@@ -73,6 +118,15 @@ class DispersionObjective:
         places = np.searchsorted(rows, self.row_of_count[kept])
         counts, weights, mu = self.counts[kept], self.weights[kept], self.mu[kept]
         return replace(self, row_of_count=places, counts=counts, weights=weights, mu=mu)
+
+    def restarted(self) -> Self:
+        return self
+
+    def tuned_to(self, sums: Floats) -> Self:
+        return self
+
+    def like(self, tuned: Self) -> Self:
+        return self
 
     def _nu(self, sums: Floats) -> Floats:
         return bounded_exp(self.start + sums[self.row_of_count].astype(float), LOG_NU_BOUNDS)

@@ -7,24 +7,34 @@ import numpy as np
 import xgboost
 
 from ..._core import Floats
+from ._features import Columns
 
 DEFAULTS = {"base_score": 0.0, "disable_default_eval_metric": True, "tree_method": "hist"}
-MEAN_DEFAULTS = {"learning_rate": 0.3, "max_delta_step": 1.0, "max_depth": 4}
+MEAN_DEFAULTS = {
+    "learning_rate": 0.3,
+    "max_delta_step": 1.0,
+    "max_depth": 4,
+    "min_child_weight": 0.5,  # a dispersed count has a Hessian below 1, however large it is
+}
 NU_DEFAULTS = {
     "learning_rate": 0.3,
     "max_delta_step": 1.0,
     "max_depth": 2,
-    "min_child_weight": 10.0,
+    "min_child_weight": 0.5,  # XGBoost does not rank the levels that have less
     "lambda": 10.0,
 }
 THREADS = "nthread"
+PADS_MONOTONE_CONSTRAINTS = True
 RESERVED = {
     *("objective", "eval_metric", "n_estimators", "num_boost_round", "early_stopping_rounds"),
     *("base_score", "booster", "num_class"),
 }
+_CONSTRAINTS = "monotone_constraints", "interaction_constraints"
 _MAIN_NAMES = {
     "eta": "learning_rate",
     "reg_lambda": "lambda",
+    "reg_alpha": "alpha",
+    "min_split_loss": "gamma",
     "random_state": "seed",
     "n_jobs": "nthread",
 }
@@ -39,8 +49,10 @@ def _matrix(features: Any, categorical: list[int], threads: int) -> Any:
     return xgboost.DMatrix(features, feature_types=kinds, enable_categorical=True, nthread=threads)
 
 
-def prepare(features: Any, categorical: list[int], params: dict[str, Any]) -> Any:
-    return _matrix(features, categorical, params[THREADS])
+def prepare(features: Any, columns: Columns, params: dict[str, Any]) -> xgboost.DMatrix:
+    data = _matrix(features, columns.categorical, params[THREADS])
+    data.feature_names = columns.engine_names
+    return data
 
 
 class Grower:
@@ -49,6 +61,8 @@ class Grower:
     def __init__(
         self, data: Any, training: np.ndarray, held_out: np.ndarray, params: dict[str, Any]
     ) -> None:
+        # As text, constraints are read by position and not by name.
+        params = params | {name: str(params[name]) for name in _CONSTRAINTS if name in params}
         self.data, self.training, self.held_out = data, training, held_out
         self.own_data, self.sums = data.slice(training), np.zeros(data.num_row())
         self.booster, self.rounds = xgboost.Booster(params, [self.own_data, data]), 0
@@ -64,7 +78,7 @@ class Grower:
 
     def gains(self, rounds: int) -> Floats:
         gains = self.booster[:rounds].get_score(importance_type="total_gain")
-        return np.array([gains.get(f"f{j}", 0.0) for j in range(self.data.num_col())])
+        return np.array([gains.get(name, 0.0) for name in self.data.feature_names])
 
     def save(self, rounds: int) -> bytes:
         return bytes(self.booster[:rounds].save_raw("ubj"))
@@ -79,4 +93,4 @@ def predict(booster: Any, features: Any, categorical: list[int], threads: int) -
     rows = _matrix(features, categorical, threads)
     # XGBoost 2 would read the base score of a model from XGBoost 3 as 0.5.
     rows.set_base_margin(np.zeros(rows.num_row()))
-    return booster.predict(rows, output_margin=True)
+    return booster.predict(rows, output_margin=True, validate_features=False)
