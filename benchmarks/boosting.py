@@ -1,7 +1,8 @@
 """CMPMuBoostingRegressor at its defaults, against each engine's own Poisson objective.
 
 The peer trains on 60% of the rows and stops on 20%. Ours is given those 80%, and makes its own
-folds. A negative binomial takes its shape from the rows on which the peer stopped.
+folds. A negative binomial takes its shape from the rows on which the peer stopped. Times are CPU
+times on one thread, which other jobs on the machine disturb little.
 """
 
 import argparse
@@ -25,13 +26,13 @@ ROUNDS, PATIENCE = 1000, CMPMuBoostingRegressor().early_stopping_rounds
 
 def fit_poisson(engine, training, validation):
     if engine == "lightgbm":
-        params = {"objective": "poisson", "verbosity": -1}
-        data = lightgbm.Dataset(*training)
+        params = {"objective": "poisson", "verbosity": -1, "num_threads": 1}
+        data = lightgbm.Dataset(*training, params=params)
         stop = lightgbm.early_stopping(PATIENCE, verbose=False)
         held_out = [data.create_valid(*validation)]
         return lightgbm.train(params, data, ROUNDS, valid_sets=held_out, callbacks=[stop])
     model = xgboost.XGBRegressor(
-        objective="count:poisson", n_estimators=ROUNDS, early_stopping_rounds=PATIENCE
+        objective="count:poisson", n_estimators=ROUNDS, early_stopping_rounds=PATIENCE, n_jobs=1
     )
     return model.fit(*training, eval_set=[validation], verbose=False)
 
@@ -42,15 +43,16 @@ def negative_binomial_loss(log_shape, y, mu):
 
 
 def timed(call, *arguments):
-    start = time.perf_counter()
-    return call(*arguments), time.perf_counter() - start
+    start = time.process_time()
+    return call(*arguments), time.process_time() - start
 
 
 def run(engine, name, seed, **options):
     training, validation, (x, y) = split(name, seed)
     both = [np.concatenate(parts) for parts in zip(training, validation, strict=True)]
     peer, peer_time = timed(fit_poisson, engine, training, validation)
-    ours, our_time = timed(CMPMuBoostingRegressor(engine, progress=False, **options).fit, *both)
+    model = CMPMuBoostingRegressor(engine, n_jobs=1, progress=False, **options)
+    ours, our_time = timed(model.fit, *both)
     arguments = validation[1], peer.predict(validation[0])
     log_shape = optimize.minimize_scalar(negative_binomial_loss, bounds=(-5, 14), args=arguments).x
     return {
