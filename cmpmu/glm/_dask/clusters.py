@@ -1,13 +1,12 @@
 """Clusters that span partitions. Their totals meet on the workers, a share of them at a time."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from operator import add
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype
 from scipy import sparse
 
 from .._fitting.problem import Problem
@@ -16,27 +15,20 @@ from .._fitting.sandwich import Clusters, ClusterSums
 from .._matrices import Matrix, on_top_of_each_other
 from .._options import require_groups
 from .data import DaskData, Reader
+from .labels import ODD, kinds_of, label_keys, require_one_kind
 from .partitions import mapped
 from .pieces import Piece
 from .problem import PartitionedProblem, Recipe
 
 _MOST_SHARES = 16
-_ODD = np.uint64(0x9E3779B97F4A7C15)  # mixes two keys into one
-
-Totals = tuple[np.ndarray, Matrix]  # keys, and a row for each
 
 
-def _keys(labels: Any) -> np.ndarray:
-    """Hash labels to 64 bits. A whole number has one key, be it an integer or a float."""
-    places, distinct = pd.factorize(labels)
-    values = np.asarray(distinct)
-    if infer_dtype(values) in ("integer", "boolean"):
-        values = values.astype(np.int64)
-    elif infer_dtype(values) in ("floating", "mixed-integer-float"):
-        numbers = values.astype(np.float64)
-        whole = numbers.astype(np.int64)
-        values = np.where(whole == numbers, whole, numbers.view(np.int64))
-    return pd.util.hash_array(values, categorize=False)[places]
+class _Totals(NamedTuple):
+    """Some clusters' totals within one partition."""
+
+    keys: np.ndarray
+    totals: Matrix  # a row for each key
+    kinds: list[frozenset[str]]  # of the partition's labels, for each way of clustering
 
 
 def _shared_out(
@@ -45,21 +37,28 @@ def _shared_out(
     shares: int,
     read: Reader,
     partition: Any,
-) -> list[Totals | None]:
+) -> list[_Totals | None]:
     piece = read(partition, False)[0]
     piece = piece and piece.weighted()
     if piece is None or not len(piece.y):
         return [None] * shares
     if missing := sum(int(pd.isna(piece.groups[way]).sum()) for way in ways):
         raise ValueError(f"groups is missing in at least {missing} of the rows that are fitted")
-    by_row = reduce(lambda a, b: a * _ODD + b, (_keys(piece.groups[way]) for way in ways))
+    by_row, kinds = np.zeros(len(piece.y), dtype=np.uint64), []
+    for way in ways:
+        places, distinct = pd.factorize(piece.groups[way])
+        by_row = by_row * ODD + label_keys(distinct)[places]
+        kinds.append(kinds_of(distinct))
     codes, keys = pd.factorize(by_row)
     totals, share_of_key = totals_of(piece, codes), keys % np.uint64(shares)
-    return [(keys[share_of_key == j], totals[share_of_key == j]) for j in range(shares)]
+    in_share = (share_of_key == j for j in range(shares))
+    return [_Totals(keys[chosen], totals[chosen], kinds) for chosen in in_share]
 
 
-def _finished(finish: Callable[[Matrix], Any], parts: list[Totals | None]) -> Any:
-    keys, totals = zip(*filter(None, parts), strict=True)
+def _finished(finish: Callable[[Matrix], Any], parts: list[_Totals | None]) -> Any:
+    keys, totals, kinds = zip(*filter(None, parts), strict=True)
+    for by_partition in zip(*kinds, strict=True):
+        require_one_kind("groups", frozenset().union(*by_partition))
     codes, distinct = pd.factorize(np.concatenate(keys))
     places = codes, np.arange(len(codes))
     members = sparse.csr_array((np.ones(len(codes)), places), (len(distinct), len(codes)))
