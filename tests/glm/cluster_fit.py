@@ -7,10 +7,11 @@ import sys
 import threading
 
 import dask.dataframe as dd
+import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cmpmu import HurdleGLM
+from cmpmu import GLM, HurdleGLM
 from cmpmu.glm._dask import partitions
 from tests.glm.data import assert_same, wide
 
@@ -43,6 +44,18 @@ def fit_with_a_kill(client, data):
     return results
 
 
+def check_pairing(lazy, data):
+    """A cluster shuffles in a way of its own, and holds persisted partitions as futures."""
+    columns, keys = ["x", "hours"], data[["h"]].drop_duplicates()
+    in_memory = GLM(data.y, data[columns]).fit()
+    for frame in lazy.merge(dd.from_pandas(keys, 3), on="h"), lazy.shuffle("h"):
+        kept = frame.persist()
+        for inputs in (frame.y, frame[columns]), (kept.y.values, kept[columns]):
+            assert_same(GLM(*inputs).fit(progress=False), in_memory)
+        with pytest.raises(ValueError, match="cannot be paired"):
+            GLM(frame.y.values, frame[columns].values)
+
+
 def main(folder):
     data = wide(20_000, 6).sort_values("g", ignore_index=True)
     dd.from_pandas(data, 5).to_parquet(folder)
@@ -54,6 +67,7 @@ def main(folder):
         assert calm.model._dask.kept is not None
         assert_same(calm, in_memory)
         assert_allclose(calm.predict(lazy).compute(), in_memory.predict(data), rtol=1e-8)
+        check_pairing(lazy, data)
         for name, share in ("kept", partitions._CACHED_SHARE), ("read again", 0):
             partitions._CACHED_SHARE = share
             shaken = fit_with_a_kill(client, lazy)

@@ -1,47 +1,28 @@
-"""Dask arrays as a model's data."""
+"""A model's data as the constructors take it: Dask arrays or frames, and what is beside them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array
 import numpy as np
 import pandas as pd
 
 from .._blocks import MEAN, Block
-from .._data.frames import as_vector, is_dask
-from .._data.inputs import ARGUMENTS, Inputs, Matrices, default_names, prefixed, read_vectors
+from .._data.frames import as_vector
+from .._data.inputs import (
+    ARGUMENTS,
+    Inputs,
+    Matrices,
+    default_names,
+    index_of,
+    prefixed,
+    read_vectors,
+)
 from .._data.missing import Gaps, complete_rows
 from .data import DaskData, Reader
+from .pairing import Paired, Partition, is_by_row, paired
 from .partitions import Passes
 from .pieces import Piece
-
-
-def _as_array(values: Any, name: str) -> Any:
-    """Return a Dask array whose chunks have known sizes."""
-    if hasattr(values, "to_dask_array"):
-        is_number = not name.startswith("groups")
-        return (values.astype(float) if is_number else values).to_dask_array(lengths=True)
-    if not is_dask(values):
-        values = values.tocsr() if hasattr(values, "tocsr") else np.asarray(values)
-        return dask.array.from_array(values, chunks=-1, asarray=False)
-    return values.copy().compute_chunk_sizes() if np.isnan(values.shape).any() else values
-
-
-def in_step(given: dict[str, Any], chunks: tuple[int, ...] | None = None) -> dict[str, Any]:
-    """Return arrays with whole rows in each chunk, and with the chunks of the widest Dask one."""
-    arrays = {name: _as_array(values, name) for name, values in given.items()}
-    if chunks is None:
-        widest = max((arrays[n] for n in given if is_dask(given[n])), key=lambda array: array.size)
-        chunks = widest.chunks[0]
-    for name, array in arrays.items():
-        if len(array) != sum(chunks):
-            raise ValueError(f"{name} has {len(array)} rows, but the data has {sum(chunks)}")
-    return {n: array.rechunk((chunks, *array.shape[1:])) for n, array in arrays.items()}
-
-
-def is_by_row(values: Any) -> bool:
-    return is_dask(values) or np.ndim(values) > 0
 
 
 @dataclass(frozen=True)
@@ -50,10 +31,9 @@ class _ArrayReader:
     response: str
     is_truncated: bool
 
-    def __call__(
-        self, partition: tuple[int, dict[str, Any]], checks: bool
-    ) -> tuple[Piece | None, Gaps]:
+    def __call__(self, partition: tuple[int, Partition], checks: bool) -> tuple[Piece | None, Gaps]:
         start, given = partition[0], partition[1] | self.constants
+        index = index_of(*given.values())
         rows = len(given["endog"])
         y = as_vector(given.pop("endog"), "endog", None, rows)
         matrices = {kind: given.pop(name, None) for kind, name in ARGUMENTS.items()}
@@ -64,11 +44,11 @@ class _ArrayReader:
         if not is_kept.any():
             return None, gaps
         kept, blocks = slice(None) if is_kept.all() else is_kept, {}
-        for kind, (matrix, _) in read.read.items():
-            names = [f"{ARGUMENTS[kind]}[:, {j}]" for j in range(matrix.shape[1])]
+        for kind, (matrix, columns) in read.read.items():
+            names = columns or [f"{ARGUMENTS[kind]}[:, {j}]" for j in range(matrix.shape[1])]
             blocks[kind] = Block(matrix[kept], names)
         vectors = {name: values[kept] for name, values in vectors.items()}
-        labels = pd.RangeIndex(start, start + rows)[kept]
+        labels = (pd.RangeIndex(start, start + rows) if index is None else index)[kept]
         piece = Piece(y[kept], blocks, vectors, [column[kept] for column in groups], labels)
         if checks:
             piece.check(self.response, {}, self.is_truncated)
@@ -77,18 +57,24 @@ class _ArrayReader:
 
 @dataclass
 class _ArraySource:
-    arrays: dict[str, Any]
+    by_row: dict[str, Any]
+    rows: Paired
     read: Reader
+    passes: Passes
 
     def partitions(self, groups: Sequence[Any] = ()) -> tuple[list[Any], Reader]:
         if any(isinstance(labels, str) for labels in groups):
             raise ValueError("groups can be a column's name only in a model built from a formula")
-        chunks = self.arrays["endog"].chunks[0]
-        extra = in_step({"groups" + " " * j: labels for j, labels in enumerate(groups)}, chunks)
-        blocks = {name: a.to_delayed().ravel() for name, a in (self.arrays | extra).items()}
-        starts = np.cumsum([0, *chunks[:-1]]).tolist()
-        parts = [(start, {n: b[j] for n, b in blocks.items()}) for j, start in enumerate(starts)]
-        return parts, self.read
+        extra = {"groups" + " " * j: labels for j, labels in enumerate(groups)}
+        parts, sizes = paired(self.by_row | extra, self.passes) if extra else self.rows
+        starts = np.cumsum([0, *sizes[:-1]]).tolist() if sizes else [0] * len(parts)
+        return list(zip(starts, parts, strict=True)), self.read
+
+
+def _width(values: Any) -> int:
+    if hasattr(values, "columns"):
+        return len(values.columns)
+    return 1 if np.ndim(values) == 1 else np.shape(values)[1]
 
 
 def from_dask_arrays(
@@ -101,13 +87,16 @@ def from_dask_arrays(
     """A number in place of a matrix stands for a column of ones."""
     if not (is_by_row(endog) and is_by_row(matrices[MEAN])):
         raise ValueError("endog must hold one count for each row of the matrix exog")
-    named = {"endog": endog} | {ARGUMENTS[k]: m for k, m in matrices.items()} | vectors
+    named = {ARGUMENTS[k]: m for k, m in matrices.items()} | {"endog": endog} | vectors
     given = {name: values for name, values in named.items() if values is not None}
-    arrays = in_step({name: values for name, values in given.items() if is_by_row(values)})
-    constants = {name: values for name, values in given.items() if name not in arrays}
+    by_row = {name: values for name, values in given.items() if is_by_row(values)}
+    constants = {name: values for name, values in given.items() if name not in by_row}
     response = str(getattr(endog, "name", None) or "y") if hasattr(endog, "index") else "y"
-    source, passes = _ArraySource(arrays, _ArrayReader(constants, response, is_truncated)), Passes()
-    data = DaskData(source, 8 * sum(array.size for array in arrays.values()), passes)
+    passes = Passes()
+    rows = paired(by_row, passes)
+    count = len(endog) if rows.sizes is None else sum(rows.sizes)
+    source = _ArraySource(by_row, rows, _ArrayReader(constants, response, is_truncated), passes)
+    data = DaskData(source, 8 * count * sum(map(_width, by_row.values())), passes)
     data.gaps.report(missing, stacklevel=4)
 
     columns = {k: list(map(str, m.columns)) for k, m in matrices.items() if hasattr(m, "columns")}

@@ -20,6 +20,8 @@ from .._data.without_rows import LearnedFormulas
 from .columns import ColumnSurvey, skeleton
 from .data import DaskData, Reader
 from .formulas import PooledFormulas
+from .lineage import in_frame_order, may_hide_wanted_rows, partitions_of
+from .pairing import Partition, is_by_row, paired
 from .partitions import Passes, mapped
 from .pieces import Piece
 from .transforms import Plan, Scan
@@ -27,17 +29,32 @@ from .transforms import Plan, Scan
 _SUBSET = "__subset__"
 
 
-def _attached(data: Any, values: Any, name: str) -> tuple[Any, str]:
-    """Return the frame with these values as a column, and that column's name."""
+def _column_for(data: Any, values: Any, name: str) -> tuple[str, dict[str, Any]]:
+    """Return the column that will hold these values; and them, if the data does not yet."""
     if isinstance(values, str):
         column_of(make_meta(data), values, name.strip())
-        return data, values
+        return values, {}
     if not (is_dask(values) and values.ndim == 1):
         raise TypeError(
             f"with Dask data, {name.strip()} must be a column's name or a Dask Series, not "
             f"{type(values).__name__}"
         )
-    return data.assign(**{f"__{name}__": values}), f"__{name}__"
+    return f"__{name}__", {name: values}
+
+
+def _as_one_frame(partition: Partition) -> pd.DataFrame:
+    beside = {name: values for name, values in partition.items() if name != "data"}
+    return partition["data"].assign(
+        **{f"__{name}__": getattr(values, "array", values) for name, values in beside.items()}
+    )
+
+
+def _partitions(data: Any, columns: list[str], beside: dict[str, Any], passes: Passes) -> list[Any]:
+    """Return lazy frames with these columns of the data, and one for each Series beside it."""
+    chosen = data[in_frame_order(data, columns)]
+    if not beside:
+        return partitions_of(chosen)
+    return mapped(_as_one_frame, paired({"data": chosen} | beside, passes, set(beside)).parts)
 
 
 @dataclass(frozen=True)
@@ -47,13 +64,16 @@ class _Rows:
     sources: list[str]
     vectors: dict[str, Any]  # a column's name, or one number
     vector_columns: dict[str, str]  # those that the user named
+    reports_undecided: bool  # whether a row whose subset is NA counts as incomplete
 
     def __call__(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any], Gaps]:
+        absent = {}
         if _SUBSET in frame:
-            frame = frame[frame[_SUBSET].to_numpy(dtype=bool)]
+            frame = frame[frame[_SUBSET].to_numpy(dtype=bool, na_value=self.reports_undecided)]
+            absent["subset"] = frame[_SUBSET].isna().to_numpy()
         vectors = read_vectors(self.vectors, frame, None, len(frame))
         titled = {title_of(name, self.vector_columns): v for name, v in vectors.items()}
-        absent = {f"column {name!r}": frame[name].isna().to_numpy() for name in self.sources}
+        absent |= {f"column {name!r}": frame[name].isna().to_numpy() for name in self.sources}
         is_kept, gaps = complete_rows(absent, titled, len(frame))
         if gaps.dropped:
             frame, vectors = frame[is_kept], {name: v[is_kept] for name, v in vectors.items()}
@@ -81,11 +101,18 @@ def _both_surveys(a: Surveys, b: Surveys) -> Surveys:
     return a[0].plus(b[0]), both or a[1] or b[1]
 
 
+def _like_fitted(formulas: Formulas, columns: dict[str, pd.Series], rows: int) -> pd.DataFrame:
+    """Dates get one unit too, or code such as astype(int) would differ between partitions."""
+    plain, types = formulas.like_fitted(columns, rows), formulas.frame.dtypes
+    times = {name: dtype for name, dtype in types.items() if dtype.kind in "mM"}
+    return plain.astype(times) if times else plain
+
+
 def _scan(rows: _Rows, formulas: Formulas, todo: Plan, partition: pd.DataFrame) -> Scan | None:
     frame = rows(partition)[0]
     if not len(frame):
         return None
-    return Scan.of(formulas.like_fitted(rows.columns(frame), len(frame)), todo, formulas.context)
+    return Scan.of(_like_fitted(formulas, rows.columns(frame), len(frame)), todo, formulas.context)
 
 
 def _both_scans(a: Scan | None, b: Scan | None) -> Scan | None:
@@ -114,7 +141,7 @@ class _FrameReader:
         if not len(frame):
             return None, gaps
         formulas, columns = self.formulas, self.rows.columns(frame)
-        plain = formulas.like_fitted(columns, len(frame))
+        plain = _like_fitted(formulas, columns, len(frame))
         response, y = formulas.response(columns, plain.index)
         blocks = {k: Block(formulas.matrix(k, plain), names) for k, names in self.names.items()}
         piece = Piece(y, blocks, vectors, [frame[name] for name in self.groups], frame.index)
@@ -129,30 +156,49 @@ class _FrameReader:
 class _FrameSource:
     data: Any
     columns: list[str]
+    beside: dict[str, Any]
+    parts: list[Any]
     read: _FrameReader
+    passes: Passes
 
     def partitions(self, groups: Sequence[Any] = ()) -> tuple[list[Any], Reader]:
-        data, names = self.data, []
+        if not groups:
+            return self.parts, self.read
+        names, beside = [], dict(self.beside)
         for place, labels in enumerate(groups):
-            data, name = _attached(data, labels, "groups" + " " * place)
+            name, more = _column_for(self.data, labels, "groups" + " " * place)
             names.append(name)
-        # One projection for all, since Dask may merge partitions by how many columns are read.
-        parts = data[list(dict.fromkeys(self.columns + names))].to_delayed()
+            beside |= more
+        parts = _partitions(self.data, self.columns + names, beside, self.passes)
         return parts, replace(self.read, groups=tuple(names))
 
 
-def _with_vectors(data: Any, vectors: dict[str, Any], subset: Any) -> tuple[Any, dict[str, Any]]:
-    """Return the frame with each vector and the subset as a column, and the vectors by name."""
-    by_name, subset = {}, subset(data) if callable(subset) else subset
+def _read_beside(
+    data: Any, vectors: dict[str, Any], subset: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return each vector as a number or a column's name, and the Series that must join the data."""
+    by_name = dict(vectors)
+    beside: dict[str, Any] = {}
     for name, values in vectors.items():
-        if isinstance(values, str) or is_dask(values) or np.ndim(values):
-            data, values = _attached(data, values, name)
-        by_name[name] = values
+        if isinstance(values, str) or is_by_row(values):
+            by_name[name], more = _column_for(data, values, name)
+            beside |= more
     if subset is not None:
-        if not (is_dask(subset) and subset.dtype.kind == "b"):
+        if not (is_dask(subset) and subset.ndim == 1 and subset.dtype.kind == "b"):
             raise TypeError("with Dask data, subset must be a Dask Series of booleans")
-        data = data.assign(**{_SUBSET: subset})
-    return data, by_name
+        beside["subset"] = subset
+    return by_name, beside
+
+
+def _refuse_outside_columns(context: Mapping[str, Any], rows: int | None) -> None:
+    """A name that the formula takes from the caller cannot be split as the partitions are."""
+    for name, value in context.items():
+        is_column = isinstance(value, (np.ndarray, pd.Series)) and value.shape == (rows,)
+        if is_column or is_dask(value):
+            raise ValueError(
+                f"the formula uses {name!r}, which is not a column of the Dask data: add it to "
+                "the frame, or compute it if it is one number"
+            )
 
 
 def from_dask_frame(
@@ -170,15 +216,12 @@ def from_dask_frame(
         raise ValueError("with Dask data, give the zero part as formula_zi, and not as exog_infl")
     formulas, passes = PooledFormulas(texts, make_meta(data), namespace), Passes()
     named = {name: given for name, given in vectors.items() if isinstance(given, str)}
-    data, by_name = _with_vectors(data, vectors, subset)
-    rows = _Rows(formulas.source_names, by_name, named)
-    beside = [
-        name
-        for name in (*by_name.values(), _SUBSET)
-        if isinstance(name, str) and name in data.columns
-    ]
-    columns = list(dict.fromkeys(rows.sources + beside))
-    parts = data[columns].to_delayed()
+    subset = subset(data) if callable(subset) else subset
+    by_name, beside = _read_beside(data, vectors, subset)
+    _refuse_outside_columns(formulas.context, None)
+    rows = _Rows(formulas.source_names, by_name, named, may_hide_wanted_rows(subset, data))
+    columns = [*rows.sources, *named.values()]
+    parts = _partitions(data, columns, beside, passes)
 
     def scan(todo: Plan) -> Any:
         return passes.run(mapped(partial(_scan, rows, formulas, todo), parts), _both_scans)
@@ -187,6 +230,7 @@ def from_dask_frame(
         surveyed = mapped(partial(_survey, rows, formulas.level_names), parts)
         gaps, surveys = passes.run(surveyed, _both_surveys)
         gaps.report(missing, stacklevel=3)
+        _refuse_outside_columns(formulas.context, gaps.rows)
         assert surveys is not None
         complete = gaps.rows - gaps.dropped
         response, names = formulas.learn(skeleton(surveys), complete, scan)
@@ -195,7 +239,8 @@ def from_dask_frame(
             for n in formulas.frame.columns
         }
         learned = LearnedFormulas(formulas, typical)
-        source = _FrameSource(data, columns, _FrameReader(rows, learned, names, is_truncated))
+        read = _FrameReader(rows, learned, names, is_truncated)
+        source = _FrameSource(data, columns, beside, parts, read, passes)
         found = DaskData(source, complete * formulas.bytes_per_row, passes)
     blocks = {kind: Block(ends, names[kind]) for kind, ends in found.survey.ends.items()}
     two_rows = np.ones(2, dtype=bool), pd.RangeIndex(2)
