@@ -285,3 +285,13 @@ def test_elimination_inverts(levels):
     root, is_definite, _ = factorise(sparse.csr_array(gram))
     assert not is_definite
     assert np.isfinite(root.sum())
+
+
+@pytest.mark.parametrize("origin", [0, 1e6])
+def test_a_slope_for_each_level_far_from_zero(origin):
+    data = wide(1200, 50)
+    right = GLM.from_formula("y ~ g * center(year)", data).fit(reml=True)
+    with sparse_from(0):
+        found = GLM.from_formula(f"y ~ g * I(year + {origin})", data).fit(reml=True)
+    assert_allclose([found.nu, found.aic], [right.nu, right.aic], rtol=1e-7)
+    assert_allclose(found.get_prediction(data[:9]).se, right.get_prediction(data[:9]).se, rtol=1e-6)

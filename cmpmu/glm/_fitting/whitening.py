@@ -1,7 +1,8 @@
 """Orthonormal columns, so that a fit does not depend on how covariates are scaled or centred.
 
 That would fill a sparse design's zeros, so there it is done to the full columns alone. The others
-are only scaled.
+are scaled, and made orthogonal only where they are nearly parallel, as are a level's intercept and
+its slope on a year.
 """
 
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse import csgraph
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, PART_NAMES, ZERO, Block
@@ -20,6 +22,7 @@ from .rank import first_dependence, first_sparse_dependence, rank_error
 from .roots import solve, stack_triangle, weighted_triangle
 
 _NARROW = 32  # so few columns are faster as an array, however sparse
+_PARALLEL = 0.999  # the cosine between two sparse columns
 _FULL = 0.25  # the share of nonzero values from which a column counts as full
 
 
@@ -45,6 +48,7 @@ class _Basis(NamedTuple):
     inverse: Floats
     rest: np.ndarray
     sizes: Floats
+    parting: tuple[Matrix, Matrix] | None = None  # a further map of the rest, and its inverse
 
     def apply(self, matrix: Matrix) -> Matrix:
         # Column-major, so that scaling the rows is a contiguous operation.
@@ -53,15 +57,18 @@ class _Basis(NamedTuple):
             return full
         rest = matrix[:, self.rest]
         rest.data = rest.data / self.sizes[rest.indices]
-        return Split(full, rest)
+        return Split(full, rest if self.parting is None else as_sparse(rest @ self.parting[0]))
 
     def maps(self) -> tuple[Matrix, Matrix]:
         """Return the matrices to the raw coefficients, and from them."""
         if not self.rest.size:
             return self.inverse, self.triangle
         order = np.argsort(np.r_[self.full, self.rest])
-        to_raw = _block_diagonal([self.inverse, sparse.diags_array(1 / self.sizes)])
-        from_raw = _block_diagonal([self.triangle, sparse.diags_array(self.sizes)])
+        onto, back = sparse.diags_array(1 / self.sizes), sparse.diags_array(self.sizes)
+        if self.parting is not None:
+            onto, back = onto @ self.parting[0], self.parting[1] @ back
+        to_raw = _block_diagonal([self.inverse, onto])
+        from_raw = _block_diagonal([self.triangle, back])
         return to_raw[order], from_raw[:, order]
 
 
@@ -167,15 +174,49 @@ def weighted_gram(problem: Problem, kind: int) -> tuple[Matrix, float]:
     return problem.total(products)
 
 
-def _require_sparse_rank(white: Whitened, kind: int) -> None:
+def _mean_squares(white: Whitened, kind: int) -> Matrix:
+    (gram, weight), at = weighted_gram(white.problem, kind), white.problem.slices[kind]
+    return (gram if white.penalty is None else gram + white.penalty[at, at]) / weight
+
+
+def _parting(cosines: Matrix) -> tuple[Matrix, Matrix] | None:
+    """Return the map that makes each set of nearly parallel columns orthonormal, and its inverse."""
+    count, sets = csgraph.connected_components(abs(cosines) > _PARALLEL, directed=False)
+    if count == len(sets):
+        return None
+    order, sizes, maps = np.argsort(sets, kind="stable"), np.bincount(sets), []
+    for size in np.unique(sizes):
+        members = order[sizes[sets[order]] == size].reshape(-1, size)
+        rows, columns = np.repeat(members, size, axis=1).ravel(), np.tile(members, size).ravel()
+        squares = np.asarray(cosines[rows, columns]).reshape(-1, size, size)
+        squares[np.linalg.eigvalsh(squares)[:, 0] < 1e-14] = np.eye(size)  # for the rank's check
+        triangles = np.linalg.cholesky(squares).swapaxes(1, 2)
+        both = np.triu(np.linalg.inv(triangles)), triangles
+        maps.append([sparse.csr_array((m.ravel(), (rows, columns)), cosines.shape) for m in both])
+    onto, back = (sum(parts[1:], parts[0]) for parts in zip(*maps, strict=True))
+    onto.eliminate_zeros()
+    return onto, back
+
+
+def _require_sparse_rank(white: Whitened, kind: int, gram: Matrix) -> None:
     problem, at = white.problem, white.problem.slices[kind]
-    gram, weight = weighted_gram(problem, kind)
-    gram = (gram if white.penalty is None else gram + white.penalty[at, at]) / weight
     if first_sparse_dependence(gram):  # look again in the user's own columns, to name them
         raw = white.from_raw[at, at].T @ gram @ white.from_raw[at, at]
         columns = first_sparse_dependence(scale_both_sides(raw, raw.diagonal() ** -0.5))
         if columns:
             raise rank_error(problem.blocks[kind].names, columns, kind, _where(problem, kind))
+
+
+def _whitened(problem: Problem, bases: dict[int, _Basis]) -> Whitened:
+    maps = [bases[kind].maps() if kind in bases else (np.eye(1),) * 2 for kind in problem.blocks]
+    to_raw, from_raw = (_block_diagonal(list(squares)) for squares in zip(*maps, strict=True))
+    penalty = None
+    if problem.penalty is not None:
+        mean_rows = to_raw[problem.slices[MEAN]]
+        penalty = mean_rows.T @ scale_rows(mean_rows, problem.penalty)
+        penalty = penalty if is_dense(penalty) else as_sparse(penalty)
+    rows = problem.changed(partial(_in_bases, bases=bases)).held()
+    return Whitened(rows, to_raw, from_raw, penalty)
 
 
 def whiten(problem: Problem) -> Whitened:
@@ -185,19 +226,14 @@ def whiten(problem: Problem) -> Whitened:
     full = {kind: _full_columns(problem, kind) for kind in kinds}
     sums = problem.total(partial(_sums, full=full), _combined)
     bases = {kind: _basis(problem, kind, full[kind], sums[kind]) for kind in kinds}
-    maps = [bases[kind].maps() if kind in bases else (np.eye(1),) * 2 for kind in problem.blocks]
-    to_raw, from_raw = (_block_diagonal(list(squares)) for squares in zip(*maps, strict=True))
-    penalty = None
-    if problem.penalty is not None:
-        mean_rows = to_raw[problem.slices[MEAN]]
-        penalty = mean_rows.T @ scale_rows(mean_rows, problem.penalty)
-        penalty = penalty if is_dense(penalty) else as_sparse(penalty)
-    white = Whitened(
-        problem.changed(partial(_in_bases, bases=bases)).held(), to_raw, from_raw, penalty
-    )
-    for kind, basis in bases.items():
-        if basis.rest.size:
-            _require_sparse_rank(white, kind)
+    white = _whitened(problem, bases)
+    for kind in (kind for kind in kinds if bases[kind].rest.size):
+        gram, rest = _mean_squares(white, kind), slice(len(full[kind]), None)
+        if parting := _parting(gram[rest, rest]):
+            bases = bases | {kind: bases[kind]._replace(parting=parting)}
+            white = _whitened(problem, bases)
+            gram = _mean_squares(white, kind)
+        _require_sparse_rank(white, kind, gram)
     return white
 
 

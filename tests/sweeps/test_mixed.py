@@ -1,0 +1,116 @@
+"""Random mixed models do not depend on how they are written, and REML stays near ML."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from cmpmu import GLMM
+from tests.support import log_uniform
+from tests.sweeps.draws import (
+    assert_same_fit,
+    attempt,
+    formula_of,
+    random_rows,
+    random_terms,
+    with_counts,
+)
+from tests.sweeps.sizes import seeds
+
+EFFECTS = [
+    ["(1 | g)"],
+    ["(1 | g)"],
+    ["(x | g)"],
+    ["(year | g)"],
+    ["(year || g)"],
+    ["(0 + flag | g)"],
+    ["(1 | g)", "(1 | crossed)"],
+    ["(1 | g/text)"],
+]
+CASES = 3
+DIGITS = 1e-4  # the climb stops within a thousandth of a standard error
+
+
+class Case:
+    """A random mixed model with its data. Calling it fits the model, with any part replaced."""
+
+    def __init__(self, rng, groups):
+        self.zeros = rng.choice([None] * 6 + ["inflated", "hurdle", "truncated"])
+        data = random_rows(rng, groups * int(log_uniform(rng, 2, 100)))
+        data["g"], data["crossed"] = np.arange(len(data)) % groups, rng.integers(9, size=len(data))
+        data["treated"] = data.g % 2
+        self.effects = EFFECTS[rng.integers(len(EFFECTS))]
+
+        def by(levels, sd):
+            return rng.normal(0, sd, levels.max() + 1)[levels]
+
+        effects, written = by(data.g, log_uniform(rng, 0.2, 1.2)), " ".join(self.effects)
+        columns = {"x": data.x, "year": (data.year - data.year.mean()) / 6, "flag": data.flag}
+        effects += sum(by(data.g, 0.3) * values for n, values in columns.items() if n in written)
+        effects += by(data.crossed, 0.4) if "crossed" in written else 0
+        effects += by(3 * data.g + data.text.factorize()[0], 0.4) if "text" in written else 0
+        least = 1 if self.zeros else 0.01
+        self.data = with_counts(rng, data, effects, zeros=self.zeros, least_mean=least)
+        self.terms, self.reml = ["treated", *random_terms(rng, 1)], bool(rng.integers(2))
+
+    def __call__(self, data=None, terms=None, reml=None, **more):
+        def fit():
+            rows = self.data if data is None else data
+            formula = formula_of(terms or self.terms + self.effects)
+            model = GLMM.from_formula(formula, rows, exposure="hours", zeros=self.zeros, **more)
+            results = model.fit(reml=self.reml if reml is None else reml, progress=False)
+            _ = results.aic  # after reml this is another fit, which may warn
+            return results
+
+        print(
+            self.zeros,
+            self.terms,
+            self.effects,
+            self.reml,
+            more,
+            self.data.y.mean(),
+            len(self.data),
+        )
+        return attempt(fit)
+
+
+@pytest.mark.parametrize("seed", seeds(quick=2, large=80))
+def test_how_a_model_is_written_changes_nothing(seed):
+    rng = np.random.default_rng([4, seed])
+    compared = cases = 0
+    while compared < 3 * CASES:
+        assert (cases := cases + 1) < 10 * CASES
+        case = Case(rng, groups=int(rng.integers(8, 30)))
+        data, right = case.data, case()
+        new, backwards = data[data.w > 0][:20], (case.terms + case.effects)[::-1]
+        shuffled = case(data.sample(frac=1, random_state=rng), backwards)
+        compared += assert_same_fit(shuffled, right, new, digits=DIGITS)
+
+        labels = {"g": "g" + (99 - data.g).astype(str), "crossed": -data.crossed}
+        other = data.assign(**labels, year=data.year * 365.25, flag=~data.flag)
+        compared += assert_same_fit(case(other), right, other.loc[new.index], new, DIGITS)
+
+        used = data[data.w > 0]
+        weighted, repeated = case(used, freq_weights="w"), case(used.loc[used.index.repeat(used.w)])
+        if weighted.value is not None and "center" not in str(case.terms):  # it ignores weights
+            compared += assert_same_fit(weighted, repeated, new, digits=DIGITS)
+        if right.value is not None:
+            stored = pickle.loads(pickle.dumps(right.value))
+            assert_allclose(stored.predict(new), right.value.predict(new))
+
+
+@pytest.mark.parametrize("seed", seeds(quick=2, large=80))
+def test_reml_stays_near_ml_when_groups_are_many(seed):
+    rng = np.random.default_rng([5, seed])
+    compared = cases = 0
+    while compared < CASES:
+        assert (cases := cases + 1) < 10 * CASES
+        case = Case(rng, groups=60)
+        case.terms = ["treated", "x"]
+        plain, restricted = case(reml=False), case(reml=True)
+        if plain.warned or restricted.warned:
+            continue
+        names = ["treated", "x"]
+        assert_allclose(restricted.value.bse[names], plain.value.bse[names], rtol=0.2)
+        compared += 1
