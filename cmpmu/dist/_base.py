@@ -43,6 +43,8 @@ def base_support(mu: Any, nu: Any) -> tuple[Any, Any]:
 class CountDistribution(rv_discrete):
     """Subclasses give `_logpmf`, `_tail`, `_quantile`, `_central_moments`, `_entropy`, `_rvs`."""
 
+    _domain = "0 <= mu <= 1e15 and nu >= 0"
+
     def _attach_methods(self) -> None:
         super()._attach_methods()
         self.vecentropy = self._entropy  # already vectorised
@@ -52,6 +54,25 @@ class CountDistribution(rv_discrete):
             shape_info("mu", (0, np.inf), (True, False)),
             shape_info("nu", (0, np.inf), (True, True)),
         ]
+
+    def rvs(self, *args: Any, **kwds: Any) -> Any:
+        """Return random counts, for shape parameters, `loc`, `size` and `random_state`.
+
+        The arguments are those of `scipy.stats.rv_discrete.rvs`. Parameters outside the domain
+        raise ValueError.
+        """
+        try:
+            return super().rvs(*args, **kwds)
+        except ValueError as error:
+            if not str(error).startswith("Domain error"):
+                raise
+        # scipy's message blames a `scale`, which these distributions do not have.
+        kwds.pop("random_state", None)
+        shapes = np.broadcast_arrays(*self._parse_args_rvs(*args, **kwds)[0])
+        is_bad = ~np.asarray(self._argcheck(*shapes))
+        pairs = zip(self.shapes.split(", "), shapes, strict=True)
+        found = ", ".join(f"{name} = {values[is_bad][0]}" for name, values in pairs)
+        raise ValueError(f"Domain error: {self.name} needs {self._domain}, but has {found}")
 
     def _pmf(self, k: Any, *shapes: Any, **named: Any) -> Floats:
         return np.exp(self._logpmf(k, *shapes, **named))

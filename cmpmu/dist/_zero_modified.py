@@ -85,6 +85,8 @@ class truncated_cmp_mu_gen(_ZeroModified):
     array([0.  , 0.5 , 0.25])
     """
 
+    _domain = "0 < mu <= 1e15 and nu >= 0"
+
     def _shape_info(self) -> list[Any]:
         return [shape_info("mu", (0, np.inf), (False, False)), super()._shape_info()[1]]
 
@@ -201,12 +203,14 @@ class zi_cmp_mu_gen(_ZeroMixture):
     """
 
     _part = cmp_mu
+    _domain = "0 <= mu <= 1e15, nu >= 0 and 0 <= pi <= 1"
 
 
 class hurdle_cmp_mu_gen(_ZeroMixture):
     """Zero with probability `pi`, or else `truncated_cmp_mu`: what a `HurdleGLM` predicts."""
 
     _part = truncated_cmp_mu
+    _domain = "0 < mu <= 1e15, nu >= 0 and 0 <= pi <= 1"
 
 
 zi_cmp_mu = zi_cmp_mu_gen(name="zi_cmp_mu", shapes="mu, nu, pi")

@@ -87,3 +87,20 @@ def test_quantiles_invert_tails_on_the_whole_domain(dist):
         assert (sign * before < sign * q).all()
         is_inner = (at > 0) & (at < 1)
         assert_array_equal(invert(at, *shapes)[is_inner], k[is_inner])
+
+
+@pytest.mark.parametrize(
+    ("family", "shapes", "found"),
+    [
+        (cmp_mu, ([1.0, 2e16], 1.5), r"mu = 2e\+16, nu = 1.5"),
+        (cmp_mu, (1, -1), "mu = 1, nu = -1"),
+        (truncated_cmp_mu, (0, 1), "mu = 0, nu = 1"),
+        (zi_cmp_mu, (1, 1, [0.5, 1.5]), "mu = 1, nu = 1, pi = 1.5"),
+        (hurdle_cmp_mu, (np.nan, 1, 0), "mu = nan, nu = 1, pi = 0"),
+    ],
+)
+def test_a_draw_outside_the_domain_names_the_parameters(family, shapes, found):
+    with pytest.raises(
+        ValueError, match=f"{family.name} needs 0 <=? mu <= 1e15.* but has {found}$"
+    ):
+        family(*shapes).rvs(size=(3, 2), random_state=0)
