@@ -26,8 +26,7 @@ def _in_chunks(
         tensors = torch.broadcast_tensors(*tensors)
     shape = tensors[0].shape
     flat = tensors if len(shape) == 1 else [tensor.reshape(-1) for tensor in tensors]
-    # A chunk's nodes should fit a CPU's cache, but keep an accelerator busy.
-    size = _LIGHT_CHUNK if is_light else 2**11 if flat[0].is_cpu else _HEAVY_CHUNK
+    size = _LIGHT_CHUNK if is_light else _HEAVY_CHUNK
     if is_traced(flat[0]) or flat[0].shape[0] <= size:  # chunks would multiply a compiler's work
         outs = [out for out in function(*flat) if out is not None]
     else:
@@ -55,7 +54,10 @@ def derivatives(
     first, second = first.to(dtype), second.to(dtype)
     if value is None:
         formula = FORMULAS[name]
-        return formula.terms(torch, State(*_solve(first, second, formula.widths[order])), order)
+        state = State(*_solve(first, second, formula.widths[order]))
+        if name == "mode" and dtype == torch.float32:  # ties need more slack than in float64
+            state = state._replace(tilt=state.tilt + 2e-6 / (1 + state.variance.sqrt()))
+        return formula.terms(torch, state, order)
     return _in_chunks(
         lambda y, *columns: log_prob_terms(y, State(*columns), logs, name, order),
         value.to(first.device, dtype),

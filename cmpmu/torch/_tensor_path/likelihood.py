@@ -56,10 +56,12 @@ def _condition_on_positive(
         for term, tiny, change in zip(terms, at_tiny, changes, strict=False)
     )
     value = torch.where(terms[0] == -math.inf, -math.inf, value.clamp(max=0))
-    limit = -(2**-s.nu) * (s.mu if logs else 1)
+    # At a small mean, log p(1) and log P(Y > 0) cancel: take the first order in mu.
+    is_series, slope = (y == 1) & _needs_series(s.mu), -(2**-s.nu)
+    limit = slope * s.mu
     return [
-        torch.where(is_tiny & (y == 1), 0.0, value),
-        torch.where((y == 1) & _needs_series(s.mu), limit, by_mu),
+        torch.where(is_series, limit, value),
+        torch.where(is_series, limit if logs else slope, by_mu),
         *rest,
     ]
 

@@ -78,6 +78,28 @@ def _solve_by_summing(mu: Tensor, nu: Tensor, width: int) -> list[Tensor]:
     return columns
 
 
+def _with_large_mean_limits(columns: list[Tensor], mu: Tensor, nu: Tensor) -> list[Tensor]:
+    """Where the pmf is nearly normal, its odd moments cancel in float32: expand in 1 / (mu nu).
+
+    There lambda**(1 / nu) = mu + shift, and the variance is nearly that over nu.
+    """
+    anchor, inverse = mu.floor(), 1 / (mu * nu)
+    shift = (1 - 1 / nu) / 2 + (nu - 1 / nu) * inverse / 24
+    log_ratio = torch.log1p((mu - anchor - 1 + shift) / (anchor + 1))
+    expansions = {
+        col.TILT: nu * log_ratio,
+        col.SLOPE: log_ratio + (0.5 + inverse / 12) / (nu * (mu + shift)),
+        col.VARIANCE_MU: 1 / nu,
+        col.VARIANCE_MU_MU: (nu * nu - 1) * inverse**3 / 6,
+        col.VARIANCE_MU_NU: -1 / (nu * nu),
+    }
+    is_normal = (inverse < 1e-3) & (inverse > 0) & (mu > 100 * nu)
+    return [
+        torch.where(is_normal, expansions[j], column) if j in expansions else column
+        for j, column in enumerate(columns, col.TILT)
+    ]
+
+
 def solve(first: Tensor, second: Tensor, width: int, logs: bool = False) -> State:
     """Return `width` columns of state for (mu, nu), or for their logs."""
     mu, nu = (first.exp(), second.exp()) if logs else (first, second)
@@ -86,8 +108,9 @@ def solve(first: Tensor, second: Tensor, width: int, logs: bool = False) -> Stat
     is_valid = (mu >= 0) & (mu <= col.MAX_MU) & (nu >= 0)
     is_tiny = mu < tiny_mu(mu.dtype)
     is_point = (mu == mu.floor()) & (2 * nu * half > (POINT_CURVATURE if is_double else 40))
+    sums = _solve_by_summing(mu, nu.abs().clamp(max=col.HUGE_NU if is_double else 1e30), width)
     columns = zip(
-        _solve_by_summing(mu, nu.abs().clamp(max=col.HUGE_NU if is_double else 1e30), width),
+        sums if is_double else _with_large_mean_limits(sums, mu, nu),
         limits.tiny_mean.py_func(mu.abs(), first if logs else mu.log(), 2 ** (1 - nu)),  # type: ignore[attr-defined]
         limits.near_point_mass.py_func(nu, half, 2 * torch.exp(-nu * half)),  # type: ignore[attr-defined]
         strict=False,

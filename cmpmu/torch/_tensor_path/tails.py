@@ -13,9 +13,9 @@ from .nodes import excess, log_weight, place_nodes, reach, tilt_at
 def tail(k: Tensor, s: State, upper: bool) -> Tensor:
     k, anchor = k.floor(), s.mu.floor()
     is_upper = k + 0.5 >= s.mu
-    start = torch.where(is_upper, k + 1, k)
-    first = torch.exp(s.log_anchor + log_weight(start - anchor, anchor, s.nu, s.tilt))
-    tilt = tilt_at(start - anchor, anchor, s.nu, s.tilt)
+    start, step = k + is_upper, (k - anchor) + is_upper  # above 2**24, float32 rounds k + 1
+    first = torch.exp(s.log_anchor + log_weight(step, anchor, s.nu, s.tilt))
+    tilt = tilt_at(step, anchor, s.nu, s.tilt)
     low = torch.where(is_upper | (start == 0), 0.0, -reach(-1, WINDOW_DROP, start, s.nu, tilt))
     high = torch.where(is_upper, reach(1, WINDOW_DROP, start, s.nu, tilt), 0.0)
     steps, rule = place_nodes(low, high, start)
