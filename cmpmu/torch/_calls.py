@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from . import _autograd
-from ._modes import is_plain
+from ._ops import is_plain
 
 
 def differentiable(

@@ -62,6 +62,13 @@ def is_plain(*tensors: Tensor | None) -> bool:
     return True
 
 
+def is_eager() -> bool:
+    """Whether no transform or tracer is watching."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return not (is_forward_mode() or is_transformed() or is_dispatch_watched())
+
+
 def can_look(tensor: Tensor) -> bool:
     """Whether Python may branch on a tensor's values."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():

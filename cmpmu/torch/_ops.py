@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from . import _cpu_path, _tensor_path
-from ._modes import have_tangents, is_exporting, is_transformed
+from ._modes import have_tangents, is_eager, is_exporting, is_transformed
 
-_force_tensor_path = False  # lets tests and benchmarks run the accelerator's path on a CPU
+_force_tensor_path = False  # lets tests and benchmarks send CPU tensors an accelerator's way
+_PLAIN_TYPES = Tensor, torch.nn.Parameter
 _MAX_FUSED = 2**21  # fused code takes its batch whole; above this, the operator goes in chunks
 
 # Before a log pmf's name, this caps its derivatives at the largest float. They overflow beside a
@@ -25,6 +26,21 @@ _MAX_FUSED = 2**21  # fused code takes its batch whole; above this, the operator
 CAPPED = "capped_"
 
 LIBRARY = torch.library.Library("cmpmu", "DEF")
+
+
+def takes_cpu_route(tensor: Tensor) -> bool:
+    """Whether float64 and a look at the values are cheap. Every choice of route asks here."""
+    return tensor.is_cpu and not _force_tensor_path
+
+
+def is_plain(*tensors: Tensor | None) -> bool:
+    """Whether these are ordinary CPU tensors, with no transform or tracer watching."""
+    if not is_eager():
+        return False
+    for tensor in tensors:
+        if tensor is not None and not (type(tensor) in _PLAIN_TYPES and tensor.is_cpu):
+            return False
+    return not _force_tensor_path
 
 
 def result_dtype(*tensors: Tensor | None) -> torch.dtype:
@@ -50,7 +66,7 @@ def _unexpand(tensor: Tensor) -> Tensor:
 
 
 def _path(tensor: Tensor, other: Tensor) -> ModuleType:
-    return _cpu_path if tensor.is_cpu and other.is_cpu and not _force_tensor_path else _tensor_path
+    return _cpu_path if takes_cpu_route(tensor) and other.is_cpu else _tensor_path
 
 
 def should_inline(value: Tensor | None, first: Tensor, second: Tensor) -> bool:
