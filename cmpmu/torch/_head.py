@@ -9,14 +9,13 @@ from torch import Tensor, nn
 
 from .._core import MAX_MU
 from ._base import CountDistribution
-from ._bounds import log_bounds, soft_clamp
+from ._bounds import log_bounds, shift_and_clamp, soft_clamp
 from ._distribution import CMPMu
 from ._family import Family
 from ._functions import is_within
 from ._inputs import offset_by_row, require_fit
 from ._mixture import MixtureCMPMu
-from ._modes import is_plain
-from ._ops import result_dtype
+from ._ops import is_plain, result_dtype, takes_cpu_route
 from ._starts import Start, assign, by_output, fitted_start, silence, spread_apart
 from ._zero_modified import HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu
 
@@ -136,8 +135,7 @@ class CMPMuHead(nn.Module):
     @torch.no_grad()
     def _ignore_features(self, starts: list[Start], with_mean: bool = True) -> None:
         """Make the layers return constants, those of one start for each output."""
-        table = torch.tensor(starts, dtype=torch.float64, device="cpu")
-        log_mu, log_nu, zero_logit, spread = table.T
+        log_mu, log_nu, zero_logit, spread = np.array(starts).T
         biases = {"mu_layer": log_mu} if with_mean else {}
         if self.components > 1:
             log_nu, biases["mixture_layer"] = spread_apart(log_nu, spread, self.components)
@@ -185,13 +183,15 @@ class CMPMuHead(nn.Module):
                 return output
             return output.unflatten(-1, axes) if axes else output.squeeze(-1)
 
-        log_mu = linear(mu_layer)
-        if offset is not None:
+        log_mu, is_unexposed = linear(mu_layer), None
+        if offset is None:
+            log_mu = soft_clamp(log_mu, self._log_mu_bounds, may_look)
+        else:
             if self.out_features is not None:
                 offset = offset_by_row(offset, log_mu.shape)
             require_fit("offset", offset.shape, log_mu)
-            log_mu = log_mu + offset.to(dtype)
-        log_mu = soft_clamp(log_mu, self._log_mu_bounds, may_look)
+            offset = offset.to(log_mu.device, dtype)
+            log_mu, is_unexposed = shift_and_clamp(log_mu, offset, self._log_mu_bounds, may_look)
         if self.components > 1:
             mixing = linear(self.mixture_layer, (*outputs, 2 * self.components))
             log_mu, log_weights = _split_mean(log_mu, soft_clamp(mixing, _MIXTURE_BOUNDS, may_look))
@@ -207,25 +207,32 @@ class CMPMuHead(nn.Module):
             )
 
         zero_logits = [linear(self.zero_layer)] if self._has_zero_part else []
+        if self.zeros == "hurdle" and is_unexposed is not None:  # or it could still count 1
+            zero_logits = [zero_logits[0].masked_fill(is_unexposed, math.inf)]
         if self.components == 1:
             return log_mu, log_nu, *zero_logits
         shared_logits = [logits.unsqueeze(-1).expand_as(log_mu) for logits in zero_logits]
         return log_mu, log_nu, *shared_logits, log_weights
 
     def forward(self, features: Tensor, offset: Tensor | None = None) -> CountDistribution:
-        """Return the distribution; `offset` (the log of an exposure) is added to log mu."""
+        """Return the distribution; `offset` (the log of an exposure) is added to log mu.
+
+        An exposure of 0 gives a `mu` of 0, and a count that is surely 0 (or 1, if truncated).
+        """
         family, parameters = _FAMILIES[self.zeros], self.log_parameters(features, offset)
-        validate_args = None if features.is_cpu and not torch.compiler.is_compiling() else False
+        is_checked = takes_cpu_route(features) and not torch.compiler.is_compiling()
+        validate_args = None if is_checked else False
         if self.components == 1:
             return family._from_logs(parameters, validate_args)
         parts = family._from_logs(parameters[:-1], validate_args)
         return MixtureCMPMu(parts, log_weights=parameters[-1], validate_args=validate_args)
 
     def initialize(self, targets: Any, offset: Any = None) -> Self:
-        """Start from a fit of the targets that ignores the features. NaN targets are skipped.
+        """Start from a fit of the targets that ignores the features.
 
-        Both may be tensors, arrays, Series or frames; `offset` has any shape that `forward` takes.
-        Weights that cannot be zero, as under a spectral norm, stay as they are.
+        NaN targets are skipped, and so are zeros that have no exposure.
+        Both arguments may be tensors, arrays, Series or frames; `offset` has any shape that
+        `forward` takes. Weights that cannot be zero, as under a spectral norm, stay as they are.
         """
         outputs = by_output(targets, offset, self.out_features)
         starts = [fitted_start(y, shift, self.zeros is not None) for y, shift in outputs]

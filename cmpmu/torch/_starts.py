@@ -29,10 +29,15 @@ class Start(NamedTuple):
     spread: float = 1.0
 
 
+def _as_doubles(tensor: Tensor) -> Floats:
+    readable = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+    return readable.numpy(force=True).astype(np.float64)
+
+
 def by_output(targets: Any, offset: Any, out_features: int | None) -> list[tuple[Floats, Floats]]:
     """Return the counts and the offsets of each of a head's outputs."""
-    counts = as_tensor(targets, "targets").detach().cpu().double()
-    shift = as_tensor(0.0 if offset is None else offset, "offset").detach().cpu().double()
+    counts = as_tensor(targets, "targets")
+    shift = as_tensor(0 if offset is None else offset, "offset")
     if out_features is not None:
         if counts.shape[-1:] != (out_features,):
             raise ValueError(
@@ -46,7 +51,7 @@ def by_output(targets: Any, offset: Any, out_features: int | None) -> list[tuple
         counts, shift = rows, shift.reshape(len(rows), -1)
     require_fit("offset", shift.shape, counts)
     shifts = shift.expand_as(counts).reshape(rows.shape)
-    return list(zip(rows.T.numpy(), shifts.T.numpy(), strict=True))
+    return list(zip(_as_doubles(rows).T, _as_doubles(shifts).T, strict=True))
 
 
 def _starting_nu(y: Floats, offset: Floats, log_rate: float) -> float:
@@ -73,9 +78,13 @@ def fitted_start(y: Floats, offset: Floats, skip_zeros: bool) -> Start:
     is_known = ~np.isnan(y)
     require_counts(np.where(is_known, y, 0), "targets")
     require((offset < np.inf) | ~is_known, offset, "offset", "finite where there is a target")
-    y, offset = y[is_known], offset[is_known]
-    if not y.size:
+    if not is_known.any():
         raise ValueError("targets has no value that is not NaN")
+    is_exposed = offset != -np.inf
+    require(is_exposed | ~(y > 0), y, "targets", "0 where offset is -inf (no exposure)")
+    y, offset = y[is_known & is_exposed], offset[is_known & is_exposed]
+    if not y.size:
+        raise ValueError("offset is -inf (no exposure) for every target")
     zero_share = ((y == 0).sum() + 0.5) / (y.size + 1)
     if skip_zeros and y.any():
         y, offset = y[y > 0], offset[y > 0]
@@ -87,31 +96,31 @@ def fitted_start(y: Floats, offset: Floats, skip_zeros: bool) -> Start:
     return Start(log_rate, log_nu, math.log(zero_share / (1 - zero_share)), spread)
 
 
-def spread_apart(log_nu: Tensor, spread: Tensor, components: int) -> tuple[Tensor, Tensor]:
+def spread_apart(log_nu: Floats, spread: Floats, components: int) -> tuple[Floats, Floats]:
     """Return the biases for nu and for the mixture. Equal components would never part.
 
     Each component is rarer, higher and wider than the one before, so the last is a long tail.
     """
-    ranks = torch.linspace(0, min(components - 1, 3), components).to(log_nu)
+    ranks = np.linspace(0, min(components - 1, 3), components)
     centred = ranks - ranks.mean()  # the outputs are bounded on both sides
-    shifts = 0.5 * centred * spread.clamp(max=2)[:, None]
-    logits = (-1.2 * centred).expand_as(shifts)
+    shifts = 0.5 * centred * np.minimum(spread, 2)[:, None]
+    logits = np.broadcast_to(-1.2 * centred, shifts.shape)
     log_nus = log_nu[:, None] + 0.7 - 0.9 * ranks
-    return log_nus.flatten(), torch.cat([logits, shifts], -1).flatten()
+    return log_nus.flatten(), np.hstack([logits, shifts]).flatten()
 
 
-def assign(module: nn.Module, name: str, values: Tensor) -> None:
+def assign(module: nn.Module, name: str, values: Floats) -> None:
     """Set a parameter through any parametrization or pruning that stands before it."""
     if parametrize.is_parametrized(module, name):
         try:
-            setattr(module, name, values.to(getattr(module, name)))
+            setattr(module, name, getattr(module, name).new_tensor(values.tolist()))
         except RuntimeError as error:
             raise ValueError(f"cannot set the head's {name}: {error}") from None
         return
     parameter = getattr(module, f"{name}_orig", getattr(module, name))
     if not isinstance(parameter, Tensor):
         raise ValueError(f"cannot set the {name} of a quantised layer: initialize the head first")
-    parameter.copy_(values)
+    parameter.copy_(parameter.new_tensor(values.tolist()))
 
 
 def _ignores_features(layer: nn.Module, like: Tensor, in_features: int) -> bool:

@@ -15,7 +15,8 @@ from tqdm.auto import tqdm
 from ._base import CountDistribution
 from ._batches import Batches, Team
 from ._inputs import require_fit
-from ._modes import is_plain, keeping_modes
+from ._modes import keeping_modes
+from ._ops import is_plain, takes_cpu_route
 
 _LBFGS_STEPS_PER_EPOCH = 25
 
@@ -51,9 +52,16 @@ def _summed_loss(
     )
     terms = distribution.log_prob(target)
     loss = -terms.sum()
-    if isinstance(distribution, CountDistribution) and loss.is_cpu and not loss.item() < math.inf:
+    is_checked = takes_cpu_route(loss)
+    if isinstance(distribution, CountDistribution) and is_checked and not loss.item() < math.inf:
         # Validation may be off, as after any torch.compile: stop before the weights are lost.
         distribution._validate_sample(target)
+        is_unexposed = (terms == -math.inf) & (distribution.mean == 0) & (target > 0)
+        if is_unexposed.any():
+            raise ValueError(
+                f"a target is {target[is_unexposed][0].item():g} where the mean is 0, as it is "
+                "under an offset of -inf (no exposure)"
+            )
     if beta:
         if distribution.event_shape:
             raise ValueError("beta needs a distribution of single counts, with no event shape")
