@@ -1,19 +1,22 @@
 """What the distributions share: the reading of values, validation, and quantiles."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ._inputs import as_tensor, narrowed
-from ._modes import all_true, is_plain
-from ._ops import result_dtype
+from ._inputs import as_float_array, as_tensor, as_unrounded
+from ._modes import all_true
+from ._ops import is_plain, result_dtype, takes_cpu_route
 
 
 class CountDistribution(Distribution):
-    """Subclasses give `_log_prob`, `_cdf`, `_icdf` and `_sample`."""
+    """Subclasses give `_log_prob`, `_sample`, both tails and their inverses, and `_moved`."""
 
     @property
     def _given(self) -> tuple[Tensor, Tensor]:
@@ -24,21 +27,33 @@ class CountDistribution(Distribution):
         """Return a float64 result in the type of the parameters and `others`."""
         return result.to(result_dtype(self._given[0], *others))
 
-    def _as_value(self, value: Any) -> Tensor:
-        """Return a number or an array in the parameters' type, unless that would round it."""
+    def _beside(self, tensor: Tensor) -> Self:
+        """Follow a tensor from the CPU, where numbers put the parameters, to its device."""
+        return self if tensor.is_cpu or not self._given[0].is_cpu else self._moved(tensor.device)
+
+    def _at_numbers(self, method: Callable[[Self, Tensor], Tensor], value: ArrayLike) -> Tensor:
+        """Call a method on a number or an array, with none of its digits lost."""
         like = self._given[0]
         if isinstance(value, int):
-            return torch.as_tensor(value, dtype=torch.int64, device=like.device)
-        if torch.compiler.is_compiling():
-            tensor = torch.as_tensor(value, dtype=torch.float64)
+            tensor = torch.as_tensor(value, dtype=torch.int64, device=like.device)
+        elif torch.compiler.is_compiling():
+            dtype = torch.float64 if takes_cpu_route(like) else like.dtype
+            tensor = torch.as_tensor(value, dtype=dtype, device=like.device)
         else:
-            tensor = narrowed(as_tensor(value, "value").double(), like.dtype)
-        return tensor.to(like) if like.is_mps else tensor.to(like.device)  # MPS has no float64
+            tensor = as_unrounded(value, "value", like.dtype)
+            if tensor.dtype != like.dtype and not (like.is_cpu or like.is_meta):
+                # The value needs float64, which the device may lack.
+                return method(self._moved(tensor.device), tensor).to(like.dtype).to(like.device)
+        return self._rounded(method(self, tensor))
 
     def log_prob(self, value: Tensor | float) -> Tensor:
         """Return the log pmf. Without validation, a value off the support gives -inf."""
         if not isinstance(value, Tensor):
-            return self._rounded(self.log_prob(self._as_value(value)))
+            return self._at_numbers(CountDistribution.log_prob, value)
+        like = self._given[0]
+        if value.is_cpu != like.is_cpu:
+            moved = self._beside(value)
+            return moved.log_prob(value.to(moved._given[0].device))
         if not self._validate_args:
             return self._log_prob(value)
         if value.shape == self._batch_shape and is_plain(value, *self._given):
@@ -56,14 +71,21 @@ class CountDistribution(Distribution):
     def cdf(self, value: Tensor | float) -> Tensor:
         """Return P(Y <= value), for any real value. It is not differentiable."""
         if not isinstance(value, Tensor):
-            return self._rounded(self.cdf(self._as_value(value)))
-        return self._rounded(self._cdf(value), value)
+            # Once floored, the value seldom needs float64.
+            is_read = isinstance(value, int) or torch.compiler.is_compiling()
+            whole = value if is_read else np.floor(as_float_array(value, "value"))
+            return self._at_numbers(CountDistribution.cdf, whole)
+        moved = self._beside(value)
+        return self._rounded(moved._cdf(value.to(moved._given[0].device)), value)
 
     def icdf(self, value: Tensor | float) -> Tensor:
         """Return the least count whose cdf is at least `value`. It is not differentiable."""
         if not isinstance(value, Tensor):
-            return self._rounded(self.icdf(self._as_value(value)))
-        q = value
+            return self._icdf_at_numbers(value)
+        like, q = self._given[0], value
+        if q.is_cpu != like.is_cpu:
+            moved = self._beside(q)
+            return moved.icdf(q.to(moved._given[0].device))
         if self._validate_args and not all_true((q >= 0) & (q <= 1)):
             raise ValueError("value must be a probability, between 0 and 1")
         k = self._icdf(q)
@@ -72,6 +94,28 @@ class CountDistribution(Distribution):
         is_early = self._rounded(self._cdf(k), q) < q
         k = torch.where(is_late, k - 1, torch.where(is_early, k + 1, k))
         return self._rounded(torch.where((q >= 0) & (q <= 1), k.abs(), math.nan), q)
+
+    def _icdf_at_numbers(self, value: ArrayLike) -> Tensor:
+        """float32 would round a probability near 1, but it holds the upper tail's."""
+        like = self._given[0]
+        if takes_cpu_route(like) or like.dtype == torch.float64 or torch.compiler.is_compiling():
+            return self._at_numbers(CountDistribution.icdf, value)
+        q = as_float_array(value, "value")
+        if ((q > 0) & (q < torch.finfo(like.dtype).tiny)).any():
+            return self._at_numbers(CountDistribution.icdf, q)
+        q = np.where((q >= 0) & (q <= 1), q, np.nan)
+        lower, upper = q.astype(np.float32), (1 - q).astype(np.float32)
+        is_upper = (q > 0.5) & (lower != q)
+        if not is_upper.any():
+            return self.icdf(as_tensor(lower, "value"))
+        from_above = self._rounded(self._isf(as_tensor(upper, "value").to(like.device))).abs()
+        if is_upper.all():
+            return from_above
+        mask = as_tensor(is_upper, "value").to(like.device)
+        return from_above.where(mask, self.icdf(as_tensor(lower, "value")))
+
+    def _moved(self, device: torch.device) -> Self:
+        raise NotImplementedError
 
     def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
         """One that `is_part` of a mixture has its derivatives capped, as in `_ops.CAPPED`."""
@@ -83,5 +127,13 @@ class CountDistribution(Distribution):
     def _cdf(self, value: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _sf(self, value: Tensor) -> Tensor:
+        """Return P(Y > value), which keeps its digits where 1 - cdf would cancel."""
+        raise NotImplementedError
+
     def _icdf(self, q: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _isf(self, q: Tensor) -> Tensor:
+        """Return the least count with P(Y > count) <= q, for 0 < q < 1."""
         raise NotImplementedError

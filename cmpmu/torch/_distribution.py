@@ -71,9 +71,30 @@ class CMPMu(Family):
     def _icdf(self, q: Tensor) -> Tensor:
         return query("icdf", *self._precise, q)
 
+    def _sf(self, value: Tensor) -> Tensor:
+        return query("sf", *self._precise, value)
+
+    def _isf(self, q: Tensor) -> Tensor:
+        return query("isf", *self._precise, q)
+
+
+def _stride(anchor: Tensor, mu: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a step from `anchor` over which float32 resolves the slope of a log pmf.
+
+    It grows with the standard deviation and the distance from `mu`, but stays short enough for
+    a series. Also return the excess g at its end, from that series.
+    """
+    scale = (anchor / nu.abs()).nan_to_num().sqrt() + (anchor - mu).abs()
+    wanted = scale.maximum(anchor * 2.0**-22).minimum(anchor / 64).floor().clamp(min=1)
+    wanted = wanted.where(nu < anchor, 1)  # a narrow pmf falls fast enough
+    step = ((anchor + wanted) - anchor).clamp(min=1)  # as the sum is rounded
+    whole, short = step / (anchor + 1), (step - 1) / (anchor + 1)
+    return step, step * short * (6 - whole - short + whole * short) / 12
+
 
 @register_kl(CMPMu, CMPMu)
 def _kl_cmp_mu_cmp_mu(p: CMPMu, q: CMPMu) -> Tensor:
+    p, q = p._beside(q._given[0]), q._beside(p._given[0])
     (mu, nu), (other_mu, other_nu) = p._precise, q._precise
     # log q is the line through its values at floor(mu) and floor(mu) + 1, less nu times the
     # excess. Written so, nothing large cancels.
@@ -81,8 +102,14 @@ def _kl_cmp_mu_cmp_mu(p: CMPMu, q: CMPMu) -> Tensor:
     at_anchor = differentiable("log_prob", other_mu, other_nu, anchor)
     # Where both means are 0, the next count has no weight but an infinite slope.
     guarded_mu = other_mu.where((mu > 0) | (other_mu > 0), other_mu.detach())
-    at_next = differentiable("log_prob", guarded_mu, other_nu, anchor + 1)
-    line = times(torch, anchor + 1 - mu, at_anchor) + times(torch, mu - anchor, at_next)
+    if mu.dtype == other_mu.dtype == torch.float64:
+        share, at_next = mu - anchor, differentiable("log_prob", guarded_mu, other_nu, anchor + 1)
+    else:  # neighbours would cancel: take the same line's value further on
+        step, excess = _stride(anchor, other_mu.detach(), other_nu.detach())
+        bend = other_nu.where(other_nu.isfinite(), 0) * excess
+        share = (mu - anchor) / step
+        at_next = differentiable("log_prob", guarded_mu, other_nu, anchor + step) + bend
+    line = times(torch, 1 - share, at_anchor) + times(torch, share, at_next)
     penalty = times(torch, other_nu, differentiable("excess", mu, nu))
     divergence = penalty - line - differentiable("entropy", mu, nu)
     # Rounding must not make it negative, and a clamp would lose the curvature at p = q.

@@ -13,8 +13,8 @@ from .._core import MAX_MU
 from ._base import CountDistribution
 from ._calls import differentiable, query
 from ._functions import as_parameters, is_within
-from ._modes import all_true, is_plain
-from ._ops import CAPPED
+from ._modes import all_true
+from ._ops import CAPPED, is_plain, takes_cpu_route
 
 _RANGES = {
     "mu": (0, MAX_MU),
@@ -118,7 +118,7 @@ class Family(CountDistribution):
     def _precise(self) -> tuple[Tensor, Tensor]:
         """(mu, nu), in float64 on a CPU: float32 would round a mean of 1e6 visibly."""
         first, second = self._given
-        if first.is_cpu:
+        if takes_cpu_route(first):
             first, second = first.double(), second.double()
         return (first.exp(), second.exp()) if self._has_logs else (first, second)
 
@@ -130,6 +130,12 @@ class Family(CountDistribution):
         seeds = torch.randint(2**62, shape, device=self._given[0].device)
         mu, nu = self._precise
         return query("positive_sample" if positive else "sample", mu.detach(), nu.detach(), seeds)
+
+    def _moved(self, device: torch.device) -> Self:
+        new = self.expand(self.batch_shape)
+        for name in self._names:
+            setattr(new, name, getattr(self, name).to(device))
+        return new
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         new = type(self).__new__(type(self)) if _instance is None else _instance

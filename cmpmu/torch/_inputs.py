@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 
@@ -25,15 +26,31 @@ def _as_floats(values: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} must hold real numbers or booleans: {error}") from None
 
 
+def _as_array(values: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(values):
+        values = values.astype(float).filled(np.nan)
+    array = np.asarray(values)
+    return array if array.dtype.kind in "biuf" else _as_floats(values, name)
+
+
+def as_float_array(values: ArrayLike, name: str) -> NDArray[np.float64]:
+    return _as_array(values, name).astype(np.float64)
+
+
+def as_unrounded(values: ArrayLike, name: str, dtype: torch.dtype) -> Tensor:
+    """Return a CPU tensor in float32 if that is `dtype` and rounds nothing, or else in float64."""
+    array = as_float_array(values, name)
+    with np.errstate(over="ignore"):
+        narrow = array.astype(np.float32)
+    is_held = dtype == torch.float32 and np.array_equal(narrow, array, equal_nan=True)
+    return as_tensor(narrow if is_held else array, name)
+
+
 def as_tensor(values: Any, name: str) -> Tensor:
     """Return a tensor for an array, list, Series or frame, with no value rounded."""
     if isinstance(values, Tensor):
         return values
-    if np.ma.is_masked(values):
-        values = values.astype(float).filled(np.nan)
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        array = _as_floats(values, name)
+    array = _as_array(values, name)
     # torch computes with few of the unsigned types, and has no long double or foreign byte order.
     is_wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
     dtype = np.int64 if is_wide_unsigned else f"{array.dtype.kind}{min(array.itemsize, 8)}"

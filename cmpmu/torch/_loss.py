@@ -11,6 +11,7 @@ from ._calls import differentiable
 from ._functions import as_parameters
 from ._inputs import require_fit
 from ._modes import all_true
+from ._ops import takes_cpu_route
 
 
 def _require_options(beta: float, reduction: str) -> None:
@@ -81,8 +82,12 @@ def cmp_mu_nll_loss(
     log_mu, log_nu = as_parameters(log_mu, log_nu)
     require_fit("log_mu", log_mu.shape, target)
     require_fit("log_nu", log_nu.shape, target)
+    if log_mu.is_cpu and not target.is_cpu:  # as numbers are
+        log_mu, log_nu = log_mu.to(target.device), log_nu.to(target.device)
     if weight is not None:
         require_fit("weight", weight.shape, target)
+        if not log_mu.is_cpu:
+            weight, target = weight.to(log_mu.device), target.to(log_mu.device)
         log_mu, log_nu, target = (
             tensor.where(weight != 0, 0) for tensor in (log_mu, log_nu, target)
         )
@@ -104,8 +109,8 @@ def cmp_mu_nll_loss(
         total = weight.to(terms.dtype).expand(target.shape).sum()
         loss = -terms.sum() / total.where(total != 0, 1)
 
-    if validate_args is None:
-        validate_args = target.is_cpu  # not Distribution's default, which torch.compile turns off
+    if validate_args is None:  # not Distribution's default, which torch.compile turns off
+        validate_args = takes_cpu_route(loss)
     if validate_args and not torch.compiler.is_compiling() and not all_true(loss < math.inf):
         _explain(log_mu, target, weight)
     return loss

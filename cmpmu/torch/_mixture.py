@@ -1,7 +1,7 @@
 """Finite mixtures of the distributions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -46,6 +46,21 @@ def _common_shape(shapes: Sequence[torch.Size]) -> torch.Size:
         if all(broadcasts_to(other, shape) for other in shapes):
             return shape
     raise ValueError(f"components must have one batch shape, not {[tuple(s) for s in shapes]}")
+
+
+def _first_count(has_passed: Callable[[Tensor], Tensor], most: Tensor) -> Tensor:
+    """Return the least count up to `most` that has passed, by bisection."""
+    below, above = torch.full_like(most, -1), most.detach()
+    with torch.no_grad():
+        for _ in range(_MAX_HALVINGS):
+            middle = ((below + above) / 2).floor()
+            is_open = (below < middle) & (middle < above)
+            if can_look(is_open) and not is_open.any():
+                break
+            is_above = has_passed(middle)
+            above = torch.where(is_open & is_above, middle, above)
+            below = torch.where(is_open & ~is_above, middle, below)
+    return above
 
 
 class MixtureCMPMu(CountDistribution):
@@ -117,16 +132,18 @@ class MixtureCMPMu(CountDistribution):
     def _set_components(self, components: Family, given: Any) -> None:
         shape = components.batch_shape
         weights = self._read_weights(given, components._given[0], shape[-1])
+        components = components._beside(weights)
         if weights.shape != shape:
             shape = torch.broadcast_shapes(shape, weights.shape)
             components, weights = components.expand(shape), weights.expand(shape)
         self.components, self._weights = components, weights
 
     def _set_members(self, members: list["MixtureCMPMu"], given: Any) -> None:
-        like = members[0]._given[0] if members else torch.zeros(())
+        firsts = [member._given[0] for member in members] or [torch.zeros(())]
+        like = next((first for first in firsts if not first.is_cpu), firsts[0])
         outer = self._read_weights(given, like, len(members))
         shape = _common_shape([member.batch_shape for member in members])
-        members = [member.expand(shape) for member in members]
+        members = [member._beside(outer).expand(shape) for member in members]
         shares = [
             outer[..., j, None] + member.log_weights
             if self._has_logs
@@ -143,6 +160,11 @@ class MixtureCMPMu(CountDistribution):
         new._has_logs = self._has_logs
         Distribution.__init__(new, torch.Size(batch_shape), validate_args=False)
         new._validate_args = self._validate_args
+        return new
+
+    def _moved(self, device: torch.device) -> Self:
+        new = self.expand(self.batch_shape)
+        new.components, new._weights = self.components._moved(device), self._weights.to(device)
         return new
 
     def __repr__(self) -> str:
@@ -185,7 +207,10 @@ class MixtureCMPMu(CountDistribution):
 
     @property
     def variance(self) -> Tensor:
-        return self._same_family.variance
+        weights, means = self.weights, self.components.mean
+        gaps = means - (weights * means).sum(-1, keepdim=True).detach()
+        gaps = gaps - (weights * gaps).sum(-1, keepdim=True)  # takes out the mean's rounding
+        return (weights * (self.components.variance + gaps * gaps)).sum(-1)
 
     def _sample(self, shape: torch.Size) -> Tensor:
         return self._same_family.sample(shape[: len(shape) - len(self.batch_shape)])
@@ -209,20 +234,24 @@ class MixtureCMPMu(CountDistribution):
         below, above = (weights * parts).sum(-1), (weights * (1 - parts)).sum(-1)
         return torch.where(below < above, below, 1 - above)  # so that it ends at exactly 1
 
+    def _sf(self, value: Tensor) -> Tensor:
+        parts = self.components._sf(value.unsqueeze(-1))
+        return (self._normalised(self._weights.to(parts.dtype)) * parts).sum(-1)
+
     def _icdf(self, q: Tensor) -> Tensor:
         """Bisect on the cdf as it is rounded, which can be flat between distant components."""
-        own, is_unused = self.components._icdf(q.unsqueeze(-1)), self.weights == 0
-        least = own.masked_fill(is_unused, math.inf).amin(-1)
-        most = own.masked_fill(is_unused, 0).amax(-1)
-        below, above = torch.full_like(most, -1), most.detach()
-        with torch.no_grad():
-            for _ in range(_MAX_HALVINGS):
-                middle = ((below + above) / 2).floor()
-                is_open = (below < middle) & (middle < above)
-                if can_look(is_open) and not is_open.any():
-                    break
-                has_passed = self._rounded(self._cdf(middle), q) >= q
-                above = torch.where(is_open & has_passed, middle, above)
-                below = torch.where(is_open & ~has_passed, middle, below)
-        found = torch.where(q == 0, least, torch.where(q == 1, most, above))
+        own = self.components._icdf(q.unsqueeze(-1))
+        least = own.masked_fill(self.weights == 0, math.inf).amin(-1)
+        most = self._latest(own)
+        found = _first_count(lambda k: self._rounded(self._cdf(k), q) >= q, most)
+        found = torch.where(q == 0, least, torch.where(q == 1, most, found))
         return found.masked_fill(self.weights.isnan().any(-1), math.nan)
+
+    def _isf(self, q: Tensor) -> Tensor:
+        most = self._latest(self.components._isf(q.unsqueeze(-1)))
+        found = _first_count(lambda k: self._sf(k) <= q, most)
+        return found.masked_fill(self.weights.isnan().any(-1), math.nan)
+
+    def _latest(self, quantiles: Tensor) -> Tensor:
+        """Return the largest of the components' quantiles, which bounds the mixture's."""
+        return quantiles.masked_fill(self.weights == 0, 0).amax(-1)

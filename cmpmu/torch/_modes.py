@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-_PLAIN_TYPES = Tensor, torch.nn.Parameter
-
 
 def is_transformed() -> bool:
     """Whether a transform of torch.func may be running."""
@@ -48,18 +46,6 @@ def have_tangents(*tensors: Tensor | None) -> bool:
 def is_exporting() -> bool:
     can_tell = hasattr(torch.compiler, "is_exporting")  # torch 2.6 cannot
     return (can_tell and torch.compiler.is_exporting()) or torch.jit.is_tracing()
-
-
-def is_plain(*tensors: Tensor | None) -> bool:
-    """Whether these are ordinary CPU tensors, with no transform or tracer watching."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    if is_forward_mode() or is_transformed() or is_dispatch_watched():
-        return False
-    for tensor in tensors:
-        if tensor is not None and not (type(tensor) in _PLAIN_TYPES and tensor.is_cpu):
-            return False
-    return True
 
 
 def is_eager() -> bool:

@@ -1,17 +1,15 @@
-"""Scores for predicted count distributions, from their cdf alone."""
+"""Scores for predicted count distributions, from their two tails alone."""
 
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
-from ._base import CountDistribution
-from ._inputs import as_tensor, broadcasts_to, require_fit
-from ._ops import result_dtype
+from ._forecasts import FrozenDistribution, read_forecast
 
 _LEVELS = 5
 _INTERVALS = 2**_LEVELS  # in one panel of a long sum
@@ -19,34 +17,12 @@ _MAX_PANELS, _MAX_STEP = 5000, 1e20  # a mean of 1e15 takes about a hundred pane
 _MAX_VALUES = 2**20  # of the cdf in one call, unless the batch alone is larger
 
 
-def _read_target(distribution: Distribution, target: Any) -> tuple[Tensor, torch.dtype]:
-    """Return the counts in the widest type, with the result's shape; and the result's type."""
-    if not isinstance(distribution, Distribution) or type(distribution).cdf is Distribution.cdf:
-        raise TypeError(f"distribution must have a cdf, and {type(distribution).__name__} has none")
-    if distribution.support is None or not distribution.support.is_discrete:
-        raise TypeError(f"distribution must be one of counts, not {type(distribution).__name__}")
-    counts, typed = as_tensor(target, "target").detach(), [target]
-    if isinstance(distribution, CountDistribution):
-        counts = distribution._as_value(target) if counts is not target else counts
-        typed.append(distribution._given[0])
-    is_count = constraints.nonnegative_integer.check(counts)
-    if not is_count.all():
-        raise ValueError(
-            f"target must hold counts (whole numbers from 0), but has {counts[~is_count][0].item()}"
-        )
-    if broadcasts_to(counts.shape, distribution.batch_shape):
-        counts = counts.expand(distribution.batch_shape)
-    require_fit("distribution", distribution.batch_shape, counts)
-    dtype = result_dtype(*(tensor for tensor in typed if isinstance(tensor, Tensor)))
-    return counts.float() if counts.is_mps else counts.double(), dtype
-
-
 def _at_unit_step(sums: list[Tensor], steps: list[Tensor]) -> Tensor:
     """Extrapolate trapezoid sums, a polynomial in the squared step, to a step of 1 (Neville)."""
     squares = [step * step for step in steps]
     for gap in range(1, len(steps)):
         sums = [
-            fine + (fine - coarse) * (squares[j] - 1) / (squares[j + gap] - squares[j])
+            fine + (fine - coarse) * ((squares[j] - 1) / (squares[j + gap] - squares[j]))
             for j, (fine, coarse) in enumerate(itertools.pairwise(sums))
         ]
     return sums[0]
@@ -58,23 +34,31 @@ def _panel(terms: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
     steps = [stride * step for stride in strides]
     sums = [(terms[::stride].sum(0) - ends) * stride * step for stride in strides]
     best, rough = _at_unit_step(sums, steps), _at_unit_step(sums[1:], steps[1:])
-    return best + (terms[0] - terms[-1]) / 2, (best - rough).abs()
+    error = (best - rough).abs()
+    if terms.dtype == torch.float32:  # to so few digits, the two may agree on a jump by chance
+        error = error.maximum(step * terms.diff(n=6, dim=0).abs().amax(0) / 64)
+    return best + (terms[0] - terms[-1]) / 2, error
 
 
-def _add_squares(tail: Callable[[Tensor], Tensor], total: Tensor) -> Tensor:
-    """Add tail(i)^2 for i = 0, 1, ... to `total`, where `tail` is a probability that falls.
+def _add_squares(tail: Callable[[Tensor], Tensor], counts: Tensor, total: Tensor) -> Tensor:
+    """Add tail(i)^2 for i = 0, 1, ... to `total`: a probability that falls, i steps from `counts`.
 
     Panels widen while the terms are smooth, so the work grows with the log of the range. Since
     the terms only fall, none can hide between two that were seen.
     """
     start, step = torch.zeros_like(total), torch.ones_like(total)
-    nodes = torch.arange(_INTERVALS + 1).to(total).view(-1, *[1] * total.dim())
+    nodes = torch.arange(_INTERVALS + 1, dtype=total.dtype, device=total.device)
+    nodes = nodes.view(-1, *[1] * total.dim())
     groups = nodes.split(max(1, _MAX_VALUES // max(1, total.numel())))
     for _ in range(_MAX_PANELS):
         tails = torch.cat([tail(start + step * group) for group in groups])
         eps = torch.finfo(tails.dtype).eps
         part, error = _panel(tails.to(total).square(), step)
         rounding = 4 * eps * _INTERVALS * step * tails[0]
+        # Where floats are further apart than counts, the nodes' places are rounded too.
+        spacing = torch.finfo(total.dtype).eps * (counts + start + _INTERVALS * step)
+        fall = (tails[0].square() - tails[-1].square()).abs()
+        rounding = rounding + (8 * spacing * fall).where((spacing > 1) & (fall > 0), 0)
         is_good = (step == 1) | ~(error > eps**0.75 * (total + part) + rounding)
         total = total + part.where(is_good, 0)
         is_finished = is_good & ~(tails[-1] > eps**0.75)
@@ -90,7 +74,9 @@ def _add_squares(tail: Callable[[Tensor], Tensor], total: Tensor) -> Tensor:
     raise ValueError("distribution has a cdf that does not rise smoothly from 0 to 1")
 
 
-def ranked_probability_score(distribution: Distribution, target: Any) -> Tensor:
+def ranked_probability_score(
+    distribution: Distribution | FrozenDistribution, target: Tensor | ArrayLike
+) -> Tensor:
     """Return the sum over all counts k of (cdf(k) - [target <= k])^2, for each target.
 
     This is the CRPS of counts: a proper score in the units of the counts, and lower is better.
@@ -98,8 +84,9 @@ def ranked_probability_score(distribution: Distribution, target: Any) -> Tensor:
 
     Parameters
     ----------
-    distribution : Distribution
-        Any of this module's, or another distribution of counts that has a `cdf`.
+    distribution : Distribution, or a frozen scipy distribution
+        Any of this module's, or another distribution of counts that has a `cdf`. A frozen one is
+        what `predict_distribution` and `get_distribution` return.
     target : Tensor, array or number
         The counts that were observed.
 
@@ -109,16 +96,19 @@ def ranked_probability_score(distribution: Distribution, target: Any) -> Tensor:
     >>> ranked_probability_score(CMPMu(3.0, float("inf")), [3, 5])
     tensor([0., 2.])
     """
-    counts, dtype = _read_target(distribution, target)
+    cdf, sf, counts, as_result = read_forecast(distribution, target)
     with torch.no_grad():
-        total = _add_squares(lambda i: distribution.cdf(counts - 1 - i), torch.zeros_like(counts))
-        total = _add_squares(lambda i: 1 - distribution.cdf(counts + i), total)
+        total = _add_squares(lambda i: cdf(counts - 1 - i), counts, torch.zeros_like(counts))
+        total = _add_squares(lambda i: sf(counts + i), counts, total)
     # Through the cdf, a backward pass raises where it would otherwise see a constant.
-    return (total + 0 * distribution.cdf(counts)).to(dtype)
+    return as_result(total + 0 * cdf(counts))
 
 
 def randomized_pit(
-    distribution: Distribution, target: Any, *, generator: torch.Generator | None = None
+    distribution: Distribution | FrozenDistribution,
+    target: Tensor | ArrayLike,
+    *,
+    generator: torch.Generator | None = None,
 ) -> Tensor:
     """Return a uniform draw between cdf(target - 1) and cdf(target), for each target.
 
@@ -133,7 +123,8 @@ def randomized_pit(
     >>> bool(0.5 <= randomized_pit(CMPMu(1.0, 0.0), 1) <= 0.75)
     True
     """
-    counts, dtype = _read_target(distribution, target)
-    low, high = distribution.cdf(counts - 1), distribution.cdf(counts)
-    share = torch.rand(low.shape, generator=generator, dtype=low.dtype, device=low.device)
-    return torch.lerp(low, high, share).to(dtype)
+    cdf, _, counts, as_result = read_forecast(distribution, target)
+    low, high = cdf(counts - 1), cdf(counts)
+    device = low.device if generator is None else generator.device
+    share = torch.rand(low.shape, generator=generator, dtype=low.dtype, device=device)
+    return as_result(torch.lerp(low, high, share.to(low.device)))

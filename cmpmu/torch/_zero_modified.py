@@ -1,6 +1,7 @@
 """The zero-truncated, zero-inflated and hurdle distributions."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,6 +11,12 @@ from torch.nn.functional import logsigmoid
 from ._calls import differentiable, query
 from ._distribution import CMPMu
 from ._family import Family, derived
+from ._ops import CAPPED, is_plain, takes_cpu_route
+
+# Below this truncated mean, the counts up to _SUMMED_COUNTS hold all the mass that the type sees.
+_NEAR_ONE = {torch.float32: 1.125, torch.float64: 1.01}
+_SUMMED_COUNTS = 11
+_LEAST_FOR_FORMULAS = 1e-3  # a smaller mean takes the sum, and would overflow their derivatives
 
 
 def _positive_mass(mu: Tensor, nu: Tensor) -> Tensor:
@@ -18,20 +25,55 @@ def _positive_mass(mu: Tensor, nu: Tensor) -> Tensor:
 
 def _off_zero(mu: Tensor) -> Tensor:
     """Keep ratios to P(Y > 0) defined; at such a mean the truncated counts are all 1."""
-    return mu.clamp(min=torch.finfo(mu.dtype).tiny ** 0.25)
+    return mu.clamp(min=torch.finfo(mu.dtype).tiny ** 0.4)
+
+
+def _moments_near_one(mu: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+    """Sum the mean and variance of truncated counts that are nearly all 1: formulas cancel."""
+    mu, nu = mu[..., None], nu[..., None]
+    steps = torch.arange(1, _SUMMED_COUNTS, dtype=mu.dtype, device=mu.device)
+    safe_mu = _off_zero(mu)
+    pmf = differentiable(CAPPED + "truncated_log_prob", safe_mu, nu, steps + 1).exp()
+    pmf = pmf * (mu / safe_mu.detach()).where(mu < safe_mu, 1)  # down there, it is linear in mu
+    rise = (pmf * steps).sum(-1)
+    return 1 + rise, (pmf * steps * steps).sum(-1) - rise * rise
+
+
+def _positive_moments(mu: Tensor, nu: Tensor, with_variance: bool = True) -> list[Tensor]:
+    """Return the mean of the truncated counts, and their variance if it is wanted."""
+    safe_mu = mu.clamp(min=_LEAST_FOR_FORMULAS)
+    log_zero = differentiable("log_prob", safe_mu, nu, mu.new_zeros(()))
+    # torch takes the slope of expm1 as its value plus 1, which loses a small P(0).
+    zero = log_zero.exp()
+    mass = torch.where(zero < 0.5, 1 - zero, -torch.expm1(log_zero))
+    moments = [mean := safe_mu / mass]
+    if with_variance:
+        variance = differentiable("variance", safe_mu, nu) / mass - mean**2 * zero
+        moments.append(variance.clamp(min=0))
+    is_near = mean < _NEAR_ONE[mean.dtype]
+    if not is_plain(is_near):  # shapes must not depend on values, so every element takes the sum
+        sums = _moments_near_one(mu.where(is_near, 0.01), nu.where(is_near, 1.0))
+        return [torch.where(is_near, *pair) for pair in zip(sums, moments, strict=False)]
+    if not is_near.any():
+        return moments
+    pairs = zip(_moments_near_one(mu[is_near], nu[is_near]), moments, strict=False)
+    return [closed.masked_scatter(is_near, summed) for summed, closed in pairs]
 
 
 def _positive_mean(mu: Tensor, nu: Tensor) -> Tensor:
-    mu = _off_zero(mu)
-    return mu / _positive_mass(mu, nu)
+    return _positive_moments(mu, nu, with_variance=False)[0]
 
 
-def _positive_moments(mu: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+def _positive_sf(mu: Tensor, nu: Tensor, value: Tensor) -> Tensor:
     mu = _off_zero(mu)
-    log_zero = differentiable("log_prob", mu, nu, mu.new_zeros(()))
-    mass = -torch.expm1(log_zero)
-    mean = mu / mass
-    return mean, (differentiable("variance", mu, nu) / mass - mean**2 * log_zero.exp()).clamp(min=0)
+    return (
+        (query("sf", mu, nu, value) / _positive_mass(mu, nu)).clamp(max=1).masked_fill(value < 1, 1)
+    )
+
+
+def _positive_isf(mu: Tensor, nu: Tensor, q: Tensor) -> Tensor:
+    mu = _off_zero(mu)
+    return query("isf", mu, nu, q * _positive_mass(mu, nu)).clamp(min=1)
 
 
 def _positive_cdf(mu: Tensor, nu: Tensor, value: Tensor) -> Tensor:
@@ -84,6 +126,12 @@ class TruncatedCMPMu(Family):
     def _icdf(self, q: Tensor) -> Tensor:
         return _positive_icdf(*self._precise, q)
 
+    def _sf(self, value: Tensor) -> Tensor:
+        return _positive_sf(*self._precise, value)
+
+    def _isf(self, q: Tensor) -> Tensor:
+        return _positive_isf(*self._precise, q)
+
 
 class _ZeroMixture(Family):
     """A zero with probability `probs`, and otherwise a draw from the counting part."""
@@ -123,7 +171,7 @@ class _ZeroMixture(Family):
     def _shares(self) -> tuple[Tensor, Tensor]:
         """The probabilities of the zero part and of the counting part."""
         given = getattr(self, self._names[2])
-        given = given.double() if given.is_cpu else given
+        given = given.double() if takes_cpu_route(given) else given
         return (
             (given.sigmoid(), (-given).sigmoid()) if "logits" in self._names else (given, 1 - given)
         )
@@ -162,6 +210,16 @@ class _ZeroMixture(Family):
             _positive_icdf(mu, nu, inner) if self._is_truncated else query("icdf", mu, nu, inner)
         )
         return torch.where((q <= zero) & (zero > 0), 0.0, counted)
+
+    def _sf(self, value: Tensor) -> Tensor:
+        tail = _positive_sf if self._is_truncated else partial(query, "sf")
+        zero, kept = self._shares
+        return zero * (value < 0) + kept * tail(*self._precise, value)
+
+    def _isf(self, q: Tensor) -> Tensor:
+        quantile = _positive_isf if self._is_truncated else partial(query, "isf")
+        kept = self._shares[1]
+        return quantile(*self._precise, (q / kept).clamp(max=1)).masked_fill(q >= kept, 0)
 
 
 class ZeroInflatedCMPMu(_ZeroMixture):

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from torch.testing import assert_close
 
+from cmpmu import cmp_mu, truncated_cmp_mu, zi_cmp_mu
+from cmpmu.dist._zero_modified import hurdle_cmp_mu
 from cmpmu.torch import (
     CMPMu,
     HurdleCMPMu,
@@ -123,6 +125,50 @@ def test_refuses_bad_input(score):
         score(torch.distributions.Normal(0.0, 1.0), 1)
     with pytest.raises(NotImplementedError, match="not differentiable"):
         score(counts, 1).sum().backward()
+
+
+@pytest.mark.parametrize(
+    "frozen",
+    [
+        cmp_mu([0.5, 4, 30], 0.6),
+        cmp_mu(nu=[[2.0], [9.0]], mu=pd.Series([1.0, 2, 3]), loc=2),
+        truncated_cmp_mu(2, 0.1),
+        zi_cmp_mu([1, 2, 20], 3, pi=0.3),
+        hurdle_cmp_mu(6, 1.5, [0.1, 0.5, 1]),
+        stats.nbinom(3, 0.2),
+    ],
+)
+def test_frozen_scipy_distributions(frozen):
+    y, k = np.array([0, 3, 25]), np.arange(600)[:, None, None]
+    cdf = frozen.pmf(k).cumsum(0)
+    score = ranked_probability_score(frozen, y)
+    assert score.shape == frozen.pmf(y).shape
+    assert_allclose(score, ((cdf - (k >= y)) ** 2).sum(0).squeeze(), rtol=1e-10, atol=1e-20)
+    pit = randomized_pit(frozen, torch.tensor(y)).numpy()
+    assert ((frozen.cdf(y - 1) <= pit) & (pit <= frozen.cdf(y))).all()
+
+
+@pytest.mark.parametrize("score", SCORES)
+def test_frozen_distributions_at_fault(score):
+    assert score(cmp_mu([1, np.nan], 1), 1).isnan().tolist() == [False, True]
+    assert score(cmp_mu(1, 1), 1).shape == ()
+    with pytest.raises(ValueError, match=r"target's shape \(2, 1\)"):
+        score(cmp_mu([1, 2], 1), [[1], [2]])
+    with pytest.raises(ValueError, match="loc is not whole"):
+        score(cmp_mu(1, 1, loc=0.5), 1)
+    with pytest.raises(TypeError, match="of counts, not norm"):
+        score(stats.norm(), 1)
+    with pytest.raises(TypeError, match="with its parameters"):
+        score(cmp_mu, 1)
+
+
+def test_float32_at_tiny_and_huge_means(tensor_path):
+    """At a count of 0, a geometric's score is the sum of (mu / (1 + mu))^(2 k) from k = 1."""
+    mu = torch.tensor([1e-12, 1e-6, 3e4, 1e9, 1e14])
+    expected = mu.double() ** 2 / (1 + 2 * mu.double())
+    assert_allclose(ranked_probability_score(CMPMu(mu, 0.0), 0), expected, rtol=2e-5)
+    inflated = ZeroInflatedCMPMu(mu, 0.0, 0.75)
+    assert_allclose(ranked_probability_score(inflated, 0), expected / 16, rtol=2e-5)
 
 
 def test_another_distribution_with_a_cdf():

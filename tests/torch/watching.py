@@ -2,6 +2,11 @@
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from cmpmu.torch import _ops
+
+ORDERS = {"query": 0, "first_order": 1, "second_order": 2}
 
 
 class Watcher(TorchDispatchMode):
@@ -21,4 +26,32 @@ class Watcher(TorchDispatchMode):
                 self.written += out.numel()
                 self.largest = max(self.largest, out.numel())
                 self.dtypes.add(out.dtype)
+        return result
+
+
+class Recorder(TorchDispatchMode):
+    """Lists the operations and their results' types, those inside the package's operators too.
+
+    Like a GPU, and unlike some operations on meta tensors, it refuses to mix devices.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    @property
+    def dtypes(self):
+        return {dtype for _, dtype in self.calls}
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        namespace, name = function.name().split("::")
+        if namespace == "cmpmu" and name in ORDERS:
+            with self:
+                return _ops.compute(ORDERS[name], *args)
+        given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        assert name == "copy_" or len({x.device for x in given if x.dim() or not x.is_cpu}) < 2, (
+            name
+        )
+        result = function(*args, **(kwargs or {}))
+        self.calls += [(name, x.dtype) for x in tree_leaves(result) if isinstance(x, torch.Tensor)]
         return result
