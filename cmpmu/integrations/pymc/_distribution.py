@@ -16,7 +16,7 @@ from ._ops import CMPMuLogPmf, CMPMuLogTail, CMPMuQuantile
 _DOMAIN = "0 <= mu <= 1e15, nu >= 0"
 
 
-def _checked(result: Any, mu: Any, nu: Any) -> Any:
+def checked(result: Any, mu: Any, nu: Any) -> Any:
     return check_parameters(result, mu >= 0, mu <= MAX_MU, nu >= 0, msg=_DOMAIN)
 
 
@@ -61,13 +61,13 @@ class CMPMu(Discrete):
         return point if rv_size_is_none(size) else pt.full(size, point)
 
     def logp(value: Any, mu: Any, nu: Any) -> Any:
-        return _checked(CMPMuLogPmf()(value, mu, nu)[0], mu, nu)
+        return checked(CMPMuLogPmf()(value, mu, nu)[0], mu, nu)
 
     def logcdf(value: Any, mu: Any, nu: Any) -> Any:
-        return _checked(CMPMuLogTail(upper=False)(value, mu, nu)[0], mu, nu)
+        return checked(CMPMuLogTail(upper=False)(value, mu, nu)[0], mu, nu)
 
     def logccdf(value: Any, mu: Any, nu: Any) -> Any:
-        return _checked(CMPMuLogTail(upper=True)(value, mu, nu)[0], mu, nu)
+        return checked(CMPMuLogTail(upper=True)(value, mu, nu)[0], mu, nu)
 
     def icdf(value: Any, mu: Any, nu: Any) -> Any:
         return check_icdf_value(CMPMuQuantile()(value, mu, nu), value)

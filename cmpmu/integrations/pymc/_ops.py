@@ -8,7 +8,8 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from . import _values
+from ..._core import Floats
+from . import _interval, _values
 
 
 def _is_used(cotangent: Any) -> bool:
@@ -16,16 +17,16 @@ def _is_used(cotangent: Any) -> bool:
 
 
 class _CMPMuOp(Op):
-    """A function of (k, mu, nu), element by element, with `outputs` results."""
+    """A function of some values and then (mu, nu), element by element, with `outputs` results."""
 
     __props__: tuple[str, ...] = ()
     outputs = 3
 
-    def compute(self, k: Any, mu: Any, nu: Any) -> list[Any]:
+    def compute(self, *inputs: Floats) -> list[Floats]:
         raise NotImplementedError
 
     def parameter_cotangents(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return [grad_not_implemented(self, j, inputs[j]) for j in (1, 2)]
+        return [grad_not_implemented(self, j, inputs[j]) for j in range(len(inputs))[-2:]]
 
     def make_node(self, *inputs: Any) -> Any:
         inputs = pt.broadcast_arrays(*(pt.cast(pt.as_tensor(x), "float64") for x in inputs))
@@ -40,22 +41,23 @@ class _CMPMuOp(Op):
         return [input_shapes[0]] * self.outputs
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return [pt.zeros_like(inputs[0]), *self.parameter_cotangents(inputs, outputs, cotangents)]
+        by_values = [pt.zeros_like(value) for value in inputs[:-2]]
+        return [*by_values, *self.parameter_cotangents(inputs, outputs, cotangents)]
 
     if not hasattr(Op, "pullback"):  # PyTensor 2
         L_op = pullback
 
 
 class CMPMuCurvatures(_CMPMuOp):
-    def compute(self, k: Any, mu: Any, nu: Any) -> list[Any]:
-        return _values.log_pmf_curvatures(k, mu, nu)
+    def compute(self, *inputs: Floats) -> list[Floats]:
+        return _values.log_pmf_curvatures(*inputs)
 
 
 class CMPMuLogPmf(_CMPMuOp):
     """The value and both scores, so that a gradient costs one evaluation."""
 
-    def compute(self, k: Any, mu: Any, nu: Any) -> list[Any]:
-        return _values.log_pmf_with_slopes(k, mu, nu)
+    def compute(self, *inputs: Floats) -> list[Floats]:
+        return _values.log_pmf_with_slopes(*inputs)
 
     def parameter_cotangents(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         mu_mu, mu_nu, nu_nu = CMPMuCurvatures()(*inputs)
@@ -64,16 +66,8 @@ class CMPMuLogPmf(_CMPMuOp):
         return [sum(cotangent * row[j] for cotangent, row in used) for j in (0, 1)]
 
 
-class CMPMuLogTail(_CMPMuOp):
-    """log P(Y <= k), or log P(Y > k) if `upper`, and its two derivatives."""
-
-    __props__ = ("upper",)
-
-    def __init__(self, upper: bool) -> None:
-        self.upper = upper
-
-    def compute(self, k: Any, mu: Any, nu: Any) -> list[Any]:
-        return _values.log_tail_with_slopes(k, mu, nu, upper=self.upper)
+class _OnceDifferentiable(_CMPMuOp):
+    """A value and its two derivatives, which have none of their own."""
 
     def parameter_cotangents(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         if any(map(_is_used, cotangents[1:])):
@@ -81,8 +75,34 @@ class CMPMuLogTail(_CMPMuOp):
         return [cotangents[0] * slope for slope in outputs[1:]]
 
 
+class CMPMuLogTail(_OnceDifferentiable):
+    """log P(Y <= k), or log P(Y > k) if `upper`, and its two derivatives."""
+
+    __props__ = ("upper",)
+
+    def __init__(self, upper: bool) -> None:
+        self.upper = upper
+
+    def compute(self, *inputs: Floats) -> list[Floats]:
+        return _values.log_tail_with_slopes(*inputs, upper=self.upper)
+
+
+class CMPMuLogMass(_OnceDifferentiable):
+    """log P(first <= Y <= last), and its two derivatives."""
+
+    def compute(self, *inputs: Floats) -> list[Floats]:
+        return _values.log_mass_with_slopes(*inputs)
+
+
 class CMPMuQuantile(_CMPMuOp):
     outputs = 1
 
-    def compute(self, k: Any, mu: Any, nu: Any) -> list[Any]:
-        return _values.quantile(k, mu, nu)
+    def compute(self, *inputs: Floats) -> list[Floats]:
+        return _values.quantile(*inputs)
+
+
+class CMPMuIntervalQuantile(_CMPMuOp):
+    outputs = 1
+
+    def compute(self, *inputs: Floats) -> list[Floats]:
+        return [_interval.quantile(*inputs)]

@@ -1,10 +1,11 @@
-"""What the PyTensor operators compute, from arrays (k, mu, nu) of one shape.
+"""What the PyTensor operators compute, from arrays of one shape.
 
 A derivative that is not finite becomes 0. It belongs to a branch that PyMC discards, where a
 NaN would still spoil the sum.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ... import _core
 from ..._core import MAX_MU, Floats
 from ...dist._cmp_mu import cmp_mu
 from ...dist._derivatives import scores
+from ._interval import log_mass
 
 _STEP = 1e-4  # of the distance over which the function bends
 
@@ -36,15 +38,24 @@ def _slope(function: Callable[[Floats], Floats], at: Floats, step: Floats) -> Fl
 
 
 @np.errstate(all="ignore")
-def log_tail_with_slopes(k: Floats, mu: Floats, nu: Floats, *, upper: bool) -> list[Floats]:
+def _with_slopes(
+    function: Callable[[Floats, Floats], Floats], mu: Floats, nu: Floats
+) -> list[Floats]:
     """The slopes are central differences: a tail has no formula for them."""
-    log_tail = cmp_mu.logsf if upper else cmp_mu.logcdf
     variance = _core.quantity("variance", mu, nu)[0]
     mu_scale = np.maximum(np.minimum(variance, np.sqrt(variance)), 1e-8 * mu)
     mu_step = np.minimum(_STEP * np.minimum(mu, mu_scale), MAX_MU - mu)
-    by_mu = _slope(lambda moved: log_tail(k, moved, nu), mu, mu_step)
-    by_nu = _slope(lambda moved: log_tail(k, mu, moved), nu, _STEP * (nu + 0.01 / (1 + mu)))
-    return [log_tail(k, mu, nu), *_finite([by_mu, by_nu])]
+    by_mu = _slope(lambda moved: function(moved, nu), mu, mu_step)
+    by_nu = _slope(lambda moved: function(mu, moved), nu, _STEP * (nu + 0.01 / (1 + mu)))
+    return [function(mu, nu), *_finite([by_mu, by_nu])]
+
+
+def log_tail_with_slopes(k: Floats, mu: Floats, nu: Floats, *, upper: bool) -> list[Floats]:
+    return _with_slopes(partial(cmp_mu.logsf if upper else cmp_mu.logcdf, k), mu, nu)
+
+
+def log_mass_with_slopes(first: Floats, last: Floats, mu: Floats, nu: Floats) -> list[Floats]:
+    return _with_slopes(partial(log_mass, first, last), mu, nu)
 
 
 def quantile(q: Floats, mu: Floats, nu: Floats) -> list[Floats]:
