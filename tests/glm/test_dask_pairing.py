@@ -214,7 +214,10 @@ def test_ambiguous_inputs_are_refused(inputs, cause):
         GLM(*inputs())
 
 
-def test_an_order_that_persist_hides_gets_a_warning():
+def test_an_order_that_persist_hides_gets_a_warning(tmp_path):
+    read = from_files(tmp_path, [DATA]).sort_values("x")[COLUMNS].astype("float32").persist()
+    with pytest.warns(UserWarning, match="by position, which is wrong if"):
+        GLM(DATA.y.to_numpy(), read)
     lazy = dd.from_pandas(REPEATED, 3)
     for inputs in (
         (lazy.y.persist(), lazy[COLUMNS].persist()),

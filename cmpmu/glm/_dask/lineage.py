@@ -26,7 +26,11 @@ _SHUFFLE_TASK = re.compile(
 )
 _REORDERING_TASK = re.compile(r"blockwisemerge|sample|sort_index")
 _FRAME_TO_ARRAY_TASK = re.compile(r"(^|-)values-[0-9a-f]+$")
-_KEPT_AS_READ_TASK = re.compile(r"read[-_](?!.*merge)|DataFrame-|Series-|delayed-container")
+# A long chain is named by its two ends, so only a name that lists every step can be trusted.
+_KEPT_AS_READ_TASK = re.compile(
+    r"read\w*(-fused|(-(getitem|astype|values|_to_string_dtype))*)-[0-9a-f]+$"
+    r"|DataFrame-|Series-|delayed-container"
+)
 _FILTERS = "Filter", "DropnaFrame", "DropnaSeries", "Query", "Sample"
 
 
