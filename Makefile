@@ -6,7 +6,7 @@ INTEGRATIONS := .venv-integrations
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 DATA ?= $(or $(CMPMU_DATA_DIR),$(wildcard ../shared/data))
 
-.PHONY: demo test test-slow test-integrations lint wheel-check floors bench paper
+.PHONY: demo test test-slow sweep test-integrations lint wheel-check floors bench paper
 
 demo: $(READY)
 	$(BIN)/python examples/quickstart.py
@@ -16,6 +16,9 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(PYTEST) -m slow
+
+sweep: $(READY)
+	CMPMU_SWEEP=large $(PYTEST) tests/sweeps
 
 test-integrations: $(INTEGRATIONS)/.installed
 	CMPMU_INTEGRATIONS=1 $(INTEGRATIONS)/bin/python -m pytest -q -n 2 --dist worksteal \

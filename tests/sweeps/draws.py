@@ -77,7 +77,9 @@ class Outcome(NamedTuple):
     @property
     def is_doubtful(self):
         """A finished fit on a boundary is no excuse for another likelihood."""
-        is_plain = all(isinstance(warning, BoundaryWarning) for warning in self.warned)
+        is_plain = all(
+            isinstance(w, BoundaryWarning) or "Centre that" in str(w) for w in self.warned
+        )
         return self.value is None or not (is_plain and getattr(self.value, "converged", True))
 
 

@@ -180,7 +180,7 @@ def _mean_squares(white: Whitened, kind: int) -> Matrix:
 
 
 def _parting(cosines: Matrix) -> tuple[Matrix, Matrix] | None:
-    """Return the map that makes each set of nearly parallel columns orthonormal, and its inverse."""
+    """Return the map that makes sets of nearly parallel columns orthonormal, and its inverse."""
     count, sets = csgraph.connected_components(abs(cosines) > _PARALLEL, directed=False)
     if count == len(sets):
         return None

@@ -13,6 +13,7 @@ from .optimiser import Stop
 
 # Past these, with a variance near 1 or below, one group's error can reach 0.1.
 _SHARP_FOR_LAPLACE, _SHARP_FOR_QUADRATURE = 8.0, 20.0
+_CANCELLED = 5.0  # the size of the effects, over that of their sum
 
 
 def _doubts(fit: MixedFit, is_nu_finite: bool) -> Iterator[str]:
@@ -46,10 +47,29 @@ def _doubts(fit: MixedFit, is_nu_finite: bool) -> Iterator[str]:
         )
 
 
+def _cancelling_effects(fit: MixedFit) -> Iterator[str]:
+    """Find independent effects that are each far larger than their sum on the fitted rows."""
+    design, mode = fit.objective.design, fit.summit.point.mode
+    for grouping, place in zip(design.groupings, design.places, strict=True):
+        if len(grouping.correlated) > 1:
+            at = place.columns
+            parts = mode.setting.columns[:, at] * mode.effects[design.index[:, at]]
+            if np.sqrt((parts**2).sum(axis=1).mean()) > _CANCELLED * (
+                parts.sum(axis=1).std() + 0.2
+            ):
+                yield (
+                    f"the effects {grouping.columns.names} of {grouping.name!r} are huge, and cancel "
+                    "on the data. They are independent where the slope's column is 0, far from the "
+                    "data, so means for a typical or a new group are of no use. Centre that column, "
+                    "or write | in place of ||"
+                )
+
+
 def warnings_for(fit: MixedFit, boundaries: list[Boundary], converged: bool) -> list[Warning]:
     warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in boundaries]
     is_nu_finite = not any("nu runs to infinity" in boundary.message for boundary in boundaries)
     warned += map(UserWarning, _doubts(fit, is_nu_finite))
+    warned += map(UserWarning, _cancelling_effects(fit))
     stop, iterations = fit.summit.stop, fit.summit.iterations
     if not converged and stop is not Stop.CORNER:  # a corner has its own warning
         cure = "Raise maxiter" if stop is Stop.MAXITER else "Simplify the random effects"
