@@ -126,5 +126,6 @@ def randomized_pit(
     cdf, _, counts, as_result = read_forecast(distribution, target)
     low, high = cdf(counts - 1), cdf(counts)
     device = low.device if generator is None else generator.device
-    share = torch.rand(low.shape, generator=generator, dtype=low.dtype, device=device)
-    return as_result(torch.lerp(low, high, share.to(low.device)))
+    dtype = low.dtype if device == low.device else torch.float32  # it may lack float64
+    share = torch.rand(low.shape, generator=generator, dtype=dtype, device=device)
+    return as_result(torch.lerp(low, high, share.to(low)))
