@@ -97,8 +97,8 @@ def estimate(
     warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in fit.boundaries]
     warned += [ConvergenceWarning(fit.failure)] * bool(fit.failure)
     if reml:
-        bias, error = remaining_bias(problem, fit.params)
-        if bias > max(_HARMLESS_BIAS, error / 3):
+        bias, standard_error = remaining_bias(problem, fit.params)
+        if bias > max(_HARMLESS_BIAS, standard_error / 3):
             warned.append(UserWarning(_FEW_COUNTS.format(bias)))
     if covariance.negatives and (places := np.flatnonzero(np.isnan(covariance.errors()))).size:
         names = np.array(whole.names)[places].tolist()

@@ -22,6 +22,7 @@ from ._analysis.summary import random_effects_table
 from ._blocks import MEAN
 from ._fitting.covariance import Covariance
 from ._fitting.problem import Problem
+from ._fitting.roots import stack_triangle
 from ._mixed.components import Component
 from ._mixed.structures import added_variances
 from ._refitting_results import RefittingResults
@@ -48,7 +49,7 @@ class MixedEstimates(NamedTuple):
 
 
 def _log_volume(columns: Floats) -> float:
-    return float(np.log(abs(np.linalg.qr(columns, mode="r").diagonal())).sum())
+    return float(np.log(abs(stack_triangle(columns).diagonal())).sum())
 
 
 class GLMMResults(RefittingResults):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cmpmu import GLM, HurdleGLM
 from cmpmu.glm._dask.pairing import in_memory
-from tests.glm.data import assert_same
+from tests.glm.data import assert_same, simulated
 
 ROWS, COLUMNS, BETA = 240, ["one", "x"], [0.2, 0.6]
 slow = pytest.mark.slow
@@ -366,3 +366,16 @@ def test_ordered_categories_are_joined_in_their_one_order():
             GLM.from_formula(
                 "y ~ label", in_three_types(graded("mid", "high"), graded("low"), last)
             )
+
+
+def test_dask_vectors_beside_a_model_in_memory_are_matched_by_label():
+    data = simulated().assign(firm=np.arange(300) % 20).sample(frac=1, random_state=0)
+    lazy = dd.from_pandas(data, 3)  # this sorts the rows
+    found, right = (
+        GLM.from_formula("y ~ x", data, exposure=source.hours).fit(
+            cov_type="cluster", cov_kwds={"groups": source.firm}
+        )
+        for source in (lazy, data)
+    )
+    assert_allclose(found.bse, right.bse)
+    assert_allclose(found.predict(data, exposure=lazy.hours), right.fittedvalues)

@@ -220,3 +220,18 @@ def test_what_has_all_the_rows_follows_a_subset():
     ]:
         found = model.fit(cov_type="cluster", cov_kwds={"groups": given})
         assert_allclose(found.bse, plain.fit(cov_type="cluster", cov_kwds={"groups": names}).bse)
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_new_dates_take_the_fitted_unit_and_zone(zone):
+    days = pd.date_range("2020-01-01", periods=300, freq="7h", tz=zone, unit="s")
+    data = simulated().assign(day=days)
+    fit = GLM.from_formula("y ~ day.astype('int64') + I(day.dt.hour)", data).fit()
+    new = data.assign(day=(days.tz_convert("UTC") if zone else days).as_unit("ns"))
+    for has_rows in (True, False):
+        stored = pickle.loads(pickle.dumps(fit))
+        if not has_rows:
+            stored.remove_data()
+        assert_allclose(pickle.loads(pickle.dumps(stored)).predict(new), fit.fittedvalues)
+    with pytest.raises(ValueError, match="column 'day' was fitted as datetime64"):
+        fit.predict(data.assign(day=days.tz_localize(None if zone else "UTC")))

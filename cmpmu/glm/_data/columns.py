@@ -1,6 +1,7 @@
 """A formula's columns in plain types, and new values in the types that were fitted."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,18 @@ def plain_column(name: str, column: pd.Series, uses: list[Use]) -> Any:
     return to_numbers(column, f"column {name!r}")
 
 
+def _in_fitted_unit(name: str, column: pd.Series, fitted: pd.Series) -> Any:
+    """Code such as day.astype(int) or day.dt.hour depends on a date's unit and time zone."""
+    if column.dtype == fitted.dtype or column.empty:
+        return column.array
+    if column.dtype.kind == fitted.dtype.kind != "O":
+        with suppress(TypeError):  # one has a time zone, and the other has none
+            return column.astype(fitted.dtype).array
+    raise ValueError(
+        f"column {name!r} was fitted as {fitted.dtype}, not {column.dtype}: convert it"
+    )
+
+
 def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
     if isinstance(fitted.dtype, pd.CategoricalDtype):
         places, distinct = pd.factorize(column)
@@ -51,7 +64,7 @@ def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
             )
         return pd.Categorical.from_codes(codes, dtype=fitted.dtype)
     if fitted.dtype.kind in "mM" or is_span(fitted):
-        return column.array
+        return _in_fitted_unit(name, column, fitted)
     numbers = to_numbers(column, f"column {name!r}")
     with np.errstate(invalid="ignore"):
         same_type = numbers.astype(fitted.dtype)
@@ -60,7 +73,7 @@ def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
 
 def has_two_values(column: pd.Series) -> bool:
     """As in emmeans, a number with two values counts as a factor."""
-    return len(pd.unique(column.array[:100])) <= 2 and column.nunique() == 2
+    return column.iloc[:100].nunique() <= 2 and column.nunique() == 2
 
 
 def any_missing(columns: Mapping[str, pd.Series], rows: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import math
 import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property, partial
 from types import ModuleType
 from typing import Any, Literal
@@ -25,7 +26,7 @@ from .._blocks import DISPERSION, MEAN, ZERO, Block
 from .._matrices import Matrix, is_dense, on_top_of_each_other, require_few_columns
 from .columns import UnknownLevelError, any_missing, has_two_values, like_fitted, plain_column
 from .factors import as_coded_levels, booleans_needing_levels, factors_of, random_like, values_of
-from .frames import aligned, column_of, is_text, nearest_columns, to_numbers
+from .frames import aligned, column_of, is_span, is_text, nearest_columns, to_numbers
 from .levels import evaluate_factor, level_count, should_be_sparse, warn_of_doubtful_levels
 from .nested import Aliases, Family, Nest, families_of, find_aliases, find_nests
 from .row_check import RowCheck
@@ -136,8 +137,9 @@ class Formulas:
             sources = {name: column[is_kept] for name, column in sources.items()}
         self._fix_frame(sources, index)
         counts = {f.expr: level_count(f, self.frame, self.context) for f in self.factors}
-        for term in self._sides[1][MEAN] if check_levels else ():
-            check_levels(str(term), math.prod(counts[factor.expr] for factor in term.factors))
+        if check_levels is not None:
+            for term in self._sides[1][MEAN]:
+                check_levels(str(term), math.prod(counts[factor.expr] for factor in term.factors))
         self._choose_forms(counts, len(index), may_be_sparse)
         self._warn_of_levels(sources)
         self._specs, blocks = {}, {}
@@ -454,6 +456,9 @@ class Formulas:
             "available": self._available,
             "rows": len(self.frame),
             "columns": columns,
+            "date_types": {
+                n: str(c.dtype) for n, c in self.frame.items() if c.dtype.kind == "M" or is_span(c)
+            },
             "modules": modules,
             "context": context,
             "sparse_kinds": self.sparse_kinds,
@@ -476,3 +481,6 @@ class Formulas:
             for name, stored in state["columns"].items()
         }
         self.frame = pd.DataFrame(columns, index=pd.RangeIndex(state["rows"]))
+        for name, dtype in state.get("date_types", {}).items():
+            with suppress(TypeError):  # a time zone without a name
+                self.frame[name] = self.frame[name].astype(dtype)

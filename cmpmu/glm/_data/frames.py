@@ -123,6 +123,10 @@ def to_numbers(values: Any, name: str) -> Floats:
 
 def aligned(values: Any, name: str, index: pd.Index | None, rows: int) -> Any:
     """Return `values` in the order of the rows; pandas labels must be the data's own."""
+    if is_dask(values):
+        from .._dask.pairing import in_memory
+
+        return in_memory(values, name, index, rows)
     if len(values) != rows:
         raise ValueError(f"{name} has {len(values)} rows, but the data has {rows}")
     if (

@@ -14,7 +14,7 @@ from .._blocks import DISPERSION, MEAN, ZERO, Block
 from .._matrices import Matrix, as_dense, column, entries, is_dense
 from .designs import as_matrix, row_count
 from .formulas import Formulas
-from .frames import aligned, as_frame, as_vector, column_of
+from .frames import aligned, as_frame, as_vector, column_of, is_dask
 from .missing import complete_rows
 
 PREFIXES = {MEAN: "", DISPERSION: "nu_", ZERO: "zi_"}
@@ -68,7 +68,8 @@ class Inputs:
 
     def per_row(self, values: Any, name: str) -> np.ndarray:
         """Return labels given for all the rows, or for the fitted ones, for the fitted ones."""
-        values = values if isinstance(values, pd.Series) else np.asarray(values, dtype=object)
+        if not (isinstance(values, pd.Series) or is_dask(values)):
+            values = np.asarray(values, dtype=object)
         if values.ndim != 1:
             raise ValueError(f"{name} must be one column, but has shape {values.shape}")
         if len(values) == len(self.y):

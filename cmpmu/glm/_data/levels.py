@@ -72,7 +72,7 @@ def _doubts(levels: list[Any], was_text: bool) -> list[str]:
             f"levels that look like missing values, {sorted(missing, key=str)}: replace them by "
             "NaN, as pd.read_csv's na_values does"
         )
-    unmarked = defaultdict(list)
+    unmarked: dict[str, list[Any]] = defaultdict(list)
     for key, alike in labels.items():
         unmarked[_STRAY.sub("", key) or key] += alike
     if twins := [alike for alike in unmarked.values() if len(alike) > 1]:

@@ -182,7 +182,8 @@ def find_aliases(
     """
     scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     gram = gram / scale / scale[:, None]
-    lower, basis, spanned = np.zeros_like(gram), [], []
+    basis: list[int] = []
+    lower, spanned = np.zeros_like(gram), []  # Cholesky's factor, column by column
     for j in (j for _, _, at in terms for j in reversed(range(at.start, at.stop))):
         known = lower[j, : len(basis)]
         if gram[j, j] - known @ known > _DEPENDENT:
@@ -194,7 +195,7 @@ def find_aliases(
     kept, gone = np.setdiff1d(np.arange(len(gram)), spanned), np.array(spanned, dtype=int)
     blends = np.zeros((len(gram), len(gone)))  # the columns that went, in those of the basis
     root = lower[basis, : len(basis)], True
-    blends[basis] = linalg.cho_solve(root, gram[np.ix_(basis, gone)])
+    blends[basis] = linalg.cho_solve(root, gram[basis][:, gone])
     blends[abs(blends) < 1e-7] = 0
 
     shared = {}

@@ -54,14 +54,13 @@ def _cancelling_effects(fit: MixedFit) -> Iterator[str]:
         if len(grouping.correlated) > 1:
             at = place.columns
             parts = mode.setting.columns[:, at] * mode.effects[design.index[:, at]]
-            if np.sqrt((parts**2).sum(axis=1).mean()) > _CANCELLED * (
-                parts.sum(axis=1).std() + 0.2
-            ):
+            size, of_sum = np.sqrt((parts**2).sum(axis=1).mean()), parts.sum(axis=1).std()
+            if size > _CANCELLED * (of_sum + 0.2):
                 yield (
-                    f"the effects {grouping.columns.names} of {grouping.name!r} are huge, and cancel "
-                    "on the data. They are independent where the slope's column is 0, far from the "
-                    "data, so means for a typical or a new group are of no use. Centre that column, "
-                    "or write | in place of ||"
+                    f"the effects {grouping.columns.names} of {grouping.name!r} are huge, and "
+                    "cancel on the data. They are independent where the slope's column is 0, far "
+                    "from the data, so means for a typical or a new group are of no use. Centre "
+                    "that column, or write | in place of ||"
                 )
 
 

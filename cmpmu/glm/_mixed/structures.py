@@ -61,7 +61,7 @@ def confounded_columns(groupings: list[Grouping]) -> list[np.ndarray]:
         return marks
     structures = [Structure.of(grouping) for grouping in groupings]
     values, vectors = np.linalg.eigh(_cosines(structures)[0])
-    is_traded = (abs(vectors[:, values < _ROUNDING / 10]) > 1e-4).any(axis=1)
+    is_traded = np.linalg.norm(vectors[:, values < _ROUNDING / 10], axis=1) > 1e-4
     parts = zip(groupings, structures, _by_grouping(is_traded, structures), marks, strict=True)
     for grouping, structure, own, mark in parts:
         mark[structure.pairs[:, own]] = True
