@@ -177,7 +177,7 @@ class GLM(ScoredModel):
                     f"{name} can be a column's name only in a model just built from a formula"
                 )
             labels = column_of(as_frame(self._source), labels, name)
-        elif self._subset is not None and np.shape(labels)[:1] != self._inputs.is_kept.shape:
+        elif self._subset and (is_dask(labels) or np.shape(labels) != self._inputs.is_kept.shape):
             labels = self._subset.of(name, labels)
         return self._inputs.per_row(labels, name)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .frames import aligned, as_frame
+from .frames import aligned, as_frame, is_dask
 
 
 def namespace_of(eval_env: Any, depth: int) -> Mapping[str, Any]:
@@ -48,7 +48,11 @@ class Subset:
 
     def of(self, name: str, values: Any) -> Any:
         """Select from values that have all the rows, and leave any others as they are."""
-        if self._places is None or np.shape(values)[:1] != (len(self._index),):
+        if self._places is None:
+            return values
+        if is_dask(values):
+            values = aligned(values, name, self._index, len(self._index))
+        if np.shape(values)[:1] != (len(self._index),):
             return values
         if isinstance(values, (pd.Series, pd.DataFrame)):
             return aligned(values, name, self._index, len(self._index)).iloc[self._places]
