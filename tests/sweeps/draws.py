@@ -107,6 +107,7 @@ def assert_same_fit(found, right, new, their_new=None, digits=1e-5):
     options = {"effects": "zero"} if hasattr(found.value, "n_groups") else {}
     ours = found.value.get_prediction(new, **options)
     theirs = right.value.get_prediction(new if their_new is None else their_new, **options)
-    assert_allclose(ours.se, theirs.se, rtol=100 * digits)
-    assert (abs(ours.predicted - theirs.predicted) <= 100 * digits * theirs.se).all()
+    rounding = 1e-9 * theirs.predicted  # the robust error of a level with one row is 0
+    assert (abs(ours.se - theirs.se) <= 100 * digits * theirs.se + rounding).all()
+    assert (abs(ours.predicted - theirs.predicted) <= 100 * digits * theirs.se + rounding).all()
     return True
