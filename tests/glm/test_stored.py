@@ -10,6 +10,7 @@ from scipy import sparse
 
 from cmpmu import GLM, BoundaryWarning, HurdleGLM
 from tests.glm.data import simulated, sparse_from, wide
+from tests.glm.stored_outputs import described
 from tests.support import FIXTURES
 
 
@@ -63,3 +64,19 @@ def test_a_prediction_and_a_summary_of_format_1():
     expected = fit.get_prediction({"x": [0, 1]}).summary_frame()
     pd.testing.assert_frame_equal(prediction.summary_frame(), expected)
     assert f"{fit.llf:.4f}" in summary.as_html()
+
+
+def assert_says(output, expected):
+    for found, right in zip(described(output), expected, strict=True):
+        if isinstance(right, str):
+            assert found == right
+        else:
+            assert_allclose(found, right, rtol=1e-7)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_what_the_results_return(version):
+    stored = pickle.loads((FIXTURES / f"glm_outputs_v{version}.pickle").read_bytes())
+    for output, expected in stored.values():
+        assert_says(output, expected)
+        assert_says(pickle.loads(pickle.dumps(output)), expected)

@@ -1,0 +1,84 @@
+"""What a user may pickle besides results, and what each such object must still say when opened.
+
+A fixture is made once, by running this file as a script on the commit that fixes a format.
+"""
+
+import pickle
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import cmpmu
+
+NEW = {"x": [-1.0, 2.0], "g": ["b", "a"], "flag": [True, False], "hours": [1.0, 3.0], "k": [0, 4]}
+
+
+def _data():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=60), "g": list("abc") * 20, "k": np.arange(60) // 10})
+    data["flag"], data["hours"] = rng.random(60) < 0.5, rng.uniform(1, 2, 60)
+    mean = data.hours * np.exp(1.5 + 0.3 * data.x + rng.normal(0, 0.5, 6)[data.k])
+    return data.assign(y=rng.poisson(mean), fewer=rng.poisson(mean) * (rng.random(60) < 0.8))
+
+
+def outputs():
+    data, on_hours = _data(), {"exposure": "hours"}
+    plain = cmpmu.GLM.from_formula("y ~ g + x:flag + scale(x):g", data, **on_hours).fit(reml=True)
+    hurdle = cmpmu.HurdleGLM.from_formula("fewer ~ g + x", data, "~ flag", formula_zi="~ x").fit()
+    mixed = cmpmu.GLMM.from_formula("y ~ g + x + (x || k)", data, **on_hours).fit()
+    no_rows = cmpmu.GLM.from_formula("y ~ g + x", data, link="sqrt", **on_hours).fit()
+    no_rows.remove_data()
+    found = {"plain": plain, "mixed": mixed, "no rows": no_rows, "model": hurdle.model}
+    fits = {"plain": plain, "hurdle": hurdle, "mixed": mixed, "no rows": no_rows}
+    for name, fit in fits.items():
+        zero = {"effects": "zero"} if fit is mixed else {}
+        found[f"{name} prediction"] = fit.get_prediction(NEW, **zero)
+        found[f"{name} means"] = fit.marginal_means("x", by="g", at={"x": [-1, 0, 1]})
+        found[f"{name} summary"] = fit.summary()
+    return found | {
+        "probabilities": hurdle.get_prediction(NEW, which="prob", y_values=[0, 3]),
+        "average": plain.get_prediction(which="mean", average=True),
+        "generic": plain.get_prediction(NEW, which="mean"),
+        "summary2": plain.summary2(),
+        "test": plain.test_poisson(),
+        "simulated": plain.test_zeros(simulations=9),
+        "influence": plain.get_influence(),
+        "estimator": cmpmu.CMPMuRegressor().fit(data[["x"]].to_numpy(), data.y),
+    }
+
+
+def described(output):
+    """Return the numbers and the texts that an object gives."""
+    if isinstance(output, tuple):
+        return [list(output), str(output._fields)]
+    if hasattr(output, "pairwise"):
+        figure = output.plot()
+        curve = figure.axes[0].lines[0].get_ydata()
+        sys.modules["matplotlib.pyplot"].close(figure)
+        notes = repr(output).partition("\n\n")[2]
+        return [output.table.to_numpy(), output.pairwise("holm").to_numpy(), curve, notes]
+    if hasattr(output, "dfbetas"):
+        return [output.dfbetas, output.cooks_distance[0], output.d_fittedvalues]
+    if hasattr(output, "summary_frame"):
+        table = output.summary_frame(0.1)
+        return [table.to_numpy(), str([*table.columns, *table.index]), output.tvalues]
+    if hasattr(output, "as_html"):
+        return [output.as_text(), output.as_html(), output.as_latex()]
+    if hasattr(output, "coef_"):
+        return [output.predict([[0.5]])]
+    fit = output.fit() if hasattr(output, "fit") else output
+    return [
+        fit.predict(NEW).to_numpy(),
+        fit.conf_int().to_numpy(),
+        fit.aic,
+        str(list(fit.bse.index)),
+    ]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    stored = {name: (output, described(output)) for name, output in outputs().items()}
+    with open(sys.argv[1], "xb") as file:
+        pickle.dump(stored, file)
