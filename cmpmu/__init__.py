@@ -1,7 +1,7 @@
 """The mean-parametrized Conway-Maxwell-Poisson distribution, for scipy, statsmodels and torch."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._checks import BoundaryWarning
 from .dist._cmp_mu import cmp_mu
@@ -10,6 +10,7 @@ from .dist._derivatives import information, scores
 from .dist._zero_modified import truncated_cmp_mu, zi_cmp_mu
 
 if TYPE_CHECKING:
+    from . import torch as torch
     from .glm import GLM, GLMM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM
     from .glm._estimator import CMPMuRegressor as CMPMuRegressor
 
@@ -41,12 +42,14 @@ _LAZY = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(importlib.import_module(_LAZY[name], __name__), name)
-    if name == "torch":
-        return importlib.import_module(".torch", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if not TYPE_CHECKING:  # a type checker that saw this would accept any name
+
+    def __getattr__(name: str) -> object:
+        if name in _LAZY:
+            return getattr(importlib.import_module(_LAZY[name], __name__), name)
+        if name == "torch":
+            return importlib.import_module(".torch", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
