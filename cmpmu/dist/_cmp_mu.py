@@ -10,6 +10,7 @@ from .._core import Floats
 from .._core.state import FULL
 from ._base import CountDistribution, base_support, draw_seeds, is_valid
 from ._fit import fit_counts
+from ._types import typed
 
 
 class cmp_mu_gen(CountDistribution):
@@ -95,4 +96,4 @@ class cmp_mu_gen(CountDistribution):
         return fit_counts(counts, weights)
 
 
-cmp_mu = cmp_mu_gen(name="cmp_mu", shapes="mu, nu")
+cmp_mu = typed(cmp_mu_gen(name="cmp_mu", shapes="mu, nu"), "WithFit")

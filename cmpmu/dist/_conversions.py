@@ -1,6 +1,9 @@
 """Conversions between (mu, nu) and the other ways to describe the distribution."""
 
-from typing import Any
+# A number is also an ArrayLike, so the overloads overlap.
+# mypy: disable-error-code="overload-overlap"
+
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,11 +13,16 @@ from .. import _core
 from .._checks import as_floats
 from .._core import MAX_MU, Floats
 from ._fit import LOG_NU_BRACKET
+from ._types import Real
 
 _VARIANCE_SLACK = 1e-10  # so that a computed variance is always reachable
 
 
-def log_rate(mu: ArrayLike, nu: ArrayLike) -> Any:
+@overload
+def log_rate(mu: Real, nu: Real) -> np.float64: ...
+@overload
+def log_rate(mu: ArrayLike, nu: ArrayLike) -> Floats: ...
+def log_rate(mu: ArrayLike, nu: ArrayLike) -> np.float64 | Floats:
     """Return log lambda, the log of the classical rate, whose mean is `mu`; NaN if invalid.
 
     Examples
@@ -26,7 +34,11 @@ def log_rate(mu: ArrayLike, nu: ArrayLike) -> Any:
     return _core.quantity("log_rate", as_floats(mu, "mu"), as_floats(nu, "nu"))[0][()]
 
 
-def log_normalizer(mu: ArrayLike, nu: ArrayLike) -> Any:
+@overload
+def log_normalizer(mu: Real, nu: Real) -> np.float64: ...
+@overload
+def log_normalizer(mu: ArrayLike, nu: ArrayLike) -> Floats: ...
+def log_normalizer(mu: ArrayLike, nu: ArrayLike) -> np.float64 | Floats:
     """Return log Z, where Z is the sum of lambda**k / (k!)**nu over k; NaN if invalid.
 
     Examples
@@ -38,7 +50,11 @@ def log_normalizer(mu: ArrayLike, nu: ArrayLike) -> Any:
     return 0.0 - _core.log_pmf(0.0, as_floats(mu, "mu"), as_floats(nu, "nu"))
 
 
-def mean_from_log_rate(log_rate: ArrayLike, nu: ArrayLike) -> Any:
+@overload
+def mean_from_log_rate(log_rate: Real, nu: Real) -> np.float64: ...
+@overload
+def mean_from_log_rate(log_rate: ArrayLike, nu: ArrayLike) -> Floats: ...
+def mean_from_log_rate(log_rate: ArrayLike, nu: ArrayLike) -> np.float64 | Floats:
     """Return `mu` for the classical parameters (log lambda, nu).
 
     The result is NaN where the series diverges (`nu` = 0 and `log_rate` >= 0), where `nu` is
@@ -58,7 +74,11 @@ def _variance_gap(log_nu: Floats, mu: Floats, variance: Floats) -> Floats:
     return (reached - variance) / (reached + variance)
 
 
-def nu_from_variance(mu: ArrayLike, variance: ArrayLike) -> Any:
+@overload
+def nu_from_variance(mu: Real, variance: Real) -> np.float64: ...
+@overload
+def nu_from_variance(mu: ArrayLike, variance: ArrayLike) -> Floats: ...
+def nu_from_variance(mu: ArrayLike, variance: ArrayLike) -> np.float64 | Floats:
     """Return the `nu` that gives this variance at the mean `mu`.
 
     With f the fractional part of `mu`, variances run from f (1 - f) at `nu` = inf to

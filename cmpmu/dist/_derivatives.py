@@ -1,19 +1,32 @@
 """The scores and the information: what another library needs in order to fit the distribution."""
 
-from typing import Any
+# A number is also an ArrayLike, so the overloads overlap.
+# mypy: disable-error-code="overload-overlap"
+
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
 from .._checks import as_floats
+from .._core import Floats
 from .._core.formulas import times
 from .._core.state import FOR_INFORMATION
+from ._types import Real
 
 
+@overload
+def scores(
+    k: Real, mu: Real, nu: Real, *, log_scale: bool = False
+) -> tuple[np.float64, np.float64, np.float64]: ...
+@overload
 def scores(
     k: ArrayLike, mu: ArrayLike, nu: ArrayLike, *, log_scale: bool = False
-) -> tuple[Any, Any, Any]:
+) -> tuple[Floats, Floats, Floats]: ...
+def scores(
+    k: ArrayLike, mu: ArrayLike, nu: ArrayLike, *, log_scale: bool = False
+) -> tuple[np.float64 | Floats, np.float64 | Floats, np.float64 | Floats]:
     """Return the log pmf of `k`, and its derivatives in `mu` and in `nu`.
 
     With `log_scale` the derivatives are in log mu and log nu; the arguments are still `mu` and
@@ -36,7 +49,17 @@ def scores(
     return log_pmf[()], by_mu[()], by_nu[()]
 
 
-def information(mu: ArrayLike, nu: ArrayLike, *, log_scale: bool = False) -> tuple[Any, Any]:
+@overload
+def information(
+    mu: Real, nu: Real, *, log_scale: bool = False
+) -> tuple[np.float64, np.float64]: ...
+@overload
+def information(
+    mu: ArrayLike, nu: ArrayLike, *, log_scale: bool = False
+) -> tuple[Floats, Floats]: ...
+def information(
+    mu: ArrayLike, nu: ArrayLike, *, log_scale: bool = False
+) -> tuple[np.float64 | Floats, np.float64 | Floats]:
     """Return one count's Fisher information for `mu` and for `nu`; NaN if they are invalid.
 
     These are the whole matrix: the two parameters are orthogonal. With `log_scale` it is the

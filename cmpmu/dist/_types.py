@@ -1,15 +1,16 @@
 """The distributions as type checkers see them, since scipy's classes carry no types.
 
+These classes are for annotations alone: the objects are scipy's, and no instances of them.
 Throughout, numbers give a number, and any array among the arguments gives an array.
 """
 
 # A number is also an ArrayLike, so each overload for numbers overlaps the one that follows it.
-# mypy: disable-error-code="overload-overlap"
+# mypy: disable-error-code="overload-overlap, empty-body, no-overload-impl"
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -24,12 +25,12 @@ Size: TypeAlias = int | np.integer[Any] | tuple[int, ...] | list[int]
 OneMoment: TypeAlias = Literal["m", "v", "s", "k"]
 End: TypeAlias = np.int64 | np.float64  # of the support, which may be inf
 
-Value = TypeVar("Value", covariant=True)
-Draw = TypeVar("Draw", covariant=True)
-Limit = TypeVar("Limit", covariant=True)
+Value = TypeVar("Value")
+Draw = TypeVar("Draw")
+Limit = TypeVar("Limit")
 
 
-class _Frozen(Protocol[Value, Draw, Limit]):
+class _Frozen(Generic[Value, Draw, Limit]):
     args: tuple[Any, ...]
     kwds: dict[str, Any]
     dist: rv_discrete
@@ -86,15 +87,15 @@ class _Frozen(Protocol[Value, Draw, Limit]):
     ) -> float: ...
 
 
-class Frozen(_Frozen[Floats, Counts, NDArray[End]], Protocol):
+class Frozen(_Frozen[Floats, Counts, NDArray[End]]):
     """A frozen distribution whose parameters are arrays, as a regression's are."""
 
 
-class ScalarFrozen(_Frozen[np.float64, int, End], Protocol):
+class ScalarFrozen(_Frozen[np.float64, int, End]):
     """A frozen distribution whose parameters are numbers."""
 
 
-class _Distribution(Protocol):
+class _Distribution:
     name: str
     shapes: str
     numargs: int
@@ -119,7 +120,7 @@ class _Distribution(Protocol):
     ) -> float: ...
 
 
-class WithMuNu(_Distribution, Protocol):
+class WithMuNu(_Distribution):
     """A distribution with the parameters `mu` and `nu`."""
 
     @overload
@@ -192,7 +193,7 @@ class WithMuNu(_Distribution, Protocol):
     ) -> Counts: ...
 
 
-class WithMuNuPi(_Distribution, Protocol):
+class WithMuNuPi(_Distribution):
     """A distribution with the parameters `mu`, `nu` and `pi`."""
 
     @overload
@@ -283,12 +284,12 @@ class WithMuNuPi(_Distribution, Protocol):
     ) -> Counts: ...
 
 
-class WithFit(WithMuNu, Protocol):
+class WithFit(WithMuNu):
     def fit(self, counts: ArrayLike, weights: ArrayLike | None = None) -> tuple[float, float]: ...
 
 
 # With scipy-stubs, `scipy.stats.fit` and its like demand a subclass of `rv_discrete`. Without them
-# that base is Any, and would let every misspelt method pass. So each protocol has a twin with the
+# that base is Any, and would let every misspelt method pass. So each class has a twin with the
 # base, and the overloads choose: only an instance of an untyped base passes for an `_Unrelated`.
 if TYPE_CHECKING:
 
@@ -302,17 +303,17 @@ if TYPE_CHECKING:
 
 
 @overload
-def typed(distribution: _Unrelated, protocol: Literal["WithFit"]) -> WithFit: ...
+def typed(distribution: _Unrelated, kind: Literal["WithFit"]) -> WithFit: ...
 @overload
-def typed(distribution: _Unrelated, protocol: Literal["WithMuNu"]) -> WithMuNu: ...
+def typed(distribution: _Unrelated, kind: Literal["WithMuNu"]) -> WithMuNu: ...
 @overload
-def typed(distribution: _Unrelated, protocol: Literal["WithMuNuPi"]) -> WithMuNuPi: ...
+def typed(distribution: _Unrelated, kind: Literal["WithMuNuPi"]) -> WithMuNuPi: ...
 @overload
-def typed(distribution: object, protocol: Literal["WithFit"]) -> _ScipyWithFit: ...
+def typed(distribution: object, kind: Literal["WithFit"]) -> _ScipyWithFit: ...
 @overload
-def typed(distribution: object, protocol: Literal["WithMuNu"]) -> _ScipyWithMuNu: ...
+def typed(distribution: object, kind: Literal["WithMuNu"]) -> _ScipyWithMuNu: ...
 @overload
-def typed(distribution: object, protocol: Literal["WithMuNuPi"]) -> _ScipyWithMuNuPi: ...
-def typed(distribution: object, protocol: str) -> object:
-    """Return `distribution` itself, which type checkers then take for the protocol named."""
+def typed(distribution: object, kind: Literal["WithMuNuPi"]) -> _ScipyWithMuNuPi: ...
+def typed(distribution: object, kind: str) -> object:
+    """Return `distribution` itself, which type checkers then take for the class named `kind`."""
     return distribution

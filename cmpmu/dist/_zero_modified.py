@@ -3,7 +3,7 @@
 All give zero a probability of their own and rescale the positive counts of `cmp_mu`.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from scipy.special import entr
@@ -12,6 +12,7 @@ from .. import _core
 from .._core import Floats
 from ._base import CountDistribution, base_support, draw_seeds, is_valid, shape_info
 from ._cmp_mu import cmp_mu
+from ._types import typed
 
 _LOG_HALF = -np.log(2)
 
@@ -124,7 +125,9 @@ class truncated_cmp_mu_gen(_ZeroModified):
         return _core.sample(draw_seeds(size, random_state), mu, nu, lowest=1)
 
 
-truncated_cmp_mu = truncated_cmp_mu_gen(a=1, name="truncated_cmp_mu", shapes="mu, nu")
+truncated_cmp_mu = typed(
+    truncated_cmp_mu_gen(a=1, name="truncated_cmp_mu", shapes="mu, nu"), "WithMuNu"
+)
 
 
 class _ZeroMixture(_ZeroModified):
@@ -202,16 +205,16 @@ class zi_cmp_mu_gen(_ZeroMixture):
     2.25
     """
 
-    _part = cmp_mu
+    _part = cast(CountDistribution, cmp_mu)
     _domain = "0 <= mu <= 1e15, nu >= 0 and 0 <= pi <= 1"
 
 
 class hurdle_cmp_mu_gen(_ZeroMixture):
     """Zero with probability `pi`, or else `truncated_cmp_mu`: what a `HurdleGLM` predicts."""
 
-    _part = truncated_cmp_mu
+    _part = cast(CountDistribution, truncated_cmp_mu)
     _domain = "0 < mu <= 1e15, nu >= 0 and 0 <= pi <= 1"
 
 
-zi_cmp_mu = zi_cmp_mu_gen(name="zi_cmp_mu", shapes="mu, nu, pi")
-hurdle_cmp_mu = hurdle_cmp_mu_gen(name="hurdle_cmp_mu", shapes="mu, nu, pi")
+zi_cmp_mu = typed(zi_cmp_mu_gen(name="zi_cmp_mu", shapes="mu, nu, pi"), "WithMuNuPi")
+hurdle_cmp_mu = typed(hurdle_cmp_mu_gen(name="hurdle_cmp_mu", shapes="mu, nu, pi"), "WithMuNuPi")

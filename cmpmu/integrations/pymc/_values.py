@@ -51,7 +51,8 @@ def _with_slopes(
 
 
 def log_tail_with_slopes(k: Floats, mu: Floats, nu: Floats, *, upper: bool) -> list[Floats]:
-    return _with_slopes(partial(cmp_mu.logsf if upper else cmp_mu.logcdf, k), mu, nu)
+    tail = cmp_mu.logsf if upper else cmp_mu.logcdf
+    return _with_slopes(lambda mu, nu: tail(k, mu, nu), mu, nu)
 
 
 def log_mass_with_slopes(first: Floats, last: Floats, mu: Floats, nu: Floats) -> list[Floats]:
