@@ -1,6 +1,6 @@
 """An output distribution for GluonTS's torch estimators."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -59,7 +59,7 @@ class CMPMuOutput(DistributionOutput):
         return mean.squeeze(-1), log_nu.squeeze(-1)
 
     def distribution(
-        self, distr_args: Any, loc: Tensor | None = None, scale: Tensor | None = None
+        self, distr_args: Sequence[Tensor], loc: Tensor | None = None, scale: Tensor | None = None
     ) -> CMPMu:
         mean, log_nu = distr_args
         scale = torch.ones_like(mean) if scale is None else scale.clamp(min=_LEAST_SCALE)

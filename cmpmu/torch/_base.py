@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from torch.distributions import Distribution
 from ._inputs import as_float_array, as_tensor, as_unrounded
 from ._modes import all_true
 from ._ops import is_plain, result_dtype, takes_cpu_route
+
+Shape = torch.Size | list[int] | tuple[int, ...]
 
 
 class CountDistribution(Distribution):
@@ -46,7 +48,7 @@ class CountDistribution(Distribution):
                 return method(self._moved(tensor.device), tensor).to(like.dtype).to(like.device)
         return self._rounded(method(self, tensor))
 
-    def log_prob(self, value: Tensor | float) -> Tensor:
+    def log_prob(self, value: Tensor | ArrayLike) -> Tensor:
         """Return the log pmf. Without validation, a value off the support gives -inf."""
         if not isinstance(value, Tensor):
             return self._at_numbers(CountDistribution.log_prob, value)
@@ -64,11 +66,11 @@ class CountDistribution(Distribution):
         self._validate_sample(value)
         return self._log_prob(value)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
         with torch.no_grad():
             return self._rounded(self._sample(self._extended_shape(sample_shape)))
 
-    def cdf(self, value: Tensor | float) -> Tensor:
+    def cdf(self, value: Tensor | ArrayLike) -> Tensor:
         """Return P(Y <= value), for any real value. It is not differentiable."""
         if not isinstance(value, Tensor):
             # Once floored, the value seldom needs float64.
@@ -78,7 +80,7 @@ class CountDistribution(Distribution):
         moved = self._beside(value)
         return self._rounded(moved._cdf(value.to(moved._given[0].device)), value)
 
-    def icdf(self, value: Tensor | float) -> Tensor:
+    def icdf(self, value: Tensor | ArrayLike) -> Tensor:
         """Return the least count whose cdf is at least `value`. It is not differentiable."""
         if not isinstance(value, Tensor):
             return self._icdf_at_numbers(value)

@@ -33,17 +33,6 @@ class CMPMu(Family):
     tensor([0.1055, 0.2240, 0.3152])
     """
 
-    def __init__(
-        self,
-        mu: Tensor | float | None = None,
-        nu: Tensor | float | None = None,
-        *,
-        log_mu: Tensor | float | None = None,
-        log_nu: Tensor | float | None = None,
-        validate_args: bool | None = None,
-    ) -> None:
-        self._set_up(validate_args, mu=mu, nu=nu, log_mu=log_mu, log_nu=log_nu)
-
     @property
     def mean(self) -> Tensor:
         return self.mu

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, overload
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
 from .._core import MAX_MU
-from ._base import CountDistribution
+from ._base import CountDistribution, Shape
 from ._calls import differentiable, query
 from ._functions import as_parameters, is_within
 from ._modes import all_true
@@ -29,6 +29,10 @@ _RANGES = {
 class derived(lazy_property):
     """A parameter that follows from a given one. Never cached, since that one may be trained."""
 
+    @overload
+    def __get__(self, instance: None, owner: Any = None) -> Any: ...
+    @overload
+    def __get__(self, instance: Distribution, owner: Any = None) -> Tensor: ...
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         return super().__get__(None, owner) if instance is None else self.wrapped(instance)
 
@@ -43,6 +47,17 @@ class Family(CountDistribution):
         "log_nu": constraints.real,
     }
     support = constraints.nonnegative_integer
+
+    def __init__(
+        self,
+        mu: Tensor | float | None = None,
+        nu: Tensor | float | None = None,
+        *,
+        log_mu: Tensor | float | None = None,
+        log_nu: Tensor | float | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        self._set_up(validate_args, mu=mu, nu=nu, log_mu=log_mu, log_nu=log_nu)
 
     def _set_up(self, validate_args: bool | None, **parameters: Tensor | float | None) -> None:
         given = {name: value for name, value in parameters.items() if value is not None}
@@ -137,7 +152,7 @@ class Family(CountDistribution):
             setattr(new, name, getattr(self, name).to(device))
         return new
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+    def expand(self, batch_shape: Shape, _instance: Any = None) -> Self:
         new = type(self).__new__(type(self)) if _instance is None else _instance
         new._names, new._has_logs = self._names, self._has_logs
         for name in self._names:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.stats import rv_continuous, rv_discrete
 from torch import Tensor
 from torch.distributions import Distribution, constraints
@@ -21,10 +21,10 @@ _Function = Callable[[Tensor], Tensor]
 class FrozenDistribution(Protocol):
     """A scipy distribution with its parameters, such as `cmp_mu(3, 2)`."""
 
-    dist: rv_discrete
-
-    def cdf(self, k: ArrayLike) -> ArrayLike: ...
-    def sf(self, k: ArrayLike) -> ArrayLike: ...
+    @property
+    def dist(self) -> rv_discrete: ...
+    def cdf(self, k: float | NDArray[np.float64], /) -> ArrayLike: ...
+    def sf(self, k: float | NDArray[np.float64], /) -> ArrayLike: ...
     def support(self) -> tuple[ArrayLike, ArrayLike]: ...
 
 

@@ -1,11 +1,13 @@
 """An output layer that turns features into a count distribution."""
 
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, cast
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
+from torch.types import Device
 
 from .._core import MAX_MU
 from ._base import CountDistribution
@@ -18,6 +20,8 @@ from ._mixture import MixtureCMPMu
 from ._ops import is_plain, result_dtype, takes_cpu_route
 from ._starts import Start, assign, by_output, fitted_start, silence, spread_apart
 from ._zero_modified import HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu
+
+Zeros = Literal["inflated", "truncated", "hurdle"]
 
 _FAMILIES: dict[str | None, type[Family]] = {
     None: CMPMu,
@@ -84,13 +88,13 @@ class CMPMuHead(nn.Module):
         self,
         in_features: int,
         out_features: int | None = None,
-        dispersion: str | float = "input",
+        dispersion: Literal["input", "shared"] | float = "input",
         *,
-        zeros: str | None = None,
+        zeros: Zeros | None = None,
         components: int = 1,
         mu_bounds: tuple[float, float] = (1e-12, 1e10),
         nu_bounds: tuple[float, float] = (1e-10, 1e4),
-        device: Any = None,
+        device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
@@ -177,7 +181,7 @@ class CMPMuHead(nn.Module):
         outputs = () if self.out_features is None else (self.out_features,)
         parts = outputs if self.components == 1 else (*outputs, self.components)
 
-        def linear(layer: nn.Module, axes: Any = outputs) -> Tensor:
+        def linear(layer: nn.Module, axes: tuple[int, ...] = outputs) -> Tensor:
             output = _call_widened(layer, features) if is_half else layer(features)
             if len(axes) == 1:
                 return output
@@ -227,7 +231,13 @@ class CMPMuHead(nn.Module):
         parts = family._from_logs(parameters[:-1], validate_args)
         return MixtureCMPMu(parts, log_weights=parameters[-1], validate_args=validate_args)
 
-    def initialize(self, targets: Any, offset: Any = None) -> Self:
+    if TYPE_CHECKING:
+        # The result's class, and so whether it has `nu` or `probs`, follows from the options.
+        def __call__(self, features: Tensor, offset: Tensor | None = None) -> Any: ...
+
+    def initialize(
+        self, targets: Tensor | ArrayLike, offset: Tensor | ArrayLike | None = None
+    ) -> Self:
         """Start from a fit of the targets that ignores the features.
 
         NaN targets are skipped, and so are zeros that have no exposure.
@@ -253,7 +263,7 @@ class CMPMuHead(nn.Module):
         head = cls(
             len(mean),
             dispersion=float(dispersion) if is_fixed else "shared" if is_constant else "input",
-            zeros=zeros,
+            zeros=cast("Zeros | None", zeros),
             mu_bounds=(1e-300, MAX_MU),
             nu_bounds=(1e-300, 1e15),
             dtype=torch.float64,

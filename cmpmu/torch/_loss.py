@@ -1,6 +1,7 @@
 """The negative log-likelihood as a loss."""
 
 import math
+from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,8 @@ from ._functions import as_parameters
 from ._inputs import require_fit
 from ._modes import all_true
 from ._ops import takes_cpu_route
+
+Reduction = Literal["none", "mean", "sum"]
 
 
 def _require_options(beta: float, reduction: str) -> None:
@@ -47,7 +50,7 @@ def cmp_mu_nll_loss(
     target: Tensor,
     weight: Tensor | None = None,
     beta: float = 0.0,
-    reduction: str = "mean",
+    reduction: Reduction = "mean",
     *,
     validate_args: bool | None = None,
 ) -> Tensor:
@@ -128,7 +131,7 @@ class CMPMuNLLLoss(nn.Module):
     """
 
     def __init__(
-        self, beta: float = 0.0, reduction: str = "mean", *, validate_args: bool | None = None
+        self, beta: float = 0.0, reduction: Reduction = "mean", *, validate_args: bool | None = None
     ) -> None:
         super().__init__()
         _require_options(beta, reduction)
@@ -146,6 +149,9 @@ class CMPMuNLLLoss(nn.Module):
             self.reduction,
             validate_args=self.validate_args,
         )
+
+    if TYPE_CHECKING:  # torch's own takes anything
+        __call__ = forward
 
     def extra_repr(self) -> str:
         return f"beta={self.beta}, reduction={self.reduction!r}"

@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MixtureSameFamily, constraints
 
-from ._base import CountDistribution
+from ._base import CountDistribution, Shape
 from ._family import Family
 from ._functions import as_parameters
 from ._inputs import broadcasts_to
@@ -95,9 +96,9 @@ class MixtureCMPMu(CountDistribution):
     def __init__(
         self,
         components: Family | Sequence[CountDistribution],
-        weights: Any = None,
+        weights: Tensor | ArrayLike | None = None,
         *,
-        log_weights: Any = None,
+        log_weights: Tensor | ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
         if weights is not None and log_weights is not None:
@@ -153,7 +154,7 @@ class MixtureCMPMu(CountDistribution):
         components = _joined([member.components for member in members])
         self._set_components(components, torch.cat(shares, -1))
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+    def expand(self, batch_shape: Shape, _instance: Any = None) -> Self:
         new = type(self).__new__(type(self)) if _instance is None else _instance
         shape = (*batch_shape, self._weights.shape[-1])
         new.components, new._weights = self.components.expand(shape), self._weights.expand(shape)

@@ -6,10 +6,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from ._base import CountDistribution
@@ -17,6 +19,9 @@ from ._batches import Batches, Team
 from ._inputs import require_fit
 from ._modes import keeping_modes
 from ._ops import is_plain, takes_cpu_route
+
+Data: TypeAlias = Tensor | ArrayLike
+Inputs: TypeAlias = Data | tuple[Data, ...]
 
 _LBFGS_STEPS_PER_EPOCH = 25
 
@@ -148,11 +153,11 @@ def _ending_on_best(model: nn.Module) -> Iterator[list[dict[str, Any]]]:
 
 def fit(
     model: nn.Module,
-    X: Any,
-    y: Any = None,
+    X: Inputs | DataLoader[Any],
+    y: Data | None = None,
     *,
-    validation: Any = None,
-    optimizer: str = "adam",
+    validation: tuple[Inputs, Data] | list[Any] | DataLoader[Any] | None = None,
+    optimizer: Literal["adam", "lbfgs"] = "adam",
     lr: float | None = None,
     epochs: int = 100,
     batch_size: int | None = 256,

@@ -9,7 +9,6 @@ from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from ._calls import differentiable, query
-from ._distribution import CMPMu
 from ._family import Family, derived
 from ._ops import CAPPED, is_plain, takes_cpu_route
 
@@ -104,7 +103,6 @@ class TruncatedCMPMu(Family):
     """
 
     support = constraints.positive_integer
-    __init__ = CMPMu.__init__
 
     @property
     def mean(self) -> Tensor:

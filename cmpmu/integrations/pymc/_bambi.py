@@ -1,12 +1,15 @@
 """The Bambi family."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..._extras import needs_extra
 from ._distribution import CMPMu
 
+if TYPE_CHECKING:
+    from bambi import Family, Link
 
-def bambi_family(link: Any = "log") -> Any:
+
+def bambi_family(link: "str | Link" = "log") -> "Family":
     """Return a family for `bambi.Model`, with this link for `mu` and the log link for `nu`.
 
     `nu` can have a formula of its own. If it has none, its prior is LogNormal(0, 1.5), which is
