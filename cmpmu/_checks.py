@@ -1,5 +1,7 @@
 """Input checks and the warning that the distributions and the regressions share."""
 
+import inspect
+import warnings
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,21 @@ class BoundaryWarning(UserWarning):
     ...     cmp_mu.fit([3, 4, 4, 3])
     (3.5, inf)
     """
+
+
+def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called this package, since Python shows a warning once for each."""
+    frame, depth, outermost = inspect.currentframe(), 1, 1
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("cmpmu."):
+            outermost = depth
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=outermost + 1)
+
+
+def listed(names: list[str], most: int = 20) -> str:
+    """Return a list of names for a message."""
+    return f"{names[:most]} and {len(names) - most:,} more" if len(names) > most else str(names)
 
 
 def as_floats(values: Any, name: str) -> Floats:

@@ -10,14 +10,14 @@ from statsmodels.base.model import LikelihoodModel
 
 from .._checks import as_floats
 from .._core import Floats
+from .._formats import FORMAT, require_format
 from ._analysis.fitted import Fitted
 from ._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
 from ._data.inputs import ARGUMENTS, Inputs, require_positive
 from ._fitting.covariance import Covariance
 from ._fitting.families import Plain
 from ._fitting.problem import Problem, as_link
-from ._matrices import Matrix, is_dense
-from ._stored import FORMAT, plain_matrix, require_format, restored_matrix
+from ._linalg.matrices import Matrix, is_dense, plain_matrix, restored_matrix
 
 _ROW_ATTRIBUTES = "endog", "exog", "exog_nu", "exog_zi", "offset", "exposure", "freq_weights"
 

@@ -1,6 +1,5 @@
 """What the results of every model offer: Wald inference, predictions and marginal means."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,8 +9,9 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
-from .._checks import BoundaryWarning
+from .._checks import BoundaryWarning, listed, warn
 from .._core import Floats
+from .._frames import is_dask
 from ._analysis.fitted import Fitted, labelled
 from ._analysis.grid import reference_grid
 from ._analysis.intervals import DeltaPrediction, Prediction, averaging_weights, delta_prediction
@@ -27,10 +27,9 @@ from ._analysis.prediction import (
 )
 from ._analysis.summary import nesting_note, summarise
 from ._analysis.terms import level_coding, read_constraints, terms_of
-from ._blocks import DISPERSION, MEAN, listed
-from ._data.frames import is_dask
+from ._blocks import DISPERSION, MEAN
 from ._fitting.problem import Problem
-from ._matrices import is_dense, require_room, side_by_side
+from ._linalg.matrices import require_room, side_by_side
 
 
 def _as_names(given: Any) -> list[str]:
@@ -176,10 +175,6 @@ class BaseResults(LikelihoodModelResults):
         names = [name for block in blocks for name in block.names]
         joined = side_by_side([block.matrix for block in blocks])
         matrix = inputs.as_given(joined, inputs.blocks, "design_matrix")
-        if not is_dense(matrix):
-            return matrix
-        if not is_dense(joined):  # where one NaN marks an incomplete row
-            matrix[np.isnan(matrix).any(axis=1)] = np.nan
         return labelled(matrix, index, names)
 
     def marginal_means(
@@ -232,11 +227,10 @@ class BaseResults(LikelihoodModelResults):
         if fitted.covariance.runaway is None and set(self.at_boundary) & set(
             self.model.exog_names
         ) - {"nu"}:
-            warnings.warn(
+            warn(
                 f"{listed(list(self.at_boundary))} have no finite estimate, so some of these means "
                 "may have none: fit the model again, and they will be marked",
                 BoundaryWarning,
-                stacklevel=2,
             )
         return MarginalMeans(grid, variables, by, which, alpha, self._means_note)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._matrices import Matrix
+from ._linalg.matrices import Matrix
 
 MEAN, DISPERSION, ZERO = range(3)
 PART_NAMES = {MEAN: "mean", DISPERSION: "dispersion", ZERO: "zero part"}
@@ -29,8 +29,3 @@ class Grouping(NamedTuple):
 
 def ones_block(rows: int, name: str) -> Block:
     return Block(np.ones((rows, 1)), [name])
-
-
-def listed(names: list[str], most: int = 20) -> str:
-    """Return a list of names for a message."""
-    return f"{names[:most]} and {len(names) - most:,} more" if len(names) > most else str(names)

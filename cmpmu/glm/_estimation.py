@@ -5,20 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._checks import BoundaryWarning, as_floats
+from .._checks import BoundaryWarning, as_floats, listed
 from .._core import Floats
 from ._analysis.likelihood_ratio import require_residual_df
 from ._analysis.rank_advice import explain_rank
-from ._blocks import DISPERSION, MEAN, listed
+from ._blocks import DISPERSION, MEAN
 from ._data.formulas import Formulas
 from ._fitting.constraints import constrain
-from ._fitting.covariance import covariance_of
+from ._fitting.covariance import Sandwich, covariance_of
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
-from ._fitting.rank import RankError
 from ._fitting.reml import remaining_bias
-from ._fitting.sandwich import Sandwich
 from ._fitting.whitening import spans_a_constant
+from ._linalg.bases import RankError
 from ._results import Estimates
 
 _NEGATIVE_VARIANCE = (

@@ -1,11 +1,10 @@
 """The regression as a scikit-learn estimator."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 
-from .._checks import BoundaryWarning
+from .._checks import BoundaryWarning, warn
 from .._core import Floats
 from .._extras import needs_extra
 from ..dist._cmp_mu import cmp_mu
@@ -13,14 +12,14 @@ from ._blocks import DISPERSION, MEAN, Block, ones_block
 from ._data.designs import as_matrix
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
-from ._matrices import side_by_side
+from ._linalg.matrices import side_by_side
 
 with needs_extra("sklearn", "CMPMuRegressor"):
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.metrics import d2_tweedie_score
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-    from ._count_regressor import CountRegressor, as_counts, as_weights
+    from .._count_regressor import CountRegressor, as_counts, as_weights
 
 
 class CMPMuRegressor(CountRegressor):
@@ -91,11 +90,9 @@ class CMPMuRegressor(CountRegressor):
             problem if self.nu is None else problem.with_fixed_nu(self.nu), maxiter=self.max_iter
         )
         for boundary in fit.boundaries:
-            warnings.warn(boundary.message, BoundaryWarning, stacklevel=2)
+            warn(boundary.message, BoundaryWarning)
         if fit.failure:
-            warnings.warn(
-                fit.failure.replace("maxiter", "max_iter"), ConvergenceWarning, stacklevel=2
-            )
+            warn(fit.failure.replace("maxiter", "max_iter"), ConvergenceWarning)
         self.intercept_ = float(fit.params[:extra].sum())
         self.coef_ = fit.params[extra : len(names)]
         self.nu_ = float(fit.params[-1] if self.nu is None else self.nu)

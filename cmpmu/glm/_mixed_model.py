@@ -1,28 +1,28 @@
 """The regression with random effects."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 
+from .._checks import warn
+from .._frames import as_frame
+from .._progress import Progress
 from ._analysis.rank_advice import explain_rank
 from ._base_model import BaseModel
 from ._blocks import DISPERSION, MEAN, ZERO
-from ._data.bars import split_bars
-from ._data.frames import as_frame
 from ._data.groups import Groups
 from ._data.inputs import from_formulas
 from ._data.scope import Subset, namespace_of
+from ._data.syntax import split_bars
 from ._fitting.boundaries import runaway_of
 from ._fitting.families import Hurdle, Inflated, Plain, Truncated
 from ._fitting.problem import Problem
-from ._fitting.rank import RankError
 from ._fitting.whitening import spans_a_constant
+from ._linalg.bases import RankError
 from ._mixed.doubts import warnings_for
 from ._mixed.fit import MixedFit, fit_mixed, read_fit
 from ._mixed_results import GLMMResults, GLMMResultsWrapper, MixedEstimates
 from ._options import check_solver_options, refuse_unknown
-from ._progress import Progress
 
 _FAMILIES = {family.zeros: family for family in (Plain(), Inflated(), Hurdle(), Truncated())}
 _MAX_NODES = 100
@@ -142,17 +142,17 @@ class GLMM(BaseModel):
             message = explain_rank(error, self._problem, formulas)
             raise ValueError(message) from None
         reading = read_fit(fit)
-        converged = fit.summit.converged and (reading.is_maximum or bool(reading.boundaries))
+        converged = fit.optimum.converged and (reading.is_maximum or bool(reading.boundaries))
         warned = warnings_for(fit, reading.boundaries, converged)
         for warning in warned:
-            warnings.warn(warning, stacklevel=2)
+            warn(warning)
         estimates = MixedEstimates(
             params=reading.params,
             cov_root=reading.cov_root,
             llf=fit.value,
             components=[tuple(component) for component in reading.components],
             converged=converged,
-            iterations=fit.summit.iterations,
+            iterations=fit.optimum.iterations,
             at_boundary=tuple(name for found in reading.boundaries for name in found.names),
             notes=tuple(map(str, warned)),
             has_intercept=spans_a_constant(fit.white.problem, MEAN),

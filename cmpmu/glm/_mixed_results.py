@@ -1,6 +1,5 @@
 """The results of a regression with random effects."""
 
-import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
@@ -11,23 +10,23 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._checks import warn
 from .._core import Floats
-from ._analysis import nesting, plots, variances
+from .._formats import FORMAT, require_format
+from ._analysis import plots, variances
 from ._analysis.fitted import Fitted, labelled
-from ._analysis.likelihood_ratio import LRTest, Refits
-from ._analysis.population import averaged
+from ._analysis.likelihood_ratio import LRTest, Refits, require_nested, require_same_rows
 from ._analysis.prediction import Rows, draw, read_counts, read_which
-from ._analysis.random_rows import RandomRows, random_rows
+from ._analysis.random_effects import RandomRows, averaged, random_rows
 from ._analysis.summary import random_effects_table
 from ._blocks import MEAN
 from ._fitting.covariance import Covariance
 from ._fitting.problem import Problem
-from ._fitting.roots import stack_triangle
+from ._linalg.roots import stack_triangle
 from ._mixed.components import Component
 from ._mixed.structures import added_variances
 from ._refitting_results import RefittingResults
 from ._results import GLMResults
-from ._stored import FORMAT, require_format
 from ._wrapper import ResultsWrapper
 
 
@@ -86,9 +85,9 @@ class GLMMResults(RefittingResults):
 
     def _best_llf(self, problem: Problem, reml: bool) -> float:
         fit = self.model._maximise(problem, reml, self.nodes)
-        if not fit.summit.converged or (fit.objective.is_clipped and self.nodes == 1):
+        if not fit.optimum.converged or (fit.objective.is_clipped and self.nodes == 1):
             message = "a refit did not converge, or Laplace's approximation broke down in it"
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(message, ConvergenceWarning)
         return float(fit.value)
 
     @cached_property
@@ -221,7 +220,7 @@ class GLMMResults(RefittingResults):
             raise TypeError(
                 f"smaller must be the results of a cmpmu model, not {type(smaller).__name__}"
             )
-        nesting.require_same_rows(self._fitted.inputs, smaller._with_rows.inputs)
+        require_same_rows(self._fitted.inputs, smaller._with_rows.inputs)
         refits, small = self._refits, smaller._refits.problem
         df = self._parameter_count - smaller._parameter_count
         is_mixed = isinstance(smaller, GLMMResults)
@@ -229,7 +228,7 @@ class GLMMResults(RefittingResults):
             raise ValueError("smaller must have fewer parameters than this model: swap the two")
         if is_mixed and smaller.nodes != self.nodes:
             raise ValueError("the two likelihoods are approximated differently: use the same nodes")
-        nesting.require_nested(refits.problem, small)
+        require_nested(refits.problem, small)
         added = added_variances(self._groupings, smaller._groupings if is_mixed else [])
         columns, theirs = refits.problem.blocks[MEAN].matrix, small.blocks[MEAN].matrix
         if is_mixed and self.reml and smaller.reml and columns.shape == theirs.shape:

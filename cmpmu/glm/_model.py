@@ -1,16 +1,16 @@
 """The regression models."""
 
-import warnings
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from .._checks import warn
 from .._core import Floats
+from .._frames import as_frame, column_of, is_dask
 from ._analysis.prediction import predict, read_which, rows_for
 from ._analysis.terms import read_constraints
 from ._blocks import DISPERSION, MEAN, ZERO
-from ._data.frames import as_frame, column_of, is_dask
 from ._data.inputs import Inputs, from_arrays, from_formulas, zero_columns
 from ._data.scope import Subset, namespace_of
 from ._data.without_rows import without_rows
@@ -212,7 +212,7 @@ class GLM(ScoredModel):
             request = Request(start_params, maxiter, reml, use_t, constraints, *robust)
             estimates, warned = estimate(problem, self._inputs.formulas, request)
         for warning in warned:
-            warnings.warn(warning, stacklevel=3)
+            warn(warning)
         return GLMResultsWrapper(GLMResults(self, estimates))
 
     def fit(

@@ -8,9 +8,9 @@ import pandas as pd
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
 from .._core import Floats
-from ._data.frames import is_dask
+from .._frames import is_dask
+from ._fitting.covariance import Clusters, Codes, Sandwich
 from ._fitting.problem import Problem
-from ._fitting.sandwich import Clusters, Codes, Sandwich
 
 _LAGGED = "maxlags", "kernel", "weights_func"
 _COV_TYPES: dict[str, tuple[Any, tuple[str, ...]]] = {  # the default correction, and more options

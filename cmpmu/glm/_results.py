@@ -11,18 +11,18 @@ from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.iolib.smpickle import save_pickle
 
 from .._core import Floats
-from ._analysis import likelihood_ratio, nesting, simulation
+from .._formats import FORMAT, require_format
+from ._analysis import diagnostics, likelihood_ratio
+from ._analysis.diagnostics import SimulationTest, simulation_test
 from ._analysis.effects import average_effects
 from ._analysis.fitted import Fitted
-from ._analysis.likelihood_ratio import LRTest, Refits
-from ._analysis.simulation import SimulationTest, simulation_test
+from ._analysis.likelihood_ratio import LRTest, Refits, require_nested, require_same_rows
 from ._analysis.summary import reml_advice
 from ._fitting.constraints import constrain
 from ._fitting.covariance import Covariance
 from ._fitting.problem import Problem
-from ._matrices import Matrix
+from ._linalg.matrices import Matrix, plain_matrix, restored_matrix
 from ._statsmodels_results import StatsmodelsResults
-from ._stored import FORMAT, plain_matrix, require_format, restored_matrix
 from ._wrapper import ResultsWrapper
 
 _KEPT_WITHOUT_ROWS = "deviance", "null_deviance", "pearson_chi2", "llnull", "_poisson_note"
@@ -142,11 +142,11 @@ class GLMResults(StatsmodelsResults):
             )
         refits, small = self._refits, smaller._refits.problem
         if small.is_in_memory and refits.problem.is_in_memory:
-            nesting.require_same_rows(self._with_rows.inputs, smaller._with_rows.inputs)
+            require_same_rows(self._with_rows.inputs, smaller._with_rows.inputs)
         df = self._parameter_count - smaller._parameter_count
         if df <= 0:
             raise ValueError("smaller must have fewer parameters than this model: swap the two")
-        nesting.require_nested(refits.problem, small)
+        require_nested(refits.problem, small)
         if self.reml and likelihood_ratio.has_same_mean(refits.problem, small):
             return refits.against(small, use_f)
         return refits.test(self._ml_llf - smaller._ml_llf, df, use_f)
@@ -162,7 +162,7 @@ class GLMResults(StatsmodelsResults):
         """
         problem, params = self._free_problem
         return simulation_test(
-            problem, params, simulation.dispersion, simulations, alternative, random_state
+            problem, params, diagnostics.dispersion_measure, simulations, alternative, random_state
         )
 
     def test_zeros(
@@ -175,7 +175,7 @@ class GLMResults(StatsmodelsResults):
         """
         problem, params = self._free_problem
         return simulation_test(
-            problem, params, simulation.zeros, simulations, alternative, random_state
+            problem, params, diagnostics.zeros_measure, simulations, alternative, random_state
         )
 
     def marginal_effects(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -2,13 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .._checks import as_floats
+from .._checks import as_floats, listed
 from .._core import Floats
 from ._base_model import BaseModel
-from ._blocks import listed
 from ._fitting.likelihood import Point, evaluate, row_scores
 from ._fitting.problem import Problem
-from ._matrices import as_dense, scale_rows
+from ._linalg.matrices import as_dense, scale_rows
 
 if TYPE_CHECKING:
     from ._dask.data import DaskData

@@ -9,11 +9,9 @@ from scipy import stats
 from .._core import Floats
 from ._analysis import diagnostics
 from ._analysis.diagnostics import sum_of_squares
-from ._analysis.exports import TextSummary2
-from ._analysis.influence import Influence, observed_leverage
 from ._analysis.likelihood_ratio import best_llf, null_problem
-from ._analysis.margeff import Margins
-from ._analysis.summary import parameter_names
+from ._analysis.statsmodels_views import Influence, Margins, observed_leverage
+from ._analysis.summary import TextSummary2, parameter_names
 from ._blocks import DISPERSION, MEAN
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem

@@ -177,7 +177,7 @@ def test_a_large_factor_stays_sparse(cov_type):
     data = wide().sort_values("g", ignore_index=True)
     with sparse_from(0):
         model = both("y ~ g + x", data)[0]
-    assert model._whole_problem.is_sparse
+    assert model._whole_problem.layout.is_sparse
     errors = {"cov_type": cov_type, "cov_kwds": {"groups": "h"} if cov_type == "cluster" else None}
     assert_same(model.fit(**errors), GLM.from_formula("y ~ g + x", data).fit(**errors))
 
@@ -308,7 +308,7 @@ def test_boundaries_are_found(link):
 
 
 def test_a_long_fit_shows_progress(fits, monkeypatch, capsys):
-    monkeypatch.setattr("cmpmu.glm._progress._DELAY", 0.0)
+    monkeypatch.setattr("cmpmu._progress._DELAY", 0.0)
     fits[0].model.fit(progress=False)
     assert not capsys.readouterr().err
     fits[0].model.fit()

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cmpmu import GLM
-from cmpmu.glm._matrices import memory
+from cmpmu.glm._linalg.matrices import memory
 from tests.glm.data import simulated
 
 

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from cmpmu import GLM, GLMM, BoundaryWarning, cmp_mu, truncated_cmp_mu, zi_cmp_mu
 from cmpmu.glm._fitting.whitening import whiten
 from cmpmu.glm._mixed.cholesky import Cholesky
-from cmpmu.glm._mixed.design import Design
+from cmpmu.glm._mixed.design import EffectsDesign
 from cmpmu.glm._mixed.marginal import Objective
 from cmpmu.glm._mixed.modes import Parameters
 from cmpmu.glm._mixed.starts import starting_point
@@ -80,7 +80,7 @@ def test_the_factor_against_dense_algebra(terms, reml):
     rng = np.random.default_rng(0)
     data = grouped(400).assign(many=rng.integers(90, size=400), other=rng.integers(60, size=400))
     model = GLMM.from_formula(f"y ~ x + {terms}", data)
-    design = Design(model._groupings, model._problem.blocks[0] if reml else None)
+    design = EffectsDesign(model._groupings, model._problem.blocks[0] if reml else None)
     columns, weights = design.columns(rng.normal(size=len(design.entries[0]))), rng.random(400)
     z = np.zeros((400, design.size))
     np.put_along_axis(z, design.index, columns, axis=1)
@@ -121,7 +121,7 @@ def test_the_gradient_and_the_hessian_by_differences(terms, options, method):
     )
     white, reml = whiten(model._problem), method.pop("reml", False)
     parameters = Parameters(
-        white.problem, Design(model._groupings, white.problem.blocks[0] if reml else None), reml
+        white.problem, EffectsDesign(model._groupings, white.problem.blocks[0] if reml else None), reml
     )
     objective, (outer, effects) = Objective(parameters, **method), starting_point(white, parameters)
     point = objective.from_effects(outer + 0.05, effects)
@@ -281,7 +281,7 @@ def test_doubts_and_failures_are_announced():
 
 
 def test_a_long_fit_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr("cmpmu.glm._progress._DELAY", 0.0)
+    monkeypatch.setattr("cmpmu._progress._DELAY", 0.0)
     model = GLMM.from_formula("y ~ x + (1 | g)", grouped())
     model.fit(progress=False)
     assert not capsys.readouterr().err

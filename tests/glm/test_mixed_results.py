@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from cmpmu import GLM, GLMM, cmp_mu, truncated_cmp_mu
-from cmpmu.glm._data.bars import split_bars
+from cmpmu.glm._data.syntax import split_bars
 from tests.glm.data import grouped
 from tests.support import FIXTURES
 

@@ -22,7 +22,7 @@ from cmpmu import (
     TruncatedGLM,
     ZeroInflatedGLM,
 )
-from cmpmu.glm._fitting.elimination import factorise
+from cmpmu.glm._linalg.roots import factorise
 from tests.glm.data import assert_same, sparse_from, wide
 
 MODELS = [GLM, TruncatedGLM, ZeroInflatedGLM, HurdleGLM]
@@ -44,7 +44,7 @@ def both(formula, data=DATA, model=GLM, **options):
     for values in (0, np.inf):
         with sparse_from(values):
             models.append(model.from_formula(formula, data, **options))
-    assert [built._problem.is_sparse for built in models] == [True, False]
+    assert [built._problem.layout.is_sparse for built in models] == [True, False]
     return models
 
 
@@ -193,7 +193,7 @@ def test_scipy_matrices(form):
 def test_a_frame_of_sparse_dummies_keeps_its_names():
     frames = (pd.get_dummies(DATA[["x", "g"]], sparse=is_sparse) for is_sparse in (True, False))
     ours, dense = (GLM(DATA.y, frame).fit() for frame in frames)
-    assert ours.model._problem.is_sparse
+    assert ours.model._problem.layout.is_sparse
     assert_same(ours, dense)
     assert ours.params.index.equals(dense.params.index)
 
@@ -242,7 +242,7 @@ def test_thousands_of_levels_take_little_memory():
 
 def test_a_mixed_model_keeps_its_design_dense():
     with sparse_from(0):
-        assert not GLMM.from_formula("y ~ g + (1 | h)", DATA)._problem.is_sparse
+        assert not GLMM.from_formula("y ~ g + (1 | h)", DATA)._problem.layout.is_sparse
 
 
 def test_the_estimator_behind_a_one_hot_encoder():

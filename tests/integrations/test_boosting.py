@@ -329,7 +329,7 @@ def test_format_3():
 
 
 def test_a_long_fit_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr("cmpmu.glm._progress._DELAY", 0.0)
+    monkeypatch.setattr("cmpmu._progress._DELAY", 0.0)
     CMPMuBoostingRegressor(progress=False, n_jobs=1).fit(X, Y)
     assert capsys.readouterr() == ("", "")
     CMPMuBoostingRegressor(n_jobs=1).fit(X, Y)

@@ -95,7 +95,7 @@ class Case:
 @pytest.mark.parametrize("seed", seeds(quick=2, large=60))
 def test_every_form_agrees(seed, monkeypatch):
     monkeypatch.setattr("cmpmu.glm._data.levels._SPARSE_LEVELS", 1)
-    monkeypatch.setattr("cmpmu.glm._fitting.whitening._NARROW", 2)
+    monkeypatch.setattr("cmpmu.glm._linalg.bases._NARROW", 2)
     rng, compared = np.random.default_rng([2, seed]), 0
     for _ in range(CASES):
         case = Case(rng)

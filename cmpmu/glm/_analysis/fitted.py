@@ -19,7 +19,7 @@ def require_alpha(alpha: float) -> None:
 
 
 def labelled(values: Floats, index: pd.Index | None, columns: Any = None) -> Any:
-    if index is None:
+    if index is None or not isinstance(values, np.ndarray):
         return values
     return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
 

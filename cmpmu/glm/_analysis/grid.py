@@ -1,7 +1,6 @@
 """The reference grid behind marginal means: chosen variables crossed, the others averaged."""
 
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -12,15 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
+from ..._checks import warn
 from ..._core import Floats
+from ..._frames import nearest_columns
 from .._blocks import Block
 from .._data.formulas import Formulas
-from .._data.frames import nearest_columns
 from .._data.inputs import require_vectors
 from .._data.nested import families_of
 from .._data.typical import ComputedFactor, Typical, computed_factors, mean_vectors, typical_values
 from .._fitting.problem import Problem
-from .._matrices import Matrix, entries, side_by_side
+from .._linalg.matrices import Matrix, entries, side_by_side
 from .effects import require_formulas_throughout
 from .fitted import Fitted
 from .prediction import on_blocks
@@ -190,10 +190,9 @@ def _stand_ins(fitted: Fitted, given: dict[str, float | None]) -> dict[str, floa
         return given
     if asked not in has and fitted.problem.has_log_link:
         return given | {other: nothing}
-    warnings.warn(
+    warn(
         f"the model also has an {other}, which stays at its mean. For rates, pass exposure=1 and "
-        "offset=0",
-        stacklevel=4,
+        "offset=0"
     )
     return given
 

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..._checks import require_weights
 from ..._core import Floats
+from ..._frames import as_vector
 from .._blocks import MEAN
-from .._data.frames import as_vector
 from .._fitting.differences import predictor_slopes
 from .._fitting.problem import Problem
-from .._matrices import side_by_side
+from .._linalg.matrices import side_by_side
 from .fitted import Fitted, require_alpha
 from .prediction import Rows, checked_parameters, quantity
 
@@ -26,10 +25,8 @@ def mean_limits(fitted: Fitted, problem: Problem, alpha: float) -> Floats:
         mean, slopes = problem.mean(params)
         return (mean * np.exp(sides * fitted.covariance.errors(problem.jacobian(slopes)) / mean)).T
     columns = problem.blocks[MEAN].matrix
-    others = columns.shape[0], params.size - columns.shape[1]
-    gradients = side_by_side(
-        [columns, (sparse.csr_array if problem.is_sparse else np.zeros)(others)]
-    )
+    others = problem.layout.zeros(columns.shape[0], params.size - columns.shape[1])
+    gradients = side_by_side([columns, others])
     linear = problem.predictor(MEAN, params)
     limits, end_slopes, _ = problem.mean_curve(linear + sides * fitted.covariance.errors(gradients))
     if not problem.has_log_link:

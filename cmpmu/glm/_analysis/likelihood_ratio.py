@@ -1,19 +1,95 @@
-"""Likelihood-ratio tests."""
+"""Likelihood-ratio tests, and whether one model is a special case of another on the same rows."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..._checks import BoundaryWarning, warn
+from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, PART_NAMES, ZERO
+from .._data.inputs import Inputs
 from .._fitting.constraints import without_columns
 from .._fitting.fit import fit_problem
 from .._fitting.problem import Problem
+from .._linalg.matrices import side_by_side
+from .._linalg.roots import spans
 from .terms import Term
+
+
+def _marks(rows: Problem) -> tuple[Floats, ...]:
+    """Return sums that tell columns apart: of the counts, ones and offset, and of each block."""
+    weights = rows.row_weights * np.sqrt(rows.y + np.pi)
+    shared = np.array([weights.sum(), weights @ rows.y, weights @ rows.log_offset])
+    return shared, *(weights @ block.matrix for block in rows.blocks.values())
+
+
+def _require_shared_columns(large: Problem, small: Problem) -> None:
+    """Where rows cannot be laid side by side, the smaller model's columns must be the other's."""
+    (shared, *outer), (own, *inner) = large.total(_marks), small.total(_marks)
+    if not np.allclose(shared[:2], own[:2], rtol=1e-11, atol=0):
+        raise ValueError("the models were fitted to different rows, counts or weights")
+    held, needed = (
+        dict(zip(p.blocks, m, strict=True)) for p, m in ((large, outer), (small, inner))
+    )
+    if small.fixed_nu is not None and small.fixed_nu != large.fixed_nu:
+        needed[DISPERSION] = shared[: int(small.fixed_nu != 1)]
+
+    def is_held(kind: int) -> bool:
+        matches = (np.isclose(held[kind], mark, rtol=1e-9, atol=0).any() for mark in needed[kind])
+        return kind in held and all(matches)
+
+    if not (np.isclose(shared[2], own[2], rtol=1e-9, atol=0) and all(map(is_held, needed))):
+        raise ValueError(
+            "for Dask data, the smaller model must have this one's offset and exposure, and only "
+            "columns that this one has: use lr_test, or compare their aic"
+        )
+
+
+def require_nested(large: Problem, small: Problem) -> None:
+    pair = small.family.zeros, large.family.zeros
+    if pair == (None, "inflated"):
+        warn(
+            "no inflation is a boundary of the larger model: the p-value is only a guide",
+            BoundaryWarning,
+        )
+    elif pair[0] != pair[1] or (type(small.link), vars(small.link)) != (
+        type(large.link),
+        vars(large.link),
+    ):
+        raise ValueError(
+            "the models differ in their kind or link, so they are not nested: compare their aic"
+        )
+    if not (large.is_in_memory and small.is_in_memory):
+        _require_shared_columns(large, small)
+        return
+    shift = small.log_offset - large.log_offset
+    inner = {kind: block.matrix for kind, block in small.blocks.items()}
+    inner[MEAN] = side_by_side([inner[MEAN], shift[:, None] * (abs(shift).max() > 1e-12)])
+    if small.fixed_nu is not None and small.fixed_nu != large.fixed_nu:
+        inner[DISPERSION] = np.full((len(small.y), 1), float(small.fixed_nu != 1))
+    for kind, matrix in inner.items():
+        if kind not in large.blocks or not spans(large.blocks[kind].matrix, matrix):
+            raise ValueError(
+                f"the smaller model's {PART_NAMES[kind]} is not nested in this one's: compare "
+                "their aic"
+            )
+
+
+def require_same_rows(large: Inputs, small: Inputs) -> None:
+    have_labels = large.index is not None and small.index is not None
+    is_comparable = have_labels and len(large.is_kept) == len(small.is_kept)
+    weights = [i.vectors.get("freq_weights", np.ones_like(i.y)) for i in (large, small)]
+    have_same_counts = np.array_equal(large.y, small.y) and np.array_equal(weights[0], weights[1])
+    if not have_same_counts or (is_comparable and not large.labels.equals(small.labels)):
+        raise ValueError(
+            f"the models were fitted to different rows ({len(large.y)} and {len(small.y)}), "
+            "counts or weights: drop the incomplete rows first, and fit both to the same data"
+        )
 
 
 class LRTest(NamedTuple):
@@ -28,7 +104,7 @@ def best_llf(problem: Problem, reml: bool = False) -> float:
     fit = fit_problem(problem, reml=reml)
     if not fit.converged:
         cause = fit.failure or fit.boundaries[-1].message
-        warnings.warn(f"in the restricted model, {cause}", ConvergenceWarning, stacklevel=4)
+        warn(f"in the restricted model, {cause}", ConvergenceWarning)
     return fit.point.value
 
 
@@ -71,10 +147,9 @@ class Refits:
 
     def test(self, gain: float, df: int, use_f: bool) -> LRTest:
         if 2 * gain < -1e-5 - 1e-10 * abs(self.llf):
-            warnings.warn(
+            warn(
                 "the restricted model fits better, so the full one is not at its maximum",
                 ConvergenceWarning,
-                stacklevel=4,
             )
         statistic = 2 * max(float(gain), 0.0)
         if not use_f:

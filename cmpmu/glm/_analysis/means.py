@@ -1,29 +1,64 @@
 """Marginal means, their ratios and their plot: three views of one reference grid."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import interpolate, stats
+from statsmodels.stats.multitest import multipletests
 
-from ..._checks import BoundaryWarning
+from ..._checks import BoundaryWarning, warn
 from ..._core import Floats
 from .._fitting.covariance import MOVES, Covariance
 from .._fitting.families import Plain
 from .._fitting.problem import Problem
-from .._matrices import Matrix, scale_rows
-from . import multiplicity
+from .._linalg.matrices import Matrix, scale_rows
 from .fitted import require_alpha
 from .grid import Grid
 from .intervals import mean_limits
-from .means_plot import draw_means, label
-from .plots import titled_axes
+from .plots import draw_means, label, titled_axes
 from .prediction import checked_parameters
 
+_ADJUSTMENTS = "tukey", "holm", "none"
+_MAX_INTEGRALS = 300  # scipy takes milliseconds for each tail of the studentized range
+_LEAST_TAIL = 1e-9  # below it that integral is noise, and Bonferroni's bound is close
 _CURVE_POINTS = 101
 _MAX_PAIRS = 10**6
 _LOG_OF_ZERO = -14.0  # a mean so far below the largest count, which has run off, is estimated as 0
+
+
+def _range_tails(ranges: Floats, means: int, df: float) -> Floats:
+    distinct, places = np.unique(ranges, return_inverse=True)
+    if len(distinct) <= _MAX_INTEGRALS:
+        return stats.studentized_range.sf(distinct, means, df)[places]
+    nodes = np.expm1(np.linspace(0, np.log1p(distinct[-1]), _MAX_INTEGRALS))
+    logs = np.log(np.maximum(stats.studentized_range.sf(nodes, means, df), 1e-300))
+    return np.exp(interpolate.CubicSpline(nodes, logs)(ranges))
+
+
+def _adjusted_pvalues(statistics: Floats, means: int, df: float, adjust: str) -> Floats:
+    """Return two-sided p-values for one family: all the pairs of so many means."""
+    single = 2 * stats.t.sf(abs(statistics), df)
+    if adjust == "none" or means == 2:
+        return single
+    if adjust == "holm":
+        return np.where(
+            np.isnan(single), np.nan, multipletests(np.nan_to_num(single, nan=1), method="holm")[1]
+        )
+    pvalues = np.minimum(single * len(single), 1)
+    is_wide = pvalues > _LEAST_TAIL
+    tails = _range_tails(np.sqrt(2) * abs(statistics[is_wide]), means, df)
+    pvalues[is_wide] = np.clip(tails, single[is_wide], pvalues[is_wide])
+    return pvalues
+
+
+def _family_bound(means: int, df: float, adjust: str, alpha: float) -> float:
+    """Holm's method has no intervals of its own, so it takes Bonferroni's."""
+    if adjust == "tukey" and means > 2:
+        return float(stats.studentized_range.isf(alpha, means, df) / np.sqrt(2))
+    pairs = 1 if adjust == "none" else means * (means - 1) // 2
+    return float(stats.t.isf(alpha / 2 / pairs, df))
 
 
 class _Estimate(NamedTuple):
@@ -55,12 +90,11 @@ class MarginalMeans:
         self._note = note
         self.table = self._table(grid)
         if (lacking := self.table.index[self.table["mean"].isna()]).size:
-            warnings.warn(
+            warn(
                 f"{len(lacking)} of these means, first {label(lacking[0])!r}, have no estimate, so "
                 "they are NaN: they take in a coefficient that has none, as for a level with only "
                 "zeros. Leave that level out with at=",
                 BoundaryWarning,
-                stacklevel=3,
             )
         held = {n: v for n, v in grid.vectors.items() if grid.followed.get(n) not in self._names}
         self.exposure, self.offset = held.get("exposure"), held.get("offset")
@@ -118,8 +152,8 @@ class MarginalMeans:
         """
         method, alpha = str(adjust).lower(), self._alpha if alpha is None else alpha
         require_alpha(alpha)
-        if method not in multiplicity.ADJUSTMENTS:
-            raise ValueError(f"adjust must be one of {multiplicity.ADJUSTMENTS}, not {adjust!r}")
+        if method not in _ADJUSTMENTS:
+            raise ValueError(f"adjust must be one of {_ADJUSTMENTS}, not {adjust!r}")
         cells, estimate = self.table.index, self._estimate(self._grid)
         groups = cells.droplevel(self._variables) if self._by and self._variables else None
         codes = np.zeros(len(cells), int) if groups is None else pd.factorize(groups)[0]
@@ -130,7 +164,7 @@ class MarginalMeans:
                 f"{sizes.max():,} values: choose them with at="
             )
         df, labels = self._grid.fitted.df, [label(cell) for cell in cells.droplevel(self._by)]
-        bounds = {n: multiplicity.critical_value(n, df, method, alpha) for n in set(sizes) - {1}}
+        bounds = {n: _family_bound(n, df, method, alpha) for n in set(sizes) - {1}}
         tables, pairs = [], []
         for end, size in zip(np.cumsum(sizes), sizes, strict=True):
             if size > 1:
@@ -158,7 +192,7 @@ class MarginalMeans:
                 estimate.has_run_off[at][first] != estimate.has_run_off[at][second]
             )
             lower[is_open], upper[is_open], ratios[is_open & ~has_one_zero] = 0.0, np.inf, np.nan
-        pvalues = multiplicity.adjusted_pvalues(statistics, len(logs), fitted.df, method)
+        pvalues = _adjusted_pvalues(statistics, len(logs), fitted.df, method)
         return np.column_stack([ratios, ratios * errors, lower, upper, pvalues])
 
     def _for_plot(self, name: str) -> tuple[pd.DataFrame, bool]:

@@ -1,19 +1,24 @@
-"""Diagnostic plots. Matplotlib is imported only when one is drawn."""
+"""Plots of checks, random effects and marginal means. Matplotlib is imported on first use."""
 
+import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from . import diagnostics
 from .fitted import Fitted
 
-GUIDE = {"color": "0.35", "linewidth": 1, "linestyle": "--"}
-AS_TEXT = {"parse_math": False}  # names come from data, and may hold dollar signs
+_GUIDE = {"color": "0.35", "linewidth": 1, "linestyle": "--"}
+_AS_TEXT = {"parse_math": False}  # names come from data, and may hold dollar signs
 _MAX_BARS = 50
+_MARKERS, _LINES, _COLORS = "osD^vP", ["-", "--", ":", "-."], 10
+_INCHES_PER_LEVEL, _WIDEST = 0.19, 24.0
+_LEGEND_ROWS = 16
 
 
-def subplots(*shape: int, **options: Any) -> Any:
+def _subplots(*shape: int, **options: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -22,10 +27,10 @@ def subplots(*shape: int, **options: Any) -> Any:
 
 
 def titled_axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
-    ax = subplots()[1] if ax is None else ax
+    ax = _subplots()[1] if ax is None else ax
     ax.set_title(title)
-    ax.set_xlabel(xlabel, **AS_TEXT)
-    ax.set_ylabel(ylabel, **AS_TEXT)
+    ax.set_xlabel(xlabel, **_AS_TEXT)
+    ax.set_ylabel(ylabel, **_AS_TEXT)
     return ax
 
 
@@ -33,7 +38,7 @@ def pit_histogram(fitted: Fitted, bins: int, ax: Any) -> Any:
     heights = diagnostics.pit_histogram(fitted, bins)
     ax = titled_axes(ax, "PIT histogram", "probability integral transform", "density")
     ax.bar(np.arange(bins) / bins, heights, 1 / bins, align="edge", edgecolor="white")
-    ax.axhline(1, **GUIDE)
+    ax.axhline(1, **_GUIDE)
     return ax.figure
 
 
@@ -46,7 +51,7 @@ def pit_quantiles(fitted: Fitted, random_state: Any, ax: Any) -> Any:
     ranks = np.linspace(1, len(order), 200)
     band = stats.beta.ppf([[0.025], [0.975]], ranks, len(order) + 1 - ranks)
     ax.fill_between((ranks - 0.5) / len(order), *band, color="0.88")
-    ax.plot([0, 1], [0, 1], **GUIDE)
+    ax.plot([0, 1], [0, 1], **_GUIDE)
     ax.plot(places, values[order], ".", markersize=4)
     return ax.figure
 
@@ -74,7 +79,7 @@ def rootogram(fitted: Fitted, ax: Any) -> Any:
     ax.use_sticky_edges = False
     ax.bar(centres, observed, 0.9 * width, bottom=expected - observed, label="observed")
     ax.plot(centres, expected, "o-", color="C1", markersize=3, label="expected")
-    ax.axhline(0, **GUIDE)
+    ax.axhline(0, **_GUIDE)
     ax.locator_params(axis="x", integer=True)
     ax.legend(frameon=False)
     return ax.figure
@@ -85,12 +90,12 @@ def residuals(fitted: Fitted, random_state: Any, ax: Any) -> Any:
     means = fitted.problem.mean(fitted.params)[0]
     ax.plot(means, diagnostics.quantile_residuals(fitted, random_state), ".", alpha=0.6)
     for level in (-1.96, 0, 1.96):
-        ax.axhline(level, **GUIDE)
+        ax.axhline(level, **_GUIDE)
     return ax.figure
 
 
 def overview(fitted: Fitted, random_state: Any) -> Any:
-    figure, axes = subplots(2, 2, figsize=(9, 7))
+    figure, axes = _subplots(2, 2, figsize=(9, 7))
     pit_histogram(fitted, 10, axes[0, 0])
     pit_quantiles(fitted, random_state, axes[0, 1])
     rootogram(fitted, axes[1, 0])
@@ -103,7 +108,7 @@ def caterpillar(modes: Any, errors: Any, bound: float, ax: Any) -> Any:
     if ax is None:
         height = min(2.5 + 0.16 * len(modes), 9 if len(modes) <= _MAX_BARS else 5)
         size = 1 + 4 * modes.shape[1], height
-        ax = subplots(1, modes.shape[1], figsize=size, sharey=True)[1]
+        ax = _subplots(1, modes.shape[1], figsize=size, sharey=True)[1]
     panels, order = np.ravel(ax), np.argsort(modes.iloc[:, 0].to_numpy())
     if len(panels) != modes.shape[1]:
         raise ValueError(f"ax must hold one axes for each of {list(modes)}")
@@ -112,12 +117,77 @@ def caterpillar(modes: Any, errors: Any, bound: float, ax: Any) -> Any:
         places, has_labels = np.arange(len(order)), len(order) <= _MAX_BARS
         panel.hlines(places, centres - margins, centres + margins, color="0.7")
         panel.plot(centres, places, "o", markersize=4 if has_labels else 1.5)
-        panel.axvline(0, **GUIDE)
-        panel.set_title(name, **AS_TEXT)
+        panel.axvline(0, **_GUIDE)
+        panel.set_title(name, **_AS_TEXT)
         panel.set_xlabel("effect on the log mean")
         if has_labels:
-            panel.set_yticks(places, [str(level) for level in modes.index[order]], **AS_TEXT)
+            panel.set_yticks(places, [str(level) for level in modes.index[order]], **_AS_TEXT)
     panels[0].set_ylabel(
-        modes.index.name if has_labels else f"{modes.index.name}, by rank", **AS_TEXT
+        modes.index.name if has_labels else f"{modes.index.name}, by rank", **_AS_TEXT
     )
     return panels[0].figure
+
+
+def label(cell: Any) -> str:
+    if isinstance(cell, tuple):
+        return " ".join(map(label, cell))
+    return f"{cell:.6g}" if isinstance(cell, float) else str(cell)
+
+
+def _label_levels(ax: Any, labels: list[str], may_resize: bool) -> None:
+    """Turn the labels upright if they would touch, and skip some if they still would."""
+    ax.set_xlim(-0.5, len(labels) - 0.5)
+    ax.set_xticks(range(len(labels)), labels, **_AS_TEXT)
+    figure, boxes = ax.figure.figure, [text.get_window_extent() for text in ax.get_xticklabels()]
+    longest, height = np.max([box.size for box in boxes], axis=0)
+    if 1.2 * longest * len(labels) <= ax.bbox.width:
+        return
+    if may_resize:
+        inches = min(_INCHES_PER_LEVEL * len(labels) + 1, _WIDEST)
+        figure.set_size_inches(
+            np.maximum(figure.get_size_inches(), [inches, 4 + longest / figure.dpi])
+        )
+    # Once laid out, our own figure's axes take all but an inch of it.
+    room = figure.bbox.width - figure.dpi if may_resize else ax.bbox.width
+    step = math.ceil(1.05 * height * len(labels) / room)
+    ax.set_xticks(range(0, len(labels), step), labels[::step], rotation=90, **_AS_TEXT)
+
+
+def _add_legend(ax: Any, lines: list[Any], labels: list[str], title: str, may_resize: bool) -> None:
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    legend = ax.legend(
+        lines, [""] * len(lines), ncols=math.ceil(len(lines) / _LEGEND_ROWS), **place
+    )
+    legend.set_title(title)
+    legend.get_title().set(**_AS_TEXT)
+    for text, name in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=name, **_AS_TEXT)  # as a label, one that starts with _ would be left out
+    if may_resize:
+        figure = ax.figure
+        figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
+
+
+def draw_means(ax: Any, name: str, table: pd.DataFrame, is_curve: bool, may_resize: bool) -> None:
+    """Put the level `name` of the index on the x axis, and the others in the legend."""
+    others = [other for other in table.index.names if other != name]
+    series: list[tuple[Any, pd.DataFrame]] = [("", table)]
+    if others:
+        series = list(table.groupby(level=others if len(others) > 1 else others[0], sort=False))
+    levels, lines = table.index.unique(name), []
+    spacing = min(0.15, 0.7 / len(series)) if len(table) > len(levels) else 0.0
+    for order, (_, part) in enumerate(series):
+        places, color, cycle = part.index.get_level_values(name), f"C{order}", order // _COLORS
+        if is_curve:
+            ax.fill_between(places, part["lower"], part["upper"], color=color, alpha=0.2, lw=0)
+            lines += ax.plot(places, part["mean"], _LINES[cycle % len(_LINES)], color=color)
+            continue
+        shifted = levels.get_indexer(places) + spacing * (order - (len(series) - 1) / 2)
+        ax.vlines(shifted, part["lower"], part["upper"], color=color)
+        lines += ax.plot(shifted, part["mean"], _MARKERS[cycle % len(_MARKERS)], color=color)
+    highest = table["mean"].max()
+    if highest > 0 and not table["upper"].max() < 20 * highest:  # a cell of zeros has no limit
+        ax.set_ylim(0, 2 * highest)
+    if not is_curve:
+        _label_levels(ax, [label(level) for level in levels], may_resize)
+    if others:
+        _add_legend(ax, lines, [label(key) for key, _ in series], ", ".join(others), may_resize)

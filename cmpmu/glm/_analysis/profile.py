@@ -1,6 +1,5 @@
 """Profile-likelihood intervals."""
 
-import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -10,12 +9,13 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
+from ..._checks import warn
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN
 from .._fitting.constraints import with_coefficient
 from .._fitting.covariance import MOVES
 from .._fitting.problem import Problem
-from .._matrices import Matrix, as_sparse, on_top_of_each_other, scale_rows
+from .._linalg.matrices import Matrix, as_sparse, on_top_of_each_other, scale_rows
 from .fitted import Fitted, require_alpha
 from .likelihood_ratio import Refits
 
@@ -121,7 +121,7 @@ def _coefficient_interval(
         if margin(found - sign * 1e-3 * strides[0]) > 0.99 * bound:
             return sign * np.inf
         message = f"the profile of {name!r} could not be followed, so a limit is NaN"
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warn(message, ConvergenceWarning)
         return np.nan
 
     sides = zip((-1, 1), _open_sides(fitted, refits.problem, kind, place), strict=True)

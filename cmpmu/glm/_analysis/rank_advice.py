@@ -11,7 +11,7 @@ from .._data.formulas import Formulas
 from .._data.levels import quoted
 from .._data.nested import Nest
 from .._fitting.problem import Problem
-from .._fitting.rank import RankError
+from .._linalg.bases import RankError
 
 
 def _first_empty_cell(

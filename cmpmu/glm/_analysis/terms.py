@@ -7,13 +7,14 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 from scipy import linalg
 
+from ..._checks import listed
 from ..._core import Floats
-from .._blocks import MEAN, listed
+from .._blocks import MEAN
 from .._data.inputs import PREFIXES, Inputs
 from .._data.nested import families_of
 from .._data.typical import computed_factors, typical_values
 from .._fitting.problem import Problem
-from .._matrices import as_dense, varies
+from .._linalg.matrices import as_dense, varies
 
 
 class Term(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._frames import as_vector
 from .._blocks import MEAN, Block
-from .._data.frames import as_vector
 from .._data.inputs import (
     ARGUMENTS,
     Inputs,
@@ -19,10 +19,9 @@ from .._data.inputs import (
     read_vectors,
 )
 from .._data.missing import Gaps, complete_rows
-from .data import DaskData, Reader
+from .data import DaskData, Piece, Reader
 from .pairing import Paired, Partition, is_by_row, paired
 from .partitions import Passes
-from .pieces import Piece
 
 
 @dataclass(frozen=True)
@@ -97,12 +96,12 @@ def from_dask_arrays(
     count = len(endog) if rows.sizes is None else sum(rows.sizes)
     source = _ArraySource(by_row, rows, _ArrayReader(constants, response, is_truncated), passes)
     data = DaskData(source, 8 * count * sum(map(_width, by_row.values())), passes)
-    data.gaps.report(missing, stacklevel=4)
+    data.gaps.report(missing)
 
     columns = {k: list(map(str, m.columns)) for k, m in matrices.items() if hasattr(m, "columns")}
-    ends = data.survey.ends.items()
+    ends = data.summary.ends.items()
     blocks = prefixed({k: Block(rows, columns.get(k) or default_names(rows)) for k, rows in ends})
     index = pd.RangeIndex(2) if columns else None
-    inputs = Inputs(data.survey.y_ends, response, blocks, {}, np.ones(2, dtype=bool), index)
+    inputs = Inputs(data.summary.y_ends, response, blocks, {}, np.ones(2, dtype=bool), index)
     inputs.named_blocks = tuple(columns)
-    return data.stand_in(inputs, {}, stacklevel=4), data
+    return data.stand_in(inputs, {}), data

@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._fitting.covariance import Clusters, ClusterSums
 from .._fitting.problem import Problem
-from .._fitting.roots import Squares
-from .._fitting.sandwich import Clusters, ClusterSums
-from .._matrices import Matrix, on_top_of_each_other
+from .._linalg.matrices import Matrix, on_top_of_each_other
+from .._linalg.roots import Squares
 from .._options import require_groups
-from .data import DaskData, Reader
-from .labels import ODD, kinds_of, label_keys, require_one_kind
+from .columns import ODD, kinds_of, label_keys, require_one_kind
+from .data import DaskData, Piece, Reader
 from .partitions import mapped
-from .pieces import Piece
-from .problem import PartitionedProblem, Recipe
+from .problem import PartitionedProblem, ProblemBuilder
 
 _MOST_SHARES = 16
 
@@ -69,8 +68,8 @@ def _no_totals(piece: Piece, codes: np.ndarray) -> Matrix:
     return np.zeros((codes.max() + 1, 1))
 
 
-def _totals(sums: ClusterSums, recipe: Recipe, piece: Piece, codes: np.ndarray) -> Matrix:
-    return sums(recipe(piece), codes)
+def _totals(sums: ClusterSums, builder: ProblemBuilder, piece: Piece, codes: np.ndarray) -> Matrix:
+    return sums(builder(piece), codes)
 
 
 class _DaskClusters:
@@ -91,7 +90,7 @@ class _DaskClusters:
 
     def squares(self, problem: Problem, sums: ClusterSums) -> Squares:
         assert isinstance(problem, PartitionedProblem)
-        return self._run(partial(_totals, sums, problem.recipe), Squares.of, Squares.plus)
+        return self._run(partial(_totals, sums, problem.builder), Squares.of, Squares.plus)
 
 
 class DaskGroups:

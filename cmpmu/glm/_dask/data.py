@@ -3,16 +3,112 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from .._data.inputs import Inputs, warn_of_fractions
+from ..._checks import require_counts
+from ..._core import Floats
+from .._blocks import Block
+from .._data.inputs import (
+    Inputs,
+    are_fractional,
+    require_finite,
+    require_positive,
+    require_vectors,
+    warn_of_fractions,
+)
 from .._data.missing import Gaps
+from .._linalg.matrices import Matrix, column_ends
 from .partitions import Passes, fits_in_memory, mapped, persisted
-from .pieces import Census, Piece, Survey
 
 T = TypeVar("T")
+
+
+class Piece(NamedTuple):
+    """The complete rows of a partition."""
+
+    y: Floats
+    blocks: dict[int, Block]
+    vectors: dict[str, Floats]
+    groups: list[Any]  # labels for clusters, if any were asked for
+    labels: pd.Index | None
+
+    def weighted(self) -> Self:
+        """Drop the labels, and the rows of weight 0."""
+        weights = self.vectors.get("freq_weights")
+        if weights is None or weights.all():
+            return self._replace(labels=None)
+        kept = weights > 0
+        return type(self)(
+            self.y[kept],
+            {kind: Block(matrix[kept], names) for kind, (matrix, names) in self.blocks.items()},
+            {name: values[kept] for name, values in self.vectors.items()},
+            [labels[kept] for labels in self.groups],
+            None,
+        )
+
+    def check(self, response: str, vector_columns: dict[str, str], is_truncated: bool) -> None:
+        assert self.labels is not None
+        require_counts(self.y, f"the response {response!r}", self.labels)
+        if is_truncated:
+            require_positive(self.y, response, self.labels)
+        require_finite(self.blocks, self.labels)
+        # One partition may well have no weight.
+        vectors = {n: v for n, v in self.vectors.items() if n != "freq_weights" or v.any()}
+        require_vectors(vectors, vector_columns, self.labels)
+
+
+class PieceSummary(NamedTuple):
+    """What the model keeps of some pieces."""
+
+    total_weight: float
+    vector_sums: dict[str, float]
+    are_fractional: bool
+    largest_count: float  # that has weight
+    y_ends: Floats
+    ends: dict[int, Floats]
+    no_rows: dict[int, Matrix]  # each block's matrix, for its type
+
+    @classmethod
+    def of(cls, piece: Piece) -> Self:
+        weights = piece.vectors.get("freq_weights", np.ones_like(piece.y))
+        others = {name: v for name, v in piece.vectors.items() if name != "freq_weights"}
+        return cls(
+            float(weights.sum()),
+            {name: float(weights @ values) for name, values in others.items()},
+            are_fractional(weights),
+            float(piece.y[weights > 0].max(initial=0)),
+            column_ends(piece.y),
+            {kind: column_ends(block.matrix) for kind, block in piece.blocks.items()},
+            {kind: block.matrix[:0].copy() for kind, block in piece.blocks.items()},
+        )
+
+    def plus(self, other: Self) -> Self:
+        return self._replace(
+            total_weight=self.total_weight + other.total_weight,
+            vector_sums={n: total + other.vector_sums[n] for n, total in self.vector_sums.items()},
+            are_fractional=self.are_fractional or other.are_fractional,
+            largest_count=max(self.largest_count, other.largest_count),
+            y_ends=column_ends(np.r_[self.y_ends, other.y_ends]),
+            ends={k: column_ends(np.r_[ends, other.ends[k]]) for k, ends in self.ends.items()},
+        )
+
+
+class PartitionCounts(NamedTuple):
+    """The first reading of some partitions."""
+
+    gaps: Gaps
+    sizes: list[int]  # each one's rows that have weight
+    summary: PieceSummary | None  # None if no row is complete
+
+    def plus(self, other: Self) -> Self:
+        both = self.summary and other.summary and self.summary.plus(other.summary)
+        summary = both or self.summary or other.summary
+        return type(self)(self.gaps.plus(other.gaps), self.sizes + other.sizes, summary)
+
+
 Reader = Callable[[Any, bool], tuple[Piece | None, Gaps]]  # a partition, and whether to check it
 
 
@@ -21,19 +117,19 @@ class Source(Protocol):
         """Return the lazy partitions, with any labels for clusters, and how to read one."""
 
 
-def _first_reading(read: Reader, partition: Any) -> tuple[Piece | None, Census]:
+def _first_reading(read: Reader, partition: Any) -> tuple[Piece | None, PartitionCounts]:
     piece, gaps = read(partition, True)
     if piece is None:
-        return None, Census(gaps, [0], None)
+        return None, PartitionCounts(gaps, [0], None)
     weighted = piece.weighted()
-    return weighted, Census(gaps, [len(weighted.y)], Survey.of(piece))
+    return weighted, PartitionCounts(gaps, [len(weighted.y)], PieceSummary.of(piece))
 
 
-def _census(read: Reader, partition: Any) -> Census:
+def _counts(read: Reader, partition: Any) -> PartitionCounts:
     return _first_reading(read, partition)[1]
 
 
-def _on_kept(function: Callable[[Piece], T], kept: tuple[Piece, Census]) -> T:
+def _on_kept(function: Callable[[Piece], T], kept: tuple[Piece, PartitionCounts]) -> T:
     return function(kept[0])
 
 
@@ -58,14 +154,14 @@ class DaskData:
             self.kept = persisted(readings)
             counts = mapped(itemgetter(1), self.kept)
         else:
-            counts = mapped(partial(_census, self.read), self.partitions)
-        census: Census = passes.run(counts, Census.plus)
-        self.gaps, self.sizes, self._survey = census.gaps, census.sizes, census.survey
+            counts = mapped(partial(_counts, self.read), self.partitions)
+        counted: PartitionCounts = passes.run(counts, PartitionCounts.plus)
+        self.gaps, self.sizes, self._summary = counted.gaps, counted.sizes, counted.summary
 
     @property
-    def survey(self) -> Survey:
-        assert self._survey is not None
-        return self._survey
+    def summary(self) -> PieceSummary:
+        assert self._summary is not None
+        return self._summary
 
     def each(self, function: Callable[[Piece], Any]) -> list[Any]:
         """Return a lazy call for each piece that has rows."""
@@ -75,17 +171,17 @@ class DaskData:
         kept = [piece for piece, size in zip(self.kept, self.sizes, strict=True) if size]
         return mapped(partial(_on_kept, function), kept)
 
-    def stand_in(self, inputs: Inputs, typical: dict[str, Any], stacklevel: int) -> Inputs:
+    def stand_in(self, inputs: Inputs, typical: dict[str, Any]) -> Inputs:
         """Give inputs their counts, and the mean offset and exposure, as `without_rows` does."""
-        survey, rows = self.survey, self.gaps.rows - self.gaps.dropped
-        if not survey.total_weight:
+        summary, rows = self.summary, self.gaps.rows - self.gaps.dropped
+        if not summary.total_weight:
             raise ValueError("freq_weights are all zero: no data is left")
-        if survey.are_fractional:
-            warn_of_fractions(survey.total_weight, rows, stacklevel + 1)
-        sums = survey.vector_sums.items()
-        inputs.vectors = {name: np.full(2, total / survey.total_weight) for name, total in sums}
+        if summary.are_fractional:
+            warn_of_fractions(summary.total_weight, rows)
+        sums = summary.vector_sums.items()
+        inputs.vectors = {name: np.full(2, total / summary.total_weight) for name, total in sums}
         inputs.removed = {
-            "counts": (rows, survey.total_weight, self.gaps.dropped),
+            "counts": (rows, summary.total_weight, self.gaps.dropped),
             "typical": {name: tuple(column) for name, column in typical.items()},
             "is_dask": True,
         }

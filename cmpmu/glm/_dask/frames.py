@@ -10,21 +10,19 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.utils import make_meta
 
+from ..._frames import column_of, is_dask
 from .._blocks import Block
 from .._data.formulas import Formulas
-from .._data.frames import column_of, is_dask
 from .._data.inputs import Inputs, read_vectors, title_of
 from .._data.missing import Gaps, complete_rows
 from .._data.row_check import OtherRowsError
 from .._data.without_rows import LearnedFormulas
-from .columns import ColumnSurvey, skeleton
-from .data import DaskData, Reader
-from .formulas import PooledFormulas
+from .columns import ColumnSummary, sample
+from .data import DaskData, Piece, Reader
+from .formulas import Plan, PooledFormulas, Scan
 from .lineage import in_frame_order, may_hide_wanted_rows, partitions_of
 from .pairing import Partition, is_by_row, paired
 from .partitions import Passes, mapped
-from .pieces import Piece
-from .transforms import Plan, Scan
 
 _SUBSET = "__subset__"
 
@@ -58,7 +56,7 @@ def _partitions(data: Any, columns: list[str], beside: dict[str, Any], passes: P
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _CompleteRows:
     """Finds a partition's complete rows."""
 
     sources: list[str]
@@ -83,20 +81,20 @@ class _Rows:
         return {name: column_of(frame, name) for name in self.sources}
 
 
-Surveys = tuple[Gaps, dict[str, ColumnSurvey] | None]
+Summaries = tuple[Gaps, dict[str, ColumnSummary] | None]
 
 
-def _survey(rows: _Rows, levels: set[str], partition: pd.DataFrame) -> Surveys:
+def _summary(rows: _CompleteRows, levels: set[str], partition: pd.DataFrame) -> Summaries:
     frame, vectors, gaps = rows(partition)
     if not len(frame):
         return gaps, None
     weights, columns = vectors.get("freq_weights", np.ones(len(frame))), rows.columns(frame)
     return gaps, {
-        n: ColumnSurvey.of(n, column, n in levels, weights) for n, column in columns.items()
+        n: ColumnSummary.of(n, column, n in levels, weights) for n, column in columns.items()
     }
 
 
-def _both_surveys(a: Surveys, b: Surveys) -> Surveys:
+def _both_summaries(a: Summaries, b: Summaries) -> Summaries:
     both = a[1] and b[1] and {name: own.plus(b[1][name]) for name, own in a[1].items()}
     return a[0].plus(b[0]), both or a[1] or b[1]
 
@@ -108,7 +106,9 @@ def _like_fitted(formulas: Formulas, columns: dict[str, pd.Series], rows: int) -
     return plain.astype(times) if times else plain
 
 
-def _scan(rows: _Rows, formulas: Formulas, todo: Plan, partition: pd.DataFrame) -> Scan | None:
+def _scan(
+    rows: _CompleteRows, formulas: Formulas, todo: Plan, partition: pd.DataFrame
+) -> Scan | None:
     frame = rows(partition)[0]
     if not len(frame):
         return None
@@ -130,7 +130,7 @@ def _row_by_row() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class _FrameReader:
-    rows: _Rows
+    rows: _CompleteRows
     formulas: Formulas
     names: dict[int, list[str]]
     is_truncated: bool
@@ -219,7 +219,7 @@ def from_dask_frame(
     subset = subset(data) if callable(subset) else subset
     by_name, beside = _read_beside(data, vectors, subset)
     _refuse_outside_columns(formulas.context, None)
-    rows = _Rows(formulas.source_names, by_name, named, may_hide_wanted_rows(subset, data))
+    rows = _CompleteRows(formulas.source_names, by_name, named, may_hide_wanted_rows(subset, data))
     columns = [*rows.sources, *named.values()]
     parts = _partitions(data, columns, beside, passes)
 
@@ -227,22 +227,22 @@ def from_dask_frame(
         return passes.run(mapped(partial(_scan, rows, formulas, todo), parts), _both_scans)
 
     with passes.watched(), _row_by_row():
-        surveyed = mapped(partial(_survey, rows, formulas.level_names), parts)
-        gaps, surveys = passes.run(surveyed, _both_surveys)
-        gaps.report(missing, stacklevel=3)
+        summarised = mapped(partial(_summary, rows, formulas.level_names), parts)
+        gaps, summaries = passes.run(summarised, _both_summaries)
+        gaps.report(missing)
         _refuse_outside_columns(formulas.context, gaps.rows)
-        assert surveys is not None
+        assert summaries is not None
         complete = gaps.rows - gaps.dropped
-        response, names = formulas.learn(skeleton(surveys), complete, scan)
+        response, names = formulas.learn(sample(summaries), complete, scan)
         typical = {
-            n: surveys[n].typical(formulas.frame[n], formulas.is_level(n))
+            n: summaries[n].typical(formulas.frame[n], formulas.is_level(n))
             for n in formulas.frame.columns
         }
         learned = LearnedFormulas(formulas, typical)
         read = _FrameReader(rows, learned, names, is_truncated)
         source = _FrameSource(data, columns, beside, parts, read, passes)
         found = DaskData(source, complete * formulas.bytes_per_row, passes)
-    blocks = {kind: Block(ends, names[kind]) for kind, ends in found.survey.ends.items()}
+    blocks = {kind: Block(ends, names[kind]) for kind, ends in found.summary.ends.items()}
     two_rows = np.ones(2, dtype=bool), pd.RangeIndex(2)
-    inputs = Inputs(found.survey.y_ends, response, blocks, {}, *two_rows, learned, named)
-    return found.stand_in(inputs, typical, stacklevel=3), found
+    inputs = Inputs(found.summary.y_ends, response, blocks, {}, *two_rows, learned, named)
+    return found.stand_in(inputs, typical), found

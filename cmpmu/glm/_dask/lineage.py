@@ -16,7 +16,7 @@ import pandas as pd
 from dask.base import tokenize
 from dask.delayed import Delayed
 
-from .._data.frames import is_dask
+from ..._frames import is_dask
 
 Expression = Any  # the plan of a Dask DataFrame or Series
 

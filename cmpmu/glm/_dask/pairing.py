@@ -4,9 +4,7 @@ Columns of one Dask frame are read in one task. Other pandas and Dask objects ar
 labels. What has no labels is matched by position, if nothing can have reordered its rows.
 """
 
-import inspect
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,8 +19,9 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from .._data.frames import is_dask
-from .._matrices import on_top_of_each_other
+from ..._checks import warn
+from ..._frames import is_dask
+from .._linalg.matrices import on_top_of_each_other
 from .lineage import (
     Relation,
     RowOrder,
@@ -57,14 +56,6 @@ def _refuse(first: str, second: str, cause: str) -> NoReturn:
     )
 
 
-def _depth_of_users_call() -> int:
-    """Python shows a warning once for each line, so it must be the user's line."""
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("cmpmu."):
-        frame, depth = frame.f_back, depth + 1
-    return depth
-
-
 def _require_one_order(first: str, a: RowOrder, second: str, b: RowOrder) -> None:
     """Refuse to pair by position, or warn, unless both orders have the same history."""
     are_persisted_apart = a.persisted and b.persisted and a.persisted != b.persisted
@@ -81,11 +72,10 @@ def _require_one_order(first: str, a: RowOrder, second: str, b: RowOrder) -> Non
     ):
         _refuse(first, second, "from_pandas sorts the rows by label, unless it gets sort=False")
     if (a.persisted, a.moves) != (b.persisted, b.moves):
-        warnings.warn(
+        warn(
             f"the rows of {first.strip()} are paired with those of {second.strip()} by position, "
             "which is wrong if a merge, a sort or a sample has reordered either, now or before "
-            f"it was persisted. {_ADVICE}",
-            stacklevel=_depth_of_users_call(),
+            f"it was persisted. {_ADVICE}"
         )
 
 

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 
-from .._matrices import memory
-from .._progress import Progress
+from ..._progress import Progress
+from .._linalg.matrices import memory
 
 T = TypeVar("T")
 _FAN_IN = 8

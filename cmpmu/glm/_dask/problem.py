@@ -8,15 +8,14 @@ from typing import Any, NamedTuple, NoReturn, Self, TypeVar
 
 from .._blocks import DISPERSION, MEAN, Block, ones_block
 from .._fitting.problem import Problem
-from .data import DaskData
+from .data import DaskData, Piece
 from .partitions import mapped, persisted
-from .pieces import Piece
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ProblemBuilder:
     """How a piece becomes a problem: as the model's own, which is then changed in steps."""
 
     model: Problem  # with no rows
@@ -44,7 +43,7 @@ def _in_turn(functions: Sequence[Callable[[Any], Any]], value: Any) -> Any:
 
 
 class _Held(NamedTuple):
-    """Each partition's problem after the recipe's first steps."""
+    """Each partition's problem after the builder's first steps."""
 
     parts: list[Any]
     steps: int
@@ -55,22 +54,22 @@ class PartitionedProblem(Problem):
 
     is_in_memory = False
     data: DaskData
-    recipe: Recipe
+    builder: ProblemBuilder
     shape: Problem  # the same with no rows
     made: _Held | None
 
     def __init__(
-        self, data: DaskData, recipe: Recipe, shape: Problem, made: _Held | None = None
+        self, data: DaskData, builder: ProblemBuilder, shape: Problem, made: _Held | None = None
     ) -> None:
         own = {field.name: getattr(shape, field.name) for field in fields(Problem)}
-        self.__dict__.update(own, y=None, data=data, recipe=recipe, shape=shape, made=made)
+        self.__dict__.update(own, y=None, data=data, builder=builder, shape=shape, made=made)
 
     @classmethod
     def of(cls, data: DaskData, stand_in: Problem) -> Self:
         model = stand_in.rows(slice(0))
-        blocks = {k: Block(m, model.blocks[k].names) for k, m in data.survey.no_rows.items()}
+        blocks = {k: Block(m, model.blocks[k].names) for k, m in data.summary.no_rows.items()}
         model = replace(model, blocks=model.blocks | blocks)
-        return cls(data, Recipe(model), model)
+        return cls(data, ProblemBuilder(model), model)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a function for the workers must not hold the whole problem")
@@ -81,37 +80,37 @@ class PartitionedProblem(Problem):
 
     @property
     def total_weight(self) -> float:
-        return self.data.survey.total_weight
+        return self.data.summary.total_weight
 
     @property
     def largest_count(self) -> float:
-        return self.data.survey.largest_count
+        return self.data.summary.largest_count
 
     @property
     def is_known_to_have_an_intercept(self) -> bool:
-        low, high = self.data.survey.ends[MEAN]
-        return not self.recipe.steps and bool(((low == high) & (low != 0)).any())
+        low, high = self.data.summary.ends[MEAN]
+        return not self.builder.steps and bool(((low == high) & (low != 0)).any())
 
     def weighted_rows(self) -> Self:
         return self  # no other row is ever read
 
     def gather(self, function: Callable[[Problem], T], combine: Callable[[T, T], T]) -> T:
         if self.made is None:
-            parts = self.data.each(partial(_in_turn, (self.recipe, function)))
+            parts = self.data.each(partial(_in_turn, (self.builder, function)))
         else:
-            rest = *self.recipe.steps[self.made.steps :], function
+            rest = *self.builder.steps[self.made.steps :], function
             parts = mapped(partial(_in_turn, rest), self.made.parts)
         return self.data.passes.run(parts, combine)
 
     def held(self) -> Self:
         if self.data.kept is None:
             return self
-        made = _Held(persisted(self.data.each(self.recipe)), len(self.recipe.steps))
-        return type(self)(self.data, self.recipe, self.shape, made)
+        made = _Held(persisted(self.data.each(self.builder)), len(self.builder.steps))
+        return type(self)(self.data, self.builder, self.shape, made)
 
     def changed(self, function: Callable[[Any], Any]) -> Self:
-        recipe = replace(self.recipe, steps=(*self.recipe.steps, function))
-        return type(self)(self.data, recipe, function(self.shape), self.made)
+        builder = replace(self.builder, steps=(*self.builder.steps, function))
+        return type(self)(self.data, builder, function(self.shape), self.made)
 
     def watched(self) -> AbstractContextManager[Any]:
         return self.data.passes.watched()

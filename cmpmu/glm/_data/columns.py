@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .frames import is_span, is_text, to_numbers
+from ..._frames import is_span, is_text, to_numbers
 from .levels import refuse_numbers_as_text
 from .syntax import Use
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._matrices import Matrix, require_few_columns
-from .frames import aligned, as_frame, is_frame, to_numbers
+from ..._frames import aligned, as_frame, is_frame, to_numbers
+from .._linalg.matrices import Matrix, require_few_columns
 
 _MANY_SPARSE = 50  # a frame with so many sparse columns stays sparse
 

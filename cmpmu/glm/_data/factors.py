@@ -8,12 +8,51 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval
 
-from .levels import evaluate_factor
 from .syntax import code_tree
+
+
+def evaluate_factor(
+    expression: str, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
+) -> Any:
+    """Return a computed factor's values before they are coded. Transforms keep their `state`."""
+    layers = {"data": frame, "context": context, "transforms": TRANSFORMS}
+    names = LayeredMapping(*(LayeredMapping(dict(v), name=k) for k, v in layers.items()))
+    with np.errstate(all="ignore"):
+        return stateful_eval(expression, names, None, state, ModelSpec(formula=[]))
+
+
+def as_levels(values: Any) -> pd.Series | None:
+    """Return a factor's values if they will be coded as levels."""
+    marked = getattr(values, "__formulaic_metadata__", None)
+    values = getattr(values, "__wrapped__", values)
+    is_marked = marked is not None and marked.kind.value == "categorical"
+    if np.ndim(values) != 1 or not (is_marked or pd.Series(values).dtype.kind == "O"):
+        return None
+    return pd.Series(values)
+
+
+def level_count(factor: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> int:
+    """Return how many levels a factor has, before it is coded; 1 if it is a number."""
+    if factor.eval_method.value == "literal":
+        return 1
+    values: Any = frame.get(factor.expr)
+    if factor.eval_method.value == "lookup" and values is not None:
+        return len(values.dtype.categories) if values.dtype == "category" else 1
+    if factor.eval_method.value == "python":
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                values = evaluate_factor(factor.expr, frame, context, {})
+        except Exception:  # building the matrix reports it
+            return 1
+    levels = as_levels(values)
+    return 1 if levels is None else int(levels.nunique())
 
 
 def factors_of(side: SimpleFormula) -> dict[str, Factor]:

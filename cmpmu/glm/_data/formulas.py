@@ -21,13 +21,22 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from scipy import sparse
 
+from ..._checks import warn
 from ..._core import Floats
+from ..._frames import aligned, column_of, is_span, is_text, nearest_columns, to_numbers
 from .._blocks import DISPERSION, MEAN, ZERO, Block
-from .._matrices import Matrix, is_dense, on_top_of_each_other, require_few_columns
+from .._linalg.matrices import Layout, Matrix, require_few_columns, with_gaps
 from .columns import UnknownLevelError, any_missing, has_two_values, like_fitted, plain_column
-from .factors import as_coded_levels, booleans_needing_levels, factors_of, random_like, values_of
-from .frames import aligned, column_of, is_span, is_text, nearest_columns, to_numbers
-from .levels import evaluate_factor, level_count, should_be_sparse, warn_of_doubtful_levels
+from .factors import (
+    as_coded_levels,
+    booleans_needing_levels,
+    evaluate_factor,
+    factors_of,
+    level_count,
+    random_like,
+    values_of,
+)
+from .levels import should_be_sparse, warn_of_doubtful_levels
 from .nested import Aliases, Family, Nest, families_of, find_aliases, find_nests
 from .row_check import RowCheck
 from .syntax import Use, has_dot, parse, uses_in, uses_of
@@ -49,17 +58,6 @@ def _unknown_name(name: str, columns: pd.Index) -> str:
     return (
         f"the formula uses {name!r}, which is neither a column of the data nor a defined name{hint}"
     )
-
-
-def _with_gaps(matrix: Matrix, is_kept: np.ndarray) -> Matrix:
-    """Put in a row of NaN wherever none was kept. A sparse one has only its first value so."""
-    if is_kept.all():
-        return matrix
-    gap = np.full((1, matrix.shape[1]), np.nan)
-    if not is_dense(matrix):
-        gap[:, 1:] = 0
-    places = np.where(is_kept, np.cumsum(is_kept) - 1, matrix.shape[0])
-    return on_top_of_each_other([matrix, gap])[places]
 
 
 class Formulas:
@@ -100,10 +98,9 @@ class Formulas:
             elif use.is_bare or not (name in TRANSFORMS or hasattr(builtins, name)):
                 raise ValueError(_unknown_name(use.name, data.columns))
         if len(self._available) < len(others) and any(map(has_dot, texts.values())):
-            warnings.warn(
+            warn(
                 "a dot leaves out the columns whose names are not strings: use "
-                "data.rename(columns=str)",
-                stacklevel=4,
+                "data.rename(columns=str)"
             )
 
     @cached_property
@@ -432,8 +429,8 @@ class Formulas:
                 self._require_known_levels(kind, frame, given)
             else:
                 width = max((at.stop for _, _, at in self.terms(kind)), default=0)
-                matrix = (sparse.csr_array if kind in self.sparse_kinds else np.empty)((0, width))
-            matrices[kind] = _with_gaps(matrix, is_kept)
+                matrix = Layout(kind in self.sparse_kinds).zeros(0, width)
+            matrices[kind] = with_gaps(matrix, is_kept)
         if is_kept.any():
             self.check_rows(frame, given)
         return matrices

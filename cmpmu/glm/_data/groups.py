@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..._core import Floats
+from ..._frames import column_of, is_text
 from .._blocks import MEAN, Block, Grouping
-from .bars import Bar
 from .formulas import Formulas
-from .frames import column_of, is_text
 from .inputs import require_finite
 from .levels import MAX_LEVELS, warn_of_doubtful_levels
+from .syntax import Bar
 
 UNKNOWN, MISSING = -1, -2  # codes of new rows
 # For one grouping. A Hessian takes a pass for each parameter, at the square of the effects a row.

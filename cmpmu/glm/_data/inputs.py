@@ -1,6 +1,5 @@
 """From a user's arrays or formulas to checked, complete rows."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,13 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._checks import require, require_counts, require_weights
+from ..._checks import require, require_counts, require_weights, warn
 from ..._core import Floats
+from ..._frames import aligned, as_frame, as_vector, column_of, is_dask
 from .._blocks import DISPERSION, MEAN, ZERO, Block
-from .._matrices import Matrix, as_dense, column, entries, is_dense
+from .._linalg.matrices import (
+    Matrix,
+    as_dense,
+    as_given,
+    column,
+    entries,
+    first_column_with,
+    rows_with_nan,
+)
 from .designs import as_matrix, row_count
 from .formulas import Formulas
-from .frames import aligned, as_frame, as_vector, column_of, is_dask
 from .missing import complete_rows
 
 PREFIXES = {MEAN: "", DISPERSION: "nu_", ZERO: "zi_"}
@@ -53,7 +60,7 @@ class Inputs:
         """Return a matrix for the user: sparse only if they gave one of these blocks so."""
         by_name = {*self.named_blocks, *(self.formulas.texts if self.formulas else ())}
         given = [self.blocks[k].matrix for k in kinds if k in self.blocks.keys() - by_name]
-        return as_dense(matrix, purpose) if all(map(is_dense, given)) else matrix
+        return as_given(matrix, given, purpose)
 
     @property
     def labels(self) -> pd.Index:
@@ -86,9 +93,9 @@ def require_finite(blocks: Mapping[int, Block], labels: pd.Index, allow_nan: boo
     for matrix, names in blocks.values():
         is_valid = is_allowed(entries(matrix))
         if not is_valid.all():
-            places = np.nonzero(~is_valid)[1] if is_dense(matrix) else matrix.indices[~is_valid]
-            values = column(matrix, places.min())
-            require(is_allowed(values), values, f"column {names[places.min()]!r}", "finite", labels)
+            place = first_column_with(matrix, ~is_valid)
+            values = column(matrix, place)
+            require(is_allowed(values), values, f"column {names[place]!r}", "finite", labels)
 
 
 def title_of(name: str, columns: dict[str, str]) -> str:
@@ -130,13 +137,12 @@ def are_fractional(weights: Floats) -> bool:
     return bool((abs(weights - weights.round()) > 1e-9 * weights).any())
 
 
-def warn_of_fractions(total_weight: float, rows: int, stacklevel: int) -> None:
-    warnings.warn(
+def warn_of_fractions(total_weight: float, rows: int) -> None:
+    warn(
         f"freq_weights are not whole numbers, but still count as {total_weight:.6g} observations "
         f"in {rows} rows: standard errors, tests and degrees of freedom rest on that. For sampling "
         "weights, scale them to a mean of 1, and use fit(cov_type='cluster') with a group for each "
-        "row or sampled unit",
-        stacklevel=stacklevel + 1,
+        "row or sampled unit"
     )
 
 
@@ -155,7 +161,7 @@ def _checked(inputs: Inputs) -> Inputs:
     require_vectors(inputs.vectors, inputs.vector_columns, inputs.labels)
     weights = inputs.vectors.get("freq_weights")
     if weights is not None and are_fractional(weights):
-        warn_of_fractions(weights.sum(), len(weights), stacklevel=4)
+        warn_of_fractions(weights.sum(), len(weights))
     return inputs
 
 
@@ -194,12 +200,9 @@ class Matrices:
     def missing(self) -> dict[str, np.ndarray]:
         found = {}
         for kind, (matrix, names) in self.read.items():
-            if not is_dense(matrix):
-                found[ARGUMENTS[kind]] = (matrix != matrix).sum(axis=1) > 0
-                continue
-            for j in np.flatnonzero(np.isnan(matrix).any(axis=0)):
-                label = repr(names[j]) if names else j
-                found[f"column {label} of {ARGUMENTS[kind]}"] = np.isnan(matrix[:, j])
+            for j, is_missing in rows_with_nan(matrix).items():
+                where = "" if j is None else f"column {repr(names[j]) if names else j} of "
+                found[where + ARGUMENTS[kind]] = is_missing
         return found
 
     def blocks(self, kept: Any) -> dict[int, Block]:
@@ -220,7 +223,7 @@ def from_arrays(
     y = as_vector(endog, "endog", index, rows)
     read, numbers = Matrices(matrices, index, rows), read_vectors(vectors, None, index, rows)
     is_kept, gaps = complete_rows({"endog": np.isnan(y)} | read.missing(), numbers, rows)
-    gaps.report(missing, stacklevel=3)
+    gaps.report(missing)
     kept = slice(None) if is_kept.all() else is_kept
     index = pd.RangeIndex(rows) if index is None and read.named else index
     numbers = {key: values[kept].copy() for key, values in numbers.items()}
@@ -247,7 +250,7 @@ def from_formulas(
     titled = {title_of(name, columns): values for name, values in numbers.items()}
     absent = formulas.missing() | read.missing() | (also_missing or {})
     is_kept, gaps = complete_rows(absent, titled, rows)
-    gaps.report(missing, stacklevel=3)
+    gaps.report(missing)
     response, y, blocks = formulas.fit(is_kept, may_be_sparse)
     numbers = {name: values[is_kept] for name, values in numbers.items()}
     blocks |= read.blocks(is_kept)

@@ -3,19 +3,14 @@
 import math
 import re
 import unicodedata
-import warnings
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any, NoReturn
 
-import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic import SimpleFormula
 
-from .._matrices import memory
+from ..._checks import warn
+from .._linalg.matrices import memory
 
 MAX_LEVELS = 5000  # in one term: the covariance of its coefficients is dense
 _SPARSE_LEVELS, _SPARSE_VALUES = 50, 500_000  # below either, a dense design is as fast
@@ -92,53 +87,15 @@ def _doubts(levels: list[Any], was_text: bool) -> list[str]:
 
 def warn_of_doubtful_levels(name: str, levels: list[Any], was_text: bool) -> None:
     if doubts := _doubts(levels, was_text):
-        warnings.warn(
+        warn(
             f"column {name!r} has {'; and '.join(doubts)}. If they are meant as they are, write "
-            f"C({quoted(name)})",
-            stacklevel=6,
+            f"C({quoted(name)})"
         )
 
 
 def quoted(name: str) -> str:
     """Return a column's name as a formula needs it."""
     return name if name.isidentifier() else f"`{name}`"
-
-
-def evaluate_factor(
-    expression: str, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
-) -> Any:
-    """Return a computed factor's values before they are coded. Transforms keep their `state`."""
-    layers = {"data": frame, "context": context, "transforms": TRANSFORMS}
-    names = LayeredMapping(*(LayeredMapping(dict(v), name=k) for k, v in layers.items()))
-    with np.errstate(all="ignore"):
-        return stateful_eval(expression, names, None, state, ModelSpec(formula=[]))
-
-
-def as_levels(values: Any) -> pd.Series | None:
-    """Return a factor's values if they will be coded as levels."""
-    marked = getattr(values, "__formulaic_metadata__", None)
-    values = getattr(values, "__wrapped__", values)
-    is_marked = marked is not None and marked.kind.value == "categorical"
-    if np.ndim(values) != 1 or not (is_marked or pd.Series(values).dtype.kind == "O"):
-        return None
-    return pd.Series(values)
-
-
-def level_count(factor: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> int:
-    """Return how many levels a factor has, before it is coded; 1 if it is a number."""
-    if factor.eval_method.value == "literal":
-        return 1
-    values: Any = frame.get(factor.expr)
-    if factor.eval_method.value == "lookup" and values is not None:
-        return len(values.dtype.categories) if values.dtype == "category" else 1
-    if factor.eval_method.value == "python":
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                values = evaluate_factor(factor.expr, frame, context, {})
-        except Exception:  # building the matrix reports it
-            return 1
-    levels = as_levels(values)
-    return 1 if levels is None else int(levels.nunique())
 
 
 def refuse_levels(term: str, levels: str, cause: str) -> NoReturn:

@@ -1,6 +1,5 @@
 """Rows with missing values: finding them, and telling the user."""
 
-import warnings
 from collections import Counter
 from functools import reduce
 from typing import NamedTuple, Self
@@ -8,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from statsmodels.tools.sm_exceptions import MissingDataError
 
+from ..._checks import warn
 from ..._core import Floats
 
 
@@ -24,7 +24,7 @@ class Gaps(NamedTuple):
         by_input = self.by_input + other.by_input
         return type(self)(self.rows + other.rows, self.dropped + other.dropped, by_input)
 
-    def report(self, policy: str | None, stacklevel: int) -> None:
+    def report(self, policy: str | None) -> None:
         """Raise or warn, as the argument `missing` asks."""
         if policy not in (None, "drop", "raise", "none"):
             raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {policy!r}")
@@ -44,7 +44,7 @@ class Gaps(NamedTuple):
             )
         if self.dropped and policy is None:
             message = f"dropped {self.dropped} of {rows} rows for missing values: {places}"
-            warnings.warn(message, stacklevel=stacklevel + 1)
+            warn(message)
 
 
 def complete_rows(

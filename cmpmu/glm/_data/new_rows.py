@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..._core import Floats
+from ..._frames import as_frame, column_of, is_frame
 from .._blocks import DISPERSION, MEAN, ZERO, Block
-from .._matrices import Matrix, column_ends
+from .._linalg.matrices import Matrix, column_ends
 from .designs import as_matrix, row_count
-from .frames import as_frame, column_of, is_frame
 from .inputs import (
     ARGUMENTS,
     PREFIXES,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core import Floats
-from .._matrices import Matrix, is_dense
+from .._linalg.matrices import Matrix, blend, few_columns
 
 _SAMPLE = 256
 
@@ -17,14 +17,9 @@ class OtherRowsError(ValueError):
     """A term's value in one row depends on other rows."""
 
 
-def _blend(matrix: Matrix) -> Floats:
-    """Return one column that changes whenever any of these does."""
-    return matrix @ np.sqrt(np.arange(matrix.shape[1]) + 2)
-
-
 def _extreme_rows(frame: pd.DataFrame, values: Values) -> list[int]:
     """Return the rows where a term or a number is least or greatest, and the first and last."""
-    columns = *frame.select_dtypes("number").to_numpy(dtype=float).T, *map(_blend, values.values())
+    columns = *frame.select_dtypes("number").to_numpy(dtype=float).T, *map(blend, values.values())
     ends = [find(column) for column in columns for find in (np.argmin, np.argmax)]
     return sorted({0, len(frame) - 1, *map(int, ends)})
 
@@ -50,8 +45,7 @@ class RowCheck:
         self.sample_values = {name: part[rows] for name, part in fitted.items()}
 
     def _values(self, frame: pd.DataFrame) -> Values:
-        built = self.build(frame).items()
-        return {name: part if is_dense(part) else _blend(part)[:, None] for name, part in built}
+        return {name: few_columns(part) for name, part in self.build(frame).items()}
 
     def check(self, frame: pd.DataFrame) -> None:
         """Require that new rows give the same by themselves as beside fitted ones."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .frames import aligned, as_frame, is_dask
+from ..._frames import aligned, as_frame, is_dask
 
 
 def namespace_of(eval_env: Any, depth: int) -> Mapping[str, Any]:

@@ -12,10 +12,10 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor
 
+from ..._frames import as_frame
 from .._blocks import Block
-from .._matrices import Matrix, as_dense, column_ends
+from .._linalg.matrices import Matrix, as_dense, column_ends
 from .formulas import Formulas
-from .frames import as_frame
 from .inputs import Inputs
 from .nested import families_of
 from .typical import Typical, mean_vectors, typical_values

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._checks import listed
 from ..._core import MAX_MU, Floats
-from .._blocks import DISPERSION, MEAN, ZERO, listed
-from .._matrices import Matrix, column_lengths, side_by_side
+from .._blocks import DISPERSION, MEAN, ZERO
+from .._linalg.matrices import Matrix, column_lengths, side_by_side
+from .._linalg.products import cross_product
+from .._linalg.roots import flat_directions
 from .problem import Problem
-from .products import cross_product
-from .roots import flat_directions
 from .solver import Ascent, longest_moves
 from .whitening import Whitened, informing_weights
 

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 from ..._core import Floats
 from .._blocks import MEAN, Block
-from .._matrices import Matrix, column, column_lengths, side_by_side
+from .._linalg.matrices import Matrix, column, column_lengths, side_by_side
 from .problem import Problem
 
 
@@ -47,7 +47,7 @@ def constrain(problem: Problem, matrix: Floats, delta: Floats) -> Constrained:
     known[bound] = solved[:, 0]
     stacked = sparse.vstack([sparse.eye_array(len(free)), sparse.coo_array(-solved[:, 1:])], "csr")
     basis = stacked[np.argsort(np.r_[free, bound])]
-    basis = basis if problem.is_sparse else basis.toarray()
+    basis = problem.layout.like(basis)
     names = [block.names[j] for j in free[: width - count]]
 
     def reduced(rows: Problem) -> Problem:

@@ -6,15 +6,14 @@ import numpy as np
 
 from ..._core import Floats
 from .._blocks import DISPERSION, ZERO
+from .._linalg.products import with_square
 from .boundaries import NO_INFLATION_MESSAGE, Boundary, explain_failure, find_boundaries
 from .families import Plain
 from .likelihood import Point, evaluate
 from .problem import Problem
-from .products import with_square
 from .reml import Adjustment, maximise_adjusted
-from .search import Search
 from .solver import Ascent, evaluate_penalised
-from .starts import first_point
+from .starts import MultiStart, first_point
 from .whitening import Whitened, whiten
 
 
@@ -87,6 +86,6 @@ def fit_problem(
     problem.require_a_count()
     with problem.watched():
         white = whiten(problem)
-        ascent, plain = Search(maxiter).run(white, _first_point(white, start))
+        ascent, plain = MultiStart(maxiter).run(white, _first_point(white, start))
         fit = _judged(white, ascent, plain and plain.point, maxiter)
         return _adjusted(fit, maxiter) if reml else fit

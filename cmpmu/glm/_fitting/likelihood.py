@@ -10,9 +10,9 @@ from threadpoolctl import ThreadpoolController
 
 from ..._core import Floats
 from ..._core.parallel import CHUNK, for_chunks
-from .._matrices import Matrix
+from .._linalg.matrices import Matrix
+from .._linalg.products import cross_product, symmetric_of
 from .problem import Problem
-from .products import cross_product, symmetric_of
 
 _limiting: dict[str, object] = {}
 
@@ -54,8 +54,8 @@ def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
         params,
         float((weights * terms.value).sum()),
         score,
-        symmetric_of(observed, at, problem.is_sparse),
-        symmetric_of(expected, at, problem.is_sparse) if expected else None,
+        symmetric_of(observed, at, problem.layout),
+        symmetric_of(expected, at, problem.layout) if expected else None,
     )
 
 
@@ -93,7 +93,7 @@ def _evaluate_chunks(problem: Problem, params: Floats) -> list[Point]:
 def _evaluate_partition(problem: Problem, params: Floats) -> Point:
     if len(problem.y) <= CHUNK:
         return _evaluate_chunk(problem, params)
-    if problem.is_sparse:
+    if not problem.layout.gains_from_threads:
         return problem.total(partial(_evaluate_chunk, params=params), _add)
     # Partial sums are added in order, so the result does not depend on the threads. A group's
     # matrices are all that is held at once.

@@ -11,18 +11,15 @@ import numpy as np
 from statsmodels.genmod.families import links
 
 from ..._core import Floats
-from ..._core.parallel import CHUNK
 from .._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
-from .._matrices import Matrix, column_ends, is_dense, product_lengths, scale_rows, side_by_side
+from .._linalg.matrices import Layout, Matrix, column_ends, scale_rows, side_by_side
+from .._linalg.roots import hat_diagonal
 from .families import Plain
-from .products import cross_product
-from .roots import inverse_root
 
 T = TypeVar("T")
 
 _LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
 MOST_LOG_NU = 100.0
-_SPARSE_CHUNK = 2**17  # a sparse product has a high fixed cost
 _ROW_FIELDS = "y", "offset", "exposure", "weights", "fixed_nu"
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
 
@@ -96,8 +93,8 @@ class Problem:
         return np.broadcast_to(1.0, self.y.shape) if self.weights is None else self.weights
 
     @cached_property
-    def is_sparse(self) -> bool:
-        return not all(is_dense(block.matrix) for block in self.blocks.values())
+    def layout(self) -> Layout:
+        return Layout.of(block.matrix for block in self.blocks.values())
 
     @property
     def size(self) -> int:
@@ -156,7 +153,7 @@ class Problem:
 
     def chunks(self, size: int | None = None) -> Iterator[Self]:
         """Yield the problem a few rows at a time, so that temporaries stay small."""
-        size = size or (_SPARSE_CHUNK if self.is_sparse else CHUNK)
+        size = size or self.layout.chunk_rows
         for start in range(0, len(self.y), size):
             yield self if len(self.y) <= size else self.rows(slice(start, start + size))
 
@@ -247,11 +244,7 @@ class Problem:
         return self.row_weights * information * curves[MEAN].slope ** 2
 
     def leverage(self, params: Floats) -> Floats:
-        matrix, weights = self.blocks[MEAN].matrix, self.mean_weights(params)
-        if is_dense(matrix):
-            return (np.linalg.qr(matrix * np.sqrt(weights)[:, None])[0] ** 2).sum(axis=1)
-        root = inverse_root(cross_product(matrix, weights, matrix))[0]
-        return weights * product_lengths(matrix, root) ** 2
+        return hat_diagonal(self.blocks[MEAN].matrix, self.mean_weights(params))
 
     def jacobian(self, slopes: Any) -> Matrix:
         """Turn each row's derivatives in the linear predictors into ones in the parameters."""

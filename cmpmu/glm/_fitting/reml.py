@@ -11,19 +11,66 @@ import numpy as np
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN
-from .._matrices import as_dense, column_lengths, entries
-from .adjustment import FLAT, Adjustment
-from .differences import parameter_steps
+from .._linalg.matrices import Matrix, as_dense, as_sparse, column_lengths, entries, product_lengths
+from .._linalg.products import cross_product, with_square
+from .._linalg.roots import estimable_basis, inverse_root, log_abs_determinant, log_determinant
+from .differences import parameter_steps, predictor_slopes
 from .likelihood import Point, evaluate
 from .problem import Problem
-from .products import with_square
-from .roots import inverse_root
 from .solver import Ascent, evaluate_penalised, maximise
-from .whitening import Whitened
+from .whitening import Whitened, weighted_gram
 
+FLAT = 1e-6  # the information left to a coefficient that has run off is far below this
 _FEW_COEFFICIENTS = 0.02  # for each row; below it, the bias that is left is too small to look for
 _BIAS_FACTOR = 0.3
 _RUN_OFF = 100.0  # the variance of a log mean that has no estimate
+
+
+def _weights(rows: Problem, params: Floats) -> Floats:
+    """The adjustment needs a mean that is orthogonal to nu, which mu is not under truncation."""
+    mu, nu, _ = rows.row_parameters(params)
+    return rows.mean_weights(params) * rows.family.orthogonal_slope(mu, nu) ** 2
+
+
+class Adjustment:
+    """The term -log det(X' W X / 2 pi) / 2, over the directions that have an estimate.
+
+    A level with only zeros has none: its term would grow for as long as its coefficient fell.
+    """
+
+    def __init__(self, white: Whitened, params: Floats) -> None:
+        self.problem, at = white.problem, white.problem.slices[MEAN]
+        information, from_raw = self._information(params), white.from_raw[at, at]
+        least = FLAT * self.problem.mean_weight if self.problem.has_log_link else -np.inf
+        self.basis, flat = estimable_basis(information, least)
+        log_volume = log_abs_determinant(from_raw)
+        if flat.shape[1]:  # the columns are not orthonormal
+            gram, weight = weighted_gram(self.problem, MEAN)
+            log_volume += log_determinant(as_sparse(flat.T @ gram @ flat) / weight) / 2
+        self.constant = self.basis.shape[1] * np.log(2 * np.pi) / 2 - log_volume
+
+    def _information(self, params: Floats) -> Matrix:
+        def information(rows: Problem) -> Matrix:
+            matrix = rows.blocks[MEAN].matrix
+            return cross_product(matrix, _weights(rows, params), matrix)
+
+        return self.problem.total(information)
+
+    def value(self, params: Floats) -> float:
+        information = self.basis.T @ self._information(params) @ self.basis
+        if not np.isfinite(information.sum()):
+            return np.nan
+        return float(self.constant - log_determinant(information) / 2)
+
+    def gradient(self, params: Floats) -> Floats:
+        information = self.basis.T @ self._information(params) @ self.basis
+        root = self.basis @ inverse_root(information)[0]
+
+        def gradient(rows: Problem) -> Floats:
+            variances = product_lengths(rows.blocks[MEAN].matrix, root) ** 2
+            return rows.summed_jacobian(predictor_slopes(_weights, rows, params), -variances / 2)
+
+        return self.problem.total(gradient)
 
 
 class Profiled(NamedTuple):

@@ -5,19 +5,17 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN
-from .._matrices import Matrix, as_dense, entries
+from .._linalg.matrices import Matrix, entries
+from .._linalg.products import with_square
+from .._linalg.roots import inverse_root, positive_part
 from .likelihood import Point, evaluate
 from .problem import Problem
-from .products import with_square
-from .roots import inverse_root
 from .whitening import Whitened
 
 _FIRST_RADIUS = 3.0
-_MOST_FOR_EIGENVALUES = 300
 _MAX_IDLE_STEPS = 20  # as nu runs to infinity, a mean that sits on a count becomes a corner
 
 
@@ -36,12 +34,7 @@ def _scoring_matrix(point: Point, problem: Problem) -> Matrix | None:
     if point.expected is None or DISPERSION not in problem.blocks or problem.has_constant_nu:
         return point.expected
     at = problem.slices[DISPERSION]
-    excess = point.observed[at, at] - point.expected[at, at]
-    if problem.is_sparse and excess.shape[0] > _MOST_FOR_EIGENVALUES:
-        raised = sparse.diags_array(np.maximum(excess.diagonal(), 0))
-    else:
-        values, vectors = np.linalg.eigh(as_dense(excess))
-        raised = (vectors * np.maximum(values, 0)) @ vectors.T
+    raised = positive_part(point.observed[at, at] - point.expected[at, at])
     return with_square(point.expected, at, point.expected[at, at] + raised)
 
 

@@ -1,4 +1,4 @@
-"""Starting values, in whitened parameters."""
+"""Starting values in whitened parameters, and the choice among the maxima that they lead to."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,14 +8,20 @@ from scipy.special import logit
 
 from ..._core import Floats
 from .._blocks import DISPERSION, MEAN, ZERO
-from .._matrices import Matrix
+from .._linalg.matrices import Matrix
+from .._linalg.products import cross_product
+from .._linalg.roots import solve
 from .boundaries import offset_advice
+from .families import Plain
 from .likelihood import Point
 from .problem import Problem
-from .products import cross_product
-from .roots import solve
-from .solver import evaluate_penalised
-from .whitening import Whitened, constant
+from .solver import Ascent, evaluate_penalised, maximise
+from .whitening import Whitened, constant, spans_a_constant
+
+_NO_INFLATION = -40.0
+_LEAST_NU = 1e-30  # stands for 0 on the log scale
+_SAFE_LEAD = 20.0  # a fit so far above the simpler model is on no plateau beside it
+_TIE = 1e-7  # log-likelihoods this close are equal
 
 
 def _weights(rows: Problem) -> Floats:
@@ -105,3 +111,95 @@ def first_point(white: Whitened) -> Point:
         "found no start with valid means and a finite likelihood: check the link, offset and nu, "
         "or give a GLM start_params" + offset_advice(problem)
     )
+
+
+def _better(ascent: Ascent, other: Ascent) -> Ascent:
+    margin = _TIE if ascent.converged or not other.converged else -_TIE
+    return other if other.point.value > ascent.point.value + margin else ascent
+
+
+class MultiStart:
+    """Ascents from the default start, and from the fits of the simpler models nested in one.
+
+    The likelihood can have several maxima, and plateaus. No ascent ends below its start, so no
+    model ends below one with a constant in place of its formula for nu or for the zeros.
+    """
+
+    def __init__(self, maxiter: int) -> None:
+        self.maxiter = maxiter
+        self.found: dict[tuple[object, ...], Ascent] = {}
+
+    def _simpler(self, problem: Problem) -> Ascent | None:
+        """Fit a whitened problem, once. It may have no start, where the user had to give one."""
+        key = problem.family.zeros, problem.has_constant_nu, *problem.names
+        if key not in self.found:
+            white = Whitened.already(problem)
+            try:
+                start = first_point(white)
+            except ValueError:
+                return None
+            self.found[key] = self.run(white, start)[0]
+        return self.found[key]
+
+    def _from_constant_nu(self, problem: Problem) -> Floats | None:
+        if DISPERSION not in problem.blocks or problem.has_constant_nu:
+            return None
+        at = problem.slices[DISPERSION]
+        if at.start == at.stop:
+            return None
+        if not spans_a_constant(problem, DISPERSION):  # then it holds nu = 1 alone
+            poisson = self._simpler(problem.with_fixed_nu(1.0))
+            zeros = np.zeros(at.stop - at.start)
+            return np.insert(poisson.point.params, at.start, zeros) if poisson else None
+        simpler = self._simpler(problem.with_ones(DISPERSION, has_constant_nu=True))
+        if simpler is None:
+            return None
+        before, nu, after = np.split(simpler.point.params, [at.start, at.start + 1])
+        log_nu = np.log(np.maximum(nu, _LEAST_NU))
+        return np.concatenate([before, log_nu * constant(problem, DISPERSION), after])
+
+    def _from_constant_inflation(self, problem: Problem) -> Floats | None:
+        # A hurdle's zero part is a separate, concave problem.
+        if problem.family.zeros != "inflated" or len(problem.blocks[ZERO].names) < 2:
+            return None
+        if not spans_a_constant(problem, ZERO):
+            return None
+        simpler = self._simpler(problem.with_ones(ZERO))
+        if simpler is None:
+            return None
+        *counting, logit = simpler.point.params
+        return np.concatenate([counting, logit * constant(problem, ZERO)])
+
+    def _try_start(
+        self, white: Whitened, ascent: Ascent, params: Floats | None, safe_lead: float = np.inf
+    ) -> Ascent:
+        """Try another start, unless `ascent` has converged `safe_lead` above it."""
+        start = None if params is None else evaluate_penalised(white, params)
+        if start is None or (ascent.converged and ascent.point.value > start.value + safe_lead):
+            return ascent
+        return _better(ascent, maximise(white, start, self.maxiter))
+
+    def _against_plain(self, white: Whitened, ascent: Ascent) -> tuple[Ascent, Ascent | None]:
+        """Zeros may be due to inflation or to a small nu, each with its maximum: try both."""
+        problem, ones = white.problem, constant(white.problem, ZERO)
+        plain = self._simpler(problem.with_block(ZERO, None, family=Plain()))
+        if plain is None:
+            return ascent, None
+        ascent = self._try_start(white, ascent, np.r_[plain.point.params, -2.0 * ones])
+        without = evaluate_penalised(white, np.r_[plain.point.params, _NO_INFLATION * ones])
+        tie = _TIE * problem.mean_weight
+        if without is None or without.value < ascent.point.value - tie:
+            return ascent, None
+        step = np.concatenate([plain.step, np.zeros_like(ones)])
+        return Ascent(without, step, plain.converged, plain.iterations), plain
+
+    def run(self, white: Whitened, start: Point) -> tuple[Ascent, Ascent | None]:
+        """Return the best ascent, and the plain model's too if inflation ran to 0."""
+        problem, ascent = white.problem, maximise(white, start, self.maxiter)
+        if self.maxiter:  # or else the caller asks for the likelihood at a start of their own
+            lead = _SAFE_LEAD * problem.mean_weight
+            ascent = self._try_start(white, ascent, self._from_constant_nu(problem), lead)
+            ascent = self._try_start(white, ascent, self._from_constant_inflation(problem), lead)
+        if problem.family.zeros == "inflated":
+            return self._against_plain(white, ascent)
+        return ascent, None

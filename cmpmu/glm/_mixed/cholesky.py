@@ -7,16 +7,16 @@ from scipy.linalg import lapack
 
 from ..._core import Floats
 from . import kernels
-from .design import Design
+from .design import EffectsDesign
 
 
 class Cholesky:
-    def __init__(self, design: Design, values: Floats) -> None:
+    def __init__(self, design: EffectsDesign, values: Floats) -> None:
         self.design, self.values = design, values
         self.starts, self.rows, self.dense = design.pattern
 
     @classmethod
-    def of(cls, design: Design, columns: Floats, weights: Floats) -> Self | None:
+    def of(cls, design: EffectsDesign, columns: Floats, weights: Floats) -> Self | None:
         """Return the factor, or None if H is not positive definite."""
         starts, rows, dense = design.pattern
         values, sparse = np.zeros(starts[-1] + dense * dense), len(starts) - 1

@@ -9,7 +9,7 @@ from ..._core import Floats
 from .._blocks import Grouping
 from .._fitting.boundaries import Boundary
 from .marginal import Objective
-from .optimiser import Summit, sampling_variances
+from .optimiser import Optimum, sampling_variances
 
 _NEGLIGIBLE = 1e-5  # a variance, as a share of that with which the data fix one level's effect
 
@@ -69,12 +69,12 @@ def _errors(raw: Floats, moves: Floats, root: Floats) -> Floats:
 
 
 def components_of(
-    objective: Objective, summit: Summit, theta_root: Floats, unknown: list[np.ndarray]
+    objective: Objective, optimum: Optimum, theta_root: Floats, unknown: list[np.ndarray]
 ) -> tuple[list[Component], list[Boundary]]:
     """`unknown` marks each grouping's effects whose variance the data cannot give."""
-    design, mode = objective.design, summit.point.mode
+    design, mode = objective.design, optimum.point.mode
     whole = design.relative_factor(mode.setting.theta)
-    noise = sampling_variances(objective, summit.point)
+    noise = sampling_variances(objective, optimum.point)
     moves = np.zeros((len(theta_root), *whole.shape))
     moves[np.arange(len(moves)), *design.entries] = 1
     inverse, components = mode.factor.inverse(mode.setting.columns)[0], []

@@ -17,7 +17,7 @@ _CANCELLED = 5.0  # the size of the effects, over that of their sum
 
 
 def _doubts(fit: MixedFit, is_nu_finite: bool) -> Iterator[str]:
-    problem, design, mode = fit.white.problem, fit.objective.design, fit.summit.point.mode
+    problem, design, mode = fit.white.problem, fit.objective.design, fit.optimum.point.mode
     is_laplace = fit.objective.rule is None
     check = "Compare with fit(nodes=25)" if is_laplace else "Compare with more nodes"
     if design.entries[0].size > 1:
@@ -49,7 +49,7 @@ def _doubts(fit: MixedFit, is_nu_finite: bool) -> Iterator[str]:
 
 def _cancelling_effects(fit: MixedFit) -> Iterator[str]:
     """Find independent effects that are each far larger than their sum on the fitted rows."""
-    design, mode = fit.objective.design, fit.summit.point.mode
+    design, mode = fit.objective.design, fit.optimum.point.mode
     for grouping, place in zip(design.groupings, design.places, strict=True):
         if len(grouping.correlated) > 1:
             at = place.columns
@@ -69,7 +69,7 @@ def warnings_for(fit: MixedFit, boundaries: list[Boundary], converged: bool) -> 
     is_nu_finite = not any("nu runs to infinity" in boundary.message for boundary in boundaries)
     warned += map(UserWarning, _doubts(fit, is_nu_finite))
     warned += map(UserWarning, _cancelling_effects(fit))
-    stop, iterations = fit.summit.stop, fit.summit.iterations
+    stop, iterations = fit.optimum.stop, fit.optimum.iterations
     if not converged and stop is not Stop.CORNER:  # a corner has its own warning
         cure = "Raise maxiter" if stop is Stop.MAXITER else "Simplify the random effects"
         message = f"the fit did not converge in {iterations} iterations. {cure}"

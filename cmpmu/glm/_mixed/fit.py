@@ -23,10 +23,10 @@ from .._fitting.problem import Problem
 from .._fitting.solver import Ascent
 from .._fitting.whitening import Whitened, whiten
 from .components import Component, components_of
-from .design import Design
+from .design import EffectsDesign
 from .marginal import Objective, quadrature_gain
 from .modes import Parameters
-from .optimiser import Climber, Stop, Summit, decomposed
+from .optimiser import Optimum, QuasiNewton, Stop, decomposed
 from .starts import first_thetas, starting_point
 from .structures import confounded_columns
 
@@ -49,12 +49,12 @@ _NU_ZERO_MESSAGE = (
 class MixedFit(NamedTuple):
     white: Whitened
     objective: Objective
-    summit: Summit
+    optimum: Optimum
 
     @property
     def value(self) -> float:
         """Under REML, the flat prior is on the user's coefficients, not on the whitened ones."""
-        objective, point = self.objective, self.summit.point
+        objective, point = self.objective, self.optimum.point
         at = slice(objective.parameters.skipped)
         value = point.value - float(np.linalg.slogdet(self.white.from_raw[at, at])[1])
         if objective.is_clipped and objective.rule is None:
@@ -62,7 +62,7 @@ class MixedFit(NamedTuple):
         return float(value)
 
 
-class Reading(NamedTuple):
+class MixedEstimates_(NamedTuple):
     params: Floats
     cov_root: Floats
     components: list[Component]
@@ -70,15 +70,15 @@ class Reading(NamedTuple):
     is_maximum: bool
 
 
-def _climb(
+def _maximise(
     objective: Objective,
     outer: Floats,
     effects: Floats,
     maxiter: int,
     tick: Callable[[float], None],
-) -> Summit | None:
+) -> Optimum | None:
     start = objective.from_effects(outer, effects)
-    return start and Climber(objective, start, tick).climb(maxiter)
+    return start and QuasiNewton(objective, start, tick).run(maxiter)
 
 
 def on_rows(groupings: list[Grouping], chosen: np.ndarray) -> list[Grouping]:
@@ -93,16 +93,16 @@ def _fit_from(
 ) -> MixedFit | None:
     """If Laplace's approximation has a pole in the way, use the clipped one."""
     start = starting_point(white, exact.parameters, theta)
-    summit = _climb(exact, *start, maxiter, tick)
-    if summit is None or summit.stop in (Stop.POLE, Stop.STUCK):
+    optimum = _maximise(exact, *start, maxiter, tick)
+    if optimum is None or optimum.stop in (Stop.POLE, Stop.STUCK):
         clipped = Objective(exact.parameters, exact.nodes, is_clipped=True)
-        safer = _climb(clipped, *start, maxiter, tick)
-        if safer is not None and (safer.converged or summit is None or summit.stop is Stop.POLE):
+        safer = _maximise(clipped, *start, maxiter, tick)
+        if safer is not None and (safer.converged or optimum is None or optimum.stop is Stop.POLE):
             mode = safer.point.mode  # the exact objective may have a maximum beyond its pole
-            summit = _climb(exact, mode.setting.outer, mode.effects, maxiter, tick)
-            if summit is None or not summit.converged:
+            optimum = _maximise(exact, mode.setting.outer, mode.effects, maxiter, tick)
+            if optimum is None or not optimum.converged:
                 return MixedFit(white, clipped, safer)
-    return summit and MixedFit(white, exact, summit)
+    return optimum and MixedFit(white, exact, optimum)
 
 
 @np.errstate(all="ignore")  # a trial step may leave the range
@@ -119,7 +119,7 @@ def fit_mixed(
     white = whiten(problem)
     if len(white.problem.y) < len(problem.y):
         groupings = on_rows(groupings, problem.row_weights > 0)
-    design = Design(groupings, white.problem.blocks[MEAN] if reml else None)
+    design = EffectsDesign(groupings, white.problem.blocks[MEAN] if reml else None)
     exact = Objective(Parameters(white.problem, design, reml), nodes)
     fits = (_fit_from(theta, white, exact, maxiter, tick) for theta in first_thetas(design))
     best = None
@@ -135,8 +135,8 @@ def fit_mixed(
 
 def _outer_root(fit: MixedFit, runaway: Floats) -> tuple[Floats, bool]:
     """Return a root of the outer parameters' covariance, and whether they are at a maximum."""
-    parameters, information = fit.objective.parameters, fit.summit.information.copy()
-    nu, outer = parameters.nu, fit.summit.point.mode.setting.outer
+    parameters, information = fit.objective.parameters, fit.optimum.information.copy()
+    nu, outer = parameters.nu, fit.optimum.point.mode.setting.outer
     if parameters.is_nu_zero(outer):  # it does not vary with the others
         own = abs(information[nu, nu])
         information[nu] = information[:, nu] = 0
@@ -181,7 +181,7 @@ def _undetermined(fit: MixedFit) -> tuple[list[np.ndarray], list[Boundary]]:
 
 def _fixed_boundaries(fit: MixedFit, params: Floats, converged: bool) -> list[Boundary]:
     """A coefficient has run off where the likelihood given the effects is flat in it."""
-    problem, mode = fit.white.problem, fit.summit.point.mode
+    problem, mode = fit.white.problem, fit.optimum.point.mode
     offset = mode.eta - problem.blocks[MEAN].matrix @ params[problem.slices[MEAN]]
     given = fit.white._replace(problem=replace(problem, offset=offset, exposure=None))
     ascent = Ascent(evaluate(given.problem, params), np.zeros(params.size), converged, 0)
@@ -192,11 +192,15 @@ def _fixed_boundaries(fit: MixedFit, params: Floats, converged: bool) -> list[Bo
 
 
 @np.errstate(all="ignore")  # a correlation with a variance of 0 is undefined
-def read_fit(fit: MixedFit) -> Reading:
-    parameters, design, mode = fit.objective.parameters, fit.objective.design, fit.summit.point.mode
+def read_fit(fit: MixedFit) -> MixedEstimates_:
+    parameters, design, mode = (
+        fit.objective.parameters,
+        fit.objective.design,
+        fit.optimum.point.mode,
+    )
     params = mode.setting.params.copy()
     params[: parameters.skipped] = mode.effects[design.fixed]
-    of_fixed = _fixed_boundaries(fit, params, fit.summit.converged)
+    of_fixed = _fixed_boundaries(fit, params, fit.optimum.converged)
     outer_root, is_maximum = _outer_root(fit, runaway_of(of_fixed, len(params)))
     root = outer_root[: parameters.theta.start].copy()
     if parameters.nu is not None:
@@ -207,15 +211,15 @@ def read_fit(fit: MixedFit) -> Reading:
         values, vectors = np.linalg.eigh(
             mode.factor.inverse_blocks(inverse, design.fixed, width)[0]
         )
-        moves = fit.summit.beta_moves.copy()
+        moves = fit.optimum.beta_moves.copy()
         if parameters.is_nu_zero(mode.setting.outer):
             moves[:, parameters.nu] = 0
         beta_root = np.hstack([moves @ outer_root, vectors * np.sqrt(values.clip(0))])
         root = np.vstack([beta_root, np.pad(root, [(0, 0), (0, width)])])
     unknown, of_unknown = _undetermined(fit)
     theta_root = outer_root[parameters.theta]
-    components, boundaries = components_of(fit.objective, fit.summit, theta_root, unknown)
+    components, boundaries = components_of(fit.objective, fit.optimum, theta_root, unknown)
     boundaries += of_unknown + of_fixed
-    return Reading(
+    return MixedEstimates_(
         fit.white.to_raw @ params, fit.white.to_raw @ root, components, boundaries, is_maximum
     )

@@ -12,7 +12,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from ..._core import Floats
 from .._blocks import MEAN
 from .cholesky import Cholesky
-from .design import Design
+from .design import EffectsDesign
 from .modes import Mode, Parameters, find_mode, log_posterior, nudged_mode, predicted_effects
 
 _CORRECTING_NODES = 41
@@ -36,7 +36,7 @@ class _Integral(NamedTuple):
     by_log_width: Floats | float = 1.0  # for each row; a level's width is its H to the power -1/2
 
 
-def _laplace(design: Design, mode: Mode) -> _Integral:
+def _laplace(design: EffectsDesign, mode: Mode) -> _Integral:
     slopes, integrated = mode.series.terms[0], design.fixed.stop - design.fixed.start
     value = log_posterior(design, mode.effects, mode.series) + integrated * np.log(2 * np.pi) / 2
     # At the mode this is 0. Large counts would magnify what is left of it.
@@ -51,7 +51,7 @@ def _rule(nodes: int) -> tuple[Floats, Floats]:
 
 
 def _quadrature(
-    design: Design, mode: Mode, factor: Cholesky, rule: tuple[Floats, Floats]
+    design: EffectsDesign, mode: Mode, factor: Cholesky, rule: tuple[Floats, Floats]
 ) -> _Integral:
     """Integrate each level's first effect in the leading grouping, with all others at the mode.
 
@@ -83,7 +83,7 @@ def _quadrature(
     return _Integral(value, sums[:-1], sums[-1, :, None], pulls[0], 1 + pulls[1, codes])
 
 
-def quadrature_gain(design: Design, mode: Mode) -> float:
+def quadrature_gain(design: EffectsDesign, mode: Mode) -> float:
     """Return what integrating the leading effects exactly adds to the clipped approximation."""
     factor = Cholesky.of(design, mode.setting.columns, _clipped(mode.series.terms)[0])
     assert factor is not None

@@ -1,19 +1,117 @@
-"""The inner problem: the most likely effects at given parameters."""
+"""The inner problem: each row's likelihood in its log mean, eta, and the most likely effects."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN
-from .._fitting.problem import Problem
+from ..._core.parallel import CHUNK, for_chunks
+from .._blocks import DISPERSION, MEAN, ZERO
+from .._fitting.problem import MOST_LOG_NU, Problem
 from .cholesky import Cholesky
-from .design import Design
-from .rows import Rows, Series
+from .design import EffectsDesign
 
+_LOG_MU_RANGE = -230.0, 40.0  # 1 / mu**2 stays finite, and too large a mean gives NaN
+_SMOOTH_NU = 3.0  # up to here, and at variances above this, nothing ripples between counts
+_STEP = 3e-4
 _MAX_PASSES = 80
 _LONGEST = 3.0  # change of a log mean in one step
 _CLOSE = 1e-3  # of a row's scale; over so short a step, a Taylor series stands in for the rows
+
+
+class Series(NamedTuple):
+    """`terms[order, line]` holds the derivatives of that order in eta, for every row.
+
+    Line 0 starts from the derivative in eta, and a further line from that in each other predictor.
+    """
+
+    value: Floats
+    terms: Floats
+
+    def slopes_after(self, change: Floats) -> Floats:
+        """Return the derivative in eta after a small change of it."""
+        slope, second, third, fourth = self.terms[:, 0]
+        return slope + change * (second + change * (third / 2 + change * fourth / 6))
+
+    def nudged(self, change: Floats) -> "Series":
+        """Move the derivatives alone, to first order. The last order is dropped."""
+        return Series(self.value, self.terms[:-1] + self.terms[1:] * change)
+
+    def moved(self, change: Floats) -> "Series":
+        terms, factor, value = self.terms.copy(), change, self.value + change * self.terms[0, 0]
+        for order in (1, 2, 3):
+            terms[:-order] += self.terms[order:] * factor
+            factor = factor * change / (order + 1)
+            value += self.terms[order, 0] * factor
+        return Series(value, terms)
+
+
+class RowLikelihood:
+    def __init__(self, problem: Problem, params: Floats) -> None:
+        self.problem, self.kinds = problem, [kind for kind in problem.blocks if kind != MEAN]
+        self.others = [problem.predictor(kind, params) for kind in self.kinds]
+        self.logit = self.others[-1] if ZERO in self.kinds else None
+        self.is_log_nu = DISPERSION in self.kinds and not problem.has_constant_nu
+        if self.is_log_nu:
+            self.nu: Any = np.exp(np.minimum(self.others[0], MOST_LOG_NU))
+        else:
+            self.nu = self.others[0] if problem.has_constant_nu else problem.fixed_nu
+
+    def _fill(self, eta: Floats, part: slice, value: Floats, terms: Floats) -> None:
+        problem, mu = self.problem, np.exp(eta.clip(*_LOG_MU_RANGE))
+        nu = self.nu[part] if isinstance(self.nu, np.ndarray) else self.nu
+        logit = None if self.logit is None else self.logit[part]
+        y = problem.y[part]
+        if eta.ndim > 1:  # the core is quickest on equal shapes
+            y, nu = (np.ones(eta.shape) * values for values in (y, nu))
+        with np.errstate(all="ignore"):  # on this thread too
+            own = problem.family.terms(y, mu, nu, logit)
+            value[...], terms[0, 0] = own.value, own.first[MEAN] * mu
+            terms[1, 0] = own.second[MEAN, MEAN] * mu * mu + terms[0, 0]
+            for line, kind in enumerate(self.kinds, 1):
+                terms[0, line] = own.first[kind]
+                terms[1, line] = own.second.get((MEAN, kind), 0) * mu
+            if self.is_log_nu:
+                terms[:, 1] *= nu
+            if problem.weights is not None:
+                value *= problem.weights[part]
+                terms *= problem.weights[part]
+
+    def at(self, eta: Floats) -> Series:
+        """Return the orders 0 and 1. Axes of `eta` before the rows' are kept."""
+        value, terms = np.empty(eta.shape), np.empty((2, 1 + len(self.kinds), *eta.shape))
+        copies = eta.size // eta.shape[-1]
+
+        def task(chunk: slice) -> None:
+            # The core would start threads of its own for more than a chunk, inside this one.
+            end, size = min(chunk.stop, eta.shape[-1]), max(CHUNK // copies, 1)
+            for start in range(chunk.start, end, size):
+                part = slice(start, min(start + size, end))
+                self._fill(eta[..., part], part, value[..., part], terms[..., part])
+
+        for_chunks(task, eta.shape[-1])
+        return Series(value, terms)
+
+    def scale(self, eta: Floats) -> Any:
+        """Return the change of eta over which a row's curvature changes much.
+
+        At a large nu that is the variance over the mean, which is tiny beside a whole mean.
+        """
+        if np.max(self.nu) <= _SMOOTH_NU:
+            return 1.0
+        mu = np.exp(eta.clip(*_LOG_MU_RANGE))
+        variance = _core.quantity("variance", mu, self.nu)[0]
+        return np.where(variance < _SMOOTH_NU, np.clip(variance / mu, 1e-8, 1.0), 1.0)
+
+    def extended(self, eta: Floats, known: Series, scale: Any) -> Series:
+        """Add the orders 2 and 3, from differences of the exact curvatures over `scale`."""
+        step = _STEP * scale
+        below, above = self.at(np.array([eta - step, eta + step])).terms[1].swapaxes(0, 1)
+        terms = np.empty((4, *below.shape))
+        terms[:2], terms[2] = known.terms, (above - below) / (2 * step)
+        terms[3] = (above + below - 2 * known.terms[1]) / (step * step)
+        return Series(known.value, terms)
 
 
 class Setting(NamedTuple):
@@ -24,7 +122,7 @@ class Setting(NamedTuple):
     theta: Floats
     base: Floats  # eta without the effects
     columns: Floats  # of Z Lambda
-    rows: Rows
+    rows: RowLikelihood
 
 
 class Mode(NamedTuple):
@@ -41,7 +139,7 @@ class Parameters:
     A constant nu is held as log(nu + shift), in which the likelihood is nearly quadratic.
     """
 
-    def __init__(self, problem: Problem, design: Design, reml: bool) -> None:
+    def __init__(self, problem: Problem, design: EffectsDesign, reml: bool) -> None:
         self.problem, self.design = problem, design
         self.skipped = problem.slices[MEAN].stop if reml else 0
         self.theta = slice(len(problem.names) - self.skipped, None)
@@ -68,11 +166,11 @@ class Parameters:
             params[self.skipped + self.nu] = self.shift * np.expm1(outer[self.nu] - self.least_nu)
         base = problem.blocks[MEAN].matrix @ params[problem.slices[MEAN]] + self.offset
         return Setting(
-            outer, params, theta, base, self.design.columns(theta), Rows(problem, params)
+            outer, params, theta, base, self.design.columns(theta), RowLikelihood(problem, params)
         )
 
 
-def _safe_factor(design: Design, columns: Floats, series: Series) -> Cholesky | None:
+def _safe_factor(design: EffectsDesign, columns: Floats, series: Series) -> Cholesky | None:
     """A row's curvature can have the wrong sign. Its size still gives a direction of ascent."""
     curvatures = series.terms[1, 0]
     return Cholesky.of(design, columns, -curvatures) or Cholesky.of(
@@ -80,7 +178,7 @@ def _safe_factor(design: Design, columns: Floats, series: Series) -> Cholesky | 
     )
 
 
-def _slope_changes(design: Design, setting: Setting, near: Mode) -> Floats:
+def _slope_changes(design: EffectsDesign, setting: Setting, near: Mode) -> Floats:
     """Return how each row's slope changes with the parameters, to first order at fixed effects."""
     terms, pairs = (
         near.series.terms,
@@ -92,7 +190,7 @@ def _slope_changes(design: Design, setting: Setting, near: Mode) -> Floats:
     return changes
 
 
-def predicted_effects(design: Design, setting: Setting, near: Mode) -> Floats:
+def predicted_effects(design: EffectsDesign, setting: Setting, near: Mode) -> Floats:
     """Take the Newton step of a nearby mode's linearised rows, which costs no pass over them."""
     slopes, old = near.series.terms[0, 0] + _slope_changes(design, setting, near), near.setting
     factor: Cholesky | None = None
@@ -102,7 +200,7 @@ def predicted_effects(design: Design, setting: Setting, near: Mode) -> Floats:
     return near.effects + (factor or near.factor).solve(gradient)
 
 
-def _first_order_move(design: Design, setting: Setting, near: Mode) -> Floats:
+def _first_order_move(design: EffectsDesign, setting: Setting, near: Mode) -> Floats:
     """Return the mode's derivative times a tiny move of the parameters.
 
     Large counts magnify any product of two changes, so a Newton step would not do.
@@ -112,7 +210,9 @@ def _first_order_move(design: Design, setting: Setting, near: Mode) -> Floats:
     return near.factor.solve(design.transposed(old, _slope_changes(design, setting, near), pull))
 
 
-def _polished(design: Design, found: Mode, step: Floats, change: Floats, scale: Any) -> Mode | None:
+def _polished(
+    design: EffectsDesign, found: Mode, step: Floats, change: Floats, scale: Any
+) -> Mode | None:
     """Take a last short step, and correct it once, on the rows' Taylor series."""
     setting, effects = found.setting, found.effects + step
     series = setting.rows.extended(found.eta, found.series, scale)
@@ -128,11 +228,11 @@ def _polished(design: Design, found: Mode, step: Floats, change: Floats, scale: 
     return Mode(setting, effects + correction, found.eta + change, series, factor)
 
 
-def log_posterior(design: Design, effects: Floats, series: Series) -> float:
+def log_posterior(design: EffectsDesign, effects: Floats, series: Series) -> float:
     return float(series.value.sum() - (design.prior * effects) @ effects / 2)
 
 
-def find_mode(design: Design, setting: Setting, effects: Floats) -> Mode | None:
+def find_mode(design: EffectsDesign, setting: Setting, effects: Floats) -> Mode | None:
     """Climb from `effects` by Newton's method. None means that the parameters are out of range."""
     rows, columns = setting.rows, setting.columns
     eta = setting.base + design.times(columns, effects)
@@ -161,7 +261,7 @@ def find_mode(design: Design, setting: Setting, effects: Floats) -> Mode | None:
     return None
 
 
-def nudged_mode(design: Design, setting: Setting, near: Mode) -> Mode | None:
+def nudged_mode(design: EffectsDesign, setting: Setting, near: Mode) -> Mode | None:
     """Return the mode after a tiny move of the parameters, to first order in it."""
     effects = near.effects + _first_order_move(design, setting, near)
     eta, rows = setting.base + design.times(setting.columns, effects), setting.rows

@@ -28,7 +28,7 @@ class Stop(Enum):
     STUCK = auto()
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     point: Marginal
     information: Floats
     beta_moves: Floats  # under REML, the derivatives of the mean's coefficients
@@ -70,7 +70,7 @@ def sampling_variances(objective: Objective, point: Marginal) -> Floats:
     return sizes / np.maximum(abs(point.mode.series.terms[1, 0]) @ design.z**2, 1e-300)
 
 
-class Climber:
+class QuasiNewton:
     def __init__(
         self, objective: Objective, start: Marginal, tick: Callable[[float], None]
     ) -> None:
@@ -152,7 +152,7 @@ class Climber:
             return Stop.CORNER
         return Stop.POLE if self.objective.rule is None and self.point.drag > _MOST_DRAG else None
 
-    def climb(self, maxiter: int) -> Summit:
+    def run(self, maxiter: int) -> Optimum:
         """It ends on a measured Hessian, which the standard errors need."""
         tolerance = _TOLERANCE * max(1, len(self.point.mode.eta) / 1e4)
         iteration = idle_steps = 0
@@ -178,4 +178,4 @@ class Climber:
             stop = Stop.MAXITER
         else:
             stop = Stop.MAXIMUM if decrement < _STALLED else Stop.STUCK
-        return Summit(self.point, self.information, self.beta_moves, obstacle or stop, iteration)
+        return Optimum(self.point, self.information, self.beta_moves, obstacle or stop, iteration)

@@ -9,7 +9,7 @@ from .._blocks import DISPERSION, MEAN
 from .._fitting.starts import first_point
 from .._fitting.whitening import Whitened, constant
 from .cholesky import Cholesky
-from .design import Design
+from .design import EffectsDesign
 from .modes import Parameters
 
 _ROUNDS = 4
@@ -19,7 +19,7 @@ _FAR = 0.3  # a column's sd within the levels, as a share of its size
 _MOST_NU = 10.0  # a sharper start would give the effects many modes
 
 
-def _rescale(design: Design, theta: Floats, effects: Floats, shares: Floats) -> None:
+def _rescale(design: EffectsDesign, theta: Floats, effects: Floats, shares: Floats) -> None:
     """Apply MacKay's update, in which an effect counts for the share that the data determine."""
     for place in design.places:
         own = effects[place.effects].reshape(-1, len(place.to_raw))
@@ -30,7 +30,7 @@ def _rescale(design: Design, theta: Floats, effects: Floats, shares: Floats) -> 
             theta[design.entries[1] == column] *= ratio
 
 
-def first_thetas(design: Design) -> Iterator[Floats]:
+def first_thetas(design: EffectsDesign) -> Iterator[Floats]:
     """Yield moderate variances, and then large ones for each independent slope far from 0.
 
     Within a level such a column, a year say, is almost a constant. The likelihood may then peak a

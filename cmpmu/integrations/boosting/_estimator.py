@@ -18,9 +18,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 
 from ..._checks import require
 from ..._core import Floats
+from ..._count_regressor import CountRegressor, as_counts, as_weights
+from ..._frames import as_frame, as_vector
 from ...dist._cmp_mu import cmp_mu
-from ...glm._count_regressor import CountRegressor, as_counts, as_weights
-from ...glm._data.frames import as_frame, as_vector
 from ._constraints import interaction_groups, monotone_signs
 from ._dispersion import fit_dispersion
 from ._features import Columns, encode, find_levels

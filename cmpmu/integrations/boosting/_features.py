@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core import Floats
-from ...glm._data.frames import as_frame, is_text, to_numbers
+from ..._frames import as_frame, is_text, to_numbers
 
 Levels = dict[int, list[Any]]  # by the column's position
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._core import Floats
 from ..._extras import needs_extra
-from ...glm._progress import Progress
-from ...glm._stored import FORMAT, require_format
+from ..._formats import FORMAT, require_format
+from ..._progress import Progress
 from ._features import Columns
 from ._folds import Folds
 from ._objectives import Objective

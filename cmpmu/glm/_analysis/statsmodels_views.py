@@ -1,15 +1,20 @@
-"""statsmodels' marginal effects, which take each column of the design for a variable."""
+"""statsmodels' classes for marginal effects and for influence, computed for this model."""
 
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from statsmodels.discrete.discrete_margins import DiscreteMargins
+from statsmodels.stats.outliers_influence import MLEInfluence
 
 from ..._core import Floats
-from .._blocks import Block
+from .._blocks import MEAN, Block
 from .._fitting.differences import parameter_slopes
-from .._matrices import as_dense
+from .._fitting.problem import Problem
+from .._linalg.matrices import as_dense
+from .diagnostics import cooks_distance
 from .fitted import Fitted
 from .prediction import on_blocks
 
@@ -18,7 +23,7 @@ _METHODS = "dydx", "eyex", "dyex", "eydx"
 _MOST_WORK = 10**11  # rows times parameters squared; beyond it, this would run for hours
 
 
-class Design:
+class Regressors:
     """The mean's columns, then those that only another part has. A shared one moves in all."""
 
     def __init__(self, fitted: Fitted) -> None:
@@ -70,9 +75,9 @@ class Margins(DiscreteMargins):
     """statsmodels' class, whose tables it keeps, with the effects computed for this model."""
 
     def __init__(self, fitted: Fitted, *options: Any) -> None:
-        if fitted.problem.is_sparse and fitted.problem.size * fitted.params.size**2 > _MOST_WORK:
+        if fitted.problem.layout.dense_work(fitted.problem.size, fitted.params.size) > _MOST_WORK:
             raise ValueError("this design is too wide for get_margeff: use marginal_effects")
-        self._design = design = Design(fitted)
+        self._design = design = Regressors(fitted)
         varies = np.ptp(design.exog, axis=0) > 0
         names = [name for name, is_kept in zip(design.exog_names, varies, strict=True) if is_kept]
         # The tables read the names from a model, and skip its constant columns.
@@ -128,3 +133,48 @@ class Margins(DiscreteMargins):
             gradients = parameter_slopes(effects, fitted.problem, fitted.params)
             self.margeff_cov = gradients @ fitted.covariance.matrix @ gradients.T
             self.margeff_se = fitted.covariance.errors(gradients)
+
+
+def observed_leverage(problem: Problem, params: Floats) -> Floats:
+    """Return the hat diagonal by each row's own curvature, which can be negative."""
+    curves = problem.curves(params)
+    terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
+    _, slope, bend = curves[MEAN]
+    bends = terms.second[MEAN, MEAN] * slope**2 + terms.first[MEAN] * bend
+    weights = -problem.row_weights * bends
+    basis = np.linalg.qr(as_dense(problem.blocks[MEAN].matrix, "the observed leverage"))[0]
+    return weights * (basis * np.linalg.solve((basis.T * weights) @ basis, basis.T).T).sum(axis=1)
+
+
+class Influence(MLEInfluence):
+    """One-step effects of deleting each row. Cook's distance is for the mean's coefficients."""
+
+    def __init__(self, results: Any, fitted: Fitted, leverages: Floats) -> None:
+        exog = as_dense(fitted.problem.blocks[MEAN].matrix, "get_influence")
+        super().__init__(results, exog=exog, hat_matrix_diag=leverages)
+        self._fitted = fitted
+
+    @cached_property
+    def score_obs(self) -> Floats:
+        return as_dense(self.results.model.score_obs(self.results.params))
+
+    @cached_property
+    def d_params(self) -> Floats:
+        information = self.results.model.information(self.results.params)
+        changes = np.linalg.solve(information, self.score_obs.T).T
+        return changes / (1 - self.hat_matrix_diag)[:, None]
+
+    @cached_property
+    def cooks_distance(self) -> tuple[Floats, Floats]:
+        distances = cooks_distance(self._fitted.problem, self._fitted.params, self.hat_matrix_diag)
+        return distances, stats.f.sf(distances, self.k_vars, self.results.df_resid)
+
+    @property
+    def d_linpred(self) -> Floats:
+        return (self.exog * self.d_params[:, : self.k_vars]).sum(axis=1)
+
+    @cached_property
+    def d_fittedvalues(self) -> Floats:
+        problem = self._fitted.problem
+        gradients = as_dense(problem.jacobian(problem.mean(self._fitted.params)[1]))
+        return (gradients * self.d_params).sum(axis=1)

@@ -2,17 +2,19 @@
 
 import ctypes
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from .._core import Floats
+from ..._core import Floats
+from ..._core.parallel import CHUNK
 
-Matrix = Any
+Matrix: TypeAlias = Any  # an array or a `csr_array`, whose common operations have no common type
 MAX_COLUMNS = 10_000  # in a sparse design: the covariance of its coefficients is dense
+_SPARSE_CHUNK = 2**17  # a sparse product has a high fixed cost
 _CHUNK_VALUES = 2**22
 _COMMON_MEMORY = 16 * 2**30
 
@@ -151,3 +153,106 @@ def require_few_columns(columns: int, name: str) -> None:
             f"{name} has {columns:,} columns, more than the limit of {MAX_COLUMNS:,}. Make a "
             "factor with very many levels a random effect, with GLMM, or merge its levels"
         )
+
+
+def plain_matrix(matrix: Matrix) -> Any:
+    """Return a sparse matrix as arrays, which do not depend on scipy's classes."""
+    if matrix is None or is_dense(matrix):
+        return matrix
+    return (matrix.data, matrix.indices, matrix.indptr), matrix.shape
+
+
+def restored_matrix(stored: Any) -> Matrix:
+    return sparse.csr_array(*stored) if isinstance(stored, tuple) else stored
+
+
+def with_gaps(matrix: Matrix, is_kept: np.ndarray) -> Matrix:
+    """Put in a row of NaN wherever none was kept. A sparse one has only its first value so."""
+    if is_kept.all():
+        return matrix
+    gap = np.full((1, matrix.shape[1]), np.nan)
+    if not is_dense(matrix):
+        gap[:, 1:] = 0
+    places = np.where(is_kept, np.cumsum(is_kept) - 1, matrix.shape[0])
+    return on_top_of_each_other([matrix, gap])[places]
+
+
+def as_given(matrix: Matrix, given: Iterable[Matrix], purpose: str) -> Matrix:
+    """Return a matrix for the user: sparse only if one of those that they gave is."""
+    if is_dense(matrix) or not all(map(is_dense, given)):
+        return matrix
+    dense = as_dense(matrix, purpose)
+    dense[np.isnan(dense).any(axis=1)] = np.nan  # as in `with_gaps`
+    return dense
+
+
+def first_column_with(matrix: Matrix, is_marked: np.ndarray) -> int:
+    """Return the first column that has a mark, given one for each of its `entries`."""
+    return int((np.nonzero(is_marked)[1] if is_dense(matrix) else matrix.indices[is_marked]).min())
+
+
+def rows_with_nan(matrix: Matrix) -> dict[int | None, np.ndarray]:
+    """Return which rows have a NaN: for each such column, or under None for a sparse matrix."""
+    if not is_dense(matrix):
+        return {None: (matrix != matrix).sum(axis=1) > 0}
+    return {int(j): np.isnan(matrix[:, j]) for j in np.flatnonzero(np.isnan(matrix).any(axis=0))}
+
+
+def blend(matrix: Matrix) -> Floats:
+    """Return one column that changes whenever any of these does."""
+    return matrix @ np.sqrt(np.arange(matrix.shape[1]) + 2)
+
+
+def few_columns(matrix: Matrix) -> Floats:
+    """Return a dense matrix as it is, and a sparse one as its `blend`."""
+    return matrix if is_dense(matrix) else blend(matrix)[:, None]
+
+
+def stored_bytes(matrix: Matrix) -> int:
+    return 8 * matrix.size if is_dense(matrix) else 12 * matrix.nnz
+
+
+def sums_by_code(chunks: Iterable[Matrix], codes: np.ndarray) -> Matrix:
+    """Add up the rows that have the same code. `chunks` holds all the rows, in order."""
+    totals, start, size = None, 0, codes.max() + 1
+    for rows in chunks:
+        own, start = codes[start : start + rows.shape[0]], start + rows.shape[0]
+        if is_dense(rows):
+            totals = np.zeros((size, rows.shape[1])) if totals is None else totals
+            np.add.at(totals, own, rows)
+        else:
+            places = np.ones(len(own)), (own, np.arange(len(own)))
+            part = sparse.csr_array(places, (size, len(own))) @ rows
+            totals = part if totals is None else totals + part
+    return totals
+
+
+class Layout(NamedTuple):
+    """How to work beside some designs: with sparse matrices if any of them is one."""
+
+    is_sparse: bool
+
+    @classmethod
+    def of(cls, matrices: Iterable[Matrix]) -> Self:
+        return cls(not all(map(is_dense, matrices)))
+
+    @property
+    def chunk_rows(self) -> int:
+        return _SPARSE_CHUNK if self.is_sparse else CHUNK
+
+    @property
+    def gains_from_threads(self) -> bool:
+        return not self.is_sparse
+
+    def dense_work(self, rows: int, columns: int) -> int:
+        """Return the work of a dense cross product, unless the design has needed that anyway."""
+        return rows * columns**2 if self.is_sparse else 0
+
+    def like(self, matrix: Matrix) -> Matrix:
+        return as_sparse(matrix) if self.is_sparse else as_dense(matrix)
+
+    def zeros(self, rows: int, columns: int) -> Matrix:
+        return (sparse.csr_array if self.is_sparse else np.zeros)((rows, columns))
+
+    def identity(self, size: int) -> Matrix:
+        return sparse.eye_array(size, format="csr") if self.is_sparse else np.eye(size)

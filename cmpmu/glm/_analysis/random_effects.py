@@ -1,15 +1,24 @@
-"""The random effects of the rows to predict: known ones, and those from the population."""
+"""The random effects of the rows to predict: known ones, and averages over the population.
 
-import warnings
+The unknown effects of one row add up to one normal variable.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._checks import warn
 from ..._core import Floats
-from .._blocks import Grouping
-from .._data.frames import as_frame
+from ..._frames import as_frame
+from .._blocks import DISPERSION, MEAN, Grouping
 from .._data.groups import MISSING, UNKNOWN, Groups
+from .._fitting.problem import Problem
 from .._mixed.components import Component
+from .prediction import quantity
+
+_REACH = 7.5  # in standard deviations
+_MAX_VALUES = 10**9
 
 
 class Part(NamedTuple):
@@ -55,10 +64,9 @@ class RandomRows(NamedTuple):
 def _warn_of_new_levels(grouping: Grouping, codes: np.ndarray, frame: Any) -> None:
     if (is_new := codes == UNKNOWN).any():
         first = frame.index[is_new].tolist()[0]
-        warnings.warn(
+        warn(
             f"{is_new.sum()} of {len(codes)} rows have a level of {grouping.name!r} that the fit "
-            f"never saw, first row {first!r}: their effects come from the population",
-            stacklevel=5,
+            f"never saw, first row {first!r}: their effects come from the population"
         )
 
 
@@ -83,3 +91,50 @@ def random_rows(
             _warn_of_new_levels(groupings[j], codes, frame)
         parts.append(Part(components[j], columns[j], codes, labels))
     return RandomRows(parts)
+
+
+def _average(
+    problem: Problem, deviations: Floats, sharpness: float, function: Any, lines: int
+) -> Floats:
+    """Apply the trapezoid rule, which converges fast for a smooth bell. Rows end each array."""
+    widest = float(np.nanmax(deviations, initial=0.0))
+    spacing = min(0.25, 0.4 / max(widest * sharpness, 1e-9))
+    nodes = np.arange(-_REACH, _REACH + 2 * widest, spacing)  # squared means lean upwards
+    if len(nodes) * lines * len(problem.y) > _MAX_VALUES:
+        raise ValueError("averaging these is too much work: pass fewer y_values, or fewer rows")
+    weights = np.exp(-(nodes**2) / 2) * spacing / math.sqrt(2 * math.pi)
+    parts = (
+        w * function(problem.shifted(MEAN, x * deviations))
+        for x, w in zip(nodes, weights, strict=True)
+    )
+    return np.asarray(sum(parts))
+
+
+def averaged(
+    problem: Problem, params: Floats, variances: Floats, which: str, counts: Any
+) -> Floats:
+    """Return one of `prediction.WHICH`, given the variance of each row's unknown effects."""
+    if which in ("linear", "nu", "pi") or not np.nanmax(variances, initial=0.0):
+        return quantity(problem, params, which, counts)
+    is_proportional = problem.family.zeros in (None, "inflated")
+    if which == "mu" or (which == "mean" and is_proportional):
+        return quantity(problem, params, which) * np.exp(variances / 2)
+    nu = max(float(np.nanmax(problem.row_parameters(params)[DISPERSION], initial=0.0)), 1.0)
+    deviations = np.sqrt(variances)
+    if which == "prob":  # as a function of the log mean, a count's probability is a narrow peak
+        sharpness = math.sqrt(nu * (np.max(counts, initial=0) + 1))
+        return _average(
+            problem,
+            deviations,
+            sharpness,
+            lambda p: quantity(p, params, which, counts),
+            len(counts),
+        )
+
+    def moments(shifted: Problem) -> Floats:
+        mean = quantity(shifted, params, "mean")
+        variance = quantity(shifted, params, "variance") if which == "variance" else 0 * mean
+        return np.array([mean, variance + mean**2])
+
+    mean, square = _average(problem, deviations, min(nu, 50.0), moments, 2)
+    return mean if which == "mean" else square - mean**2

@@ -9,8 +9,8 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from ..._checks import as_floats
-from ..._core import Floats
+from ._checks import as_floats
+from ._core import Floats
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
@@ -124,7 +124,7 @@ def to_numbers(values: Any, name: str) -> Floats:
 def aligned(values: Any, name: str, index: pd.Index | None, rows: int) -> Any:
     """Return `values` in the order of the rows; pandas labels must be the data's own."""
     if is_dask(values):
-        from .._dask.pairing import in_memory
+        from .glm._dask.pairing import in_memory
 
         return in_memory(values, name, index, rows)
     if len(values) != rows:

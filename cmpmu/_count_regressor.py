@@ -12,8 +12,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import UNCHANGED, MetadataRequest
 from sklearn.utils.validation import column_or_1d
 
-from .._checks import as_floats, require, require_counts, require_weights
-from .._core import MAX_MU, Floats
+from ._checks import as_floats, require, require_counts, require_weights
+from ._core import MAX_MU, Floats
 
 
 def as_weights(sample_weight: Any, y: np.ndarray) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._core import Floats
-from .._matrices import Matrix, as_dense, as_sparse, is_dense, side_by_side
+from .matrices import Layout, Matrix, as_dense, as_sparse, is_dense, side_by_side
 
 _SCRATCH_SIZES = range(2**13, 2**21)  # in values
 _per_thread = threading.local()
@@ -103,10 +103,10 @@ def cross_product(left: Matrix, weights: Floats, right: Matrix) -> Matrix:
 
 
 def symmetric_of(
-    upper: dict[tuple[int, int], Matrix], slices: dict[int, slice], is_sparse: bool
+    upper: dict[tuple[int, int], Matrix], slices: dict[int, slice], layout: Layout
 ) -> Matrix:
     """Return the matrix with these blocks on and above its diagonal. The missing ones are 0."""
-    if is_sparse:
+    if layout.is_sparse:
         kinds, widths = list(slices), [at.stop - at.start for at in slices.values()]
 
         def block(a: int, b: int) -> Matrix:
