@@ -47,7 +47,7 @@ def fit(data):
 
 
 def passes(results):
-    return results.model._dask.passes.count
+    return results.model._rows.dask.passes.count
 
 
 def that_fits(rows):

@@ -70,7 +70,8 @@ def nearest_columns(name: str, columns: Iterable[Any]) -> str:
     nearest = difflib.get_close_matches(name.strip().casefold(), known, cutoff=0.5)
     if nearest:
         return f". The nearest columns are {[known[key] for key in nearest]}"
-    return f". The columns are {list(known.values())[:10]}" + " and more" * (len(known) > 10)
+    more = " and more" if len(known) > 10 else ""
+    return f". The columns are {list(known.values())[:10]}{more}"
 
 
 def column_of(frame: pd.DataFrame, name: str, role: str = "the formula") -> pd.Series:

@@ -8,11 +8,11 @@ from .._checks import BoundaryWarning, warn
 from .._core import Floats
 from .._extras import needs_extra
 from ..dist._cmp_mu import cmp_mu
-from ._blocks import DISPERSION, MEAN, Block, ones_block
 from ._data.designs import as_matrix
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
 from ._linalg.matrices import side_by_side
+from ._predictors import MEAN
 
 with needs_extra("sklearn", "CMPMuRegressor"):
     from sklearn.exceptions import ConvergenceWarning
@@ -78,17 +78,13 @@ class CMPMuRegressor(CountRegressor):
         names = ["intercept"] * extra + list(
             getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
         )
-        blocks = {
-            MEAN: Block(side_by_side([np.ones((len(rows), extra)), X[rows]]), names),
-            DISPERSION: ones_block(len(rows), "nu"),
-        }
-        penalty = (
-            self.alpha * weights.sum() * (np.arange(len(names)) >= extra) if self.alpha else None
-        )
-        problem = Problem(counts, blocks, weights=weights, has_constant_nu=True, penalty=penalty)
-        fit = fit_problem(
-            problem if self.nu is None else problem.with_fixed_nu(self.nu), maxiter=self.max_iter
-        )
+        matrix = side_by_side([np.ones((len(rows), extra)), X[rows]])
+        problem = Problem.without_rows({MEAN: names}, nu=self.nu)
+        problem = problem.on_rows(counts, {MEAN: matrix}, {"freq_weights": weights})
+        if self.alpha:
+            penalty = self.alpha * weights.sum() * (np.arange(len(names)) >= extra)
+            problem = problem.with_predictor(MEAN, penalty=penalty)
+        fit = fit_problem(problem, maxiter=self.max_iter)
         for boundary in fit.boundaries:
             warn(boundary.message, BoundaryWarning)
         if fit.failure:
@@ -112,3 +108,7 @@ class CMPMuRegressor(CountRegressor):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return D2, the share of Poisson deviance explained, as `PoissonRegressor` does."""
         return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
+
+
+CMPMuRegressor.__module__ = "cmpmu"  # pickles name it by its public place
+__test__ = {"CMPMuRegressor": CMPMuRegressor.__doc__}

@@ -1,335 +1,173 @@
-"""The regression models."""
+"""What every model is: a schema, its rows, and the problem that they pose."""
 
-from functools import partial
-from typing import Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import links
 
-from .._checks import warn
+from .._checks import as_floats
 from .._core import Floats
-from .._frames import as_frame, column_of, is_dask
-from ._analysis.prediction import predict, read_which, rows_for
-from ._analysis.terms import read_constraints
-from ._blocks import DISPERSION, MEAN, ZERO
-from ._data.inputs import Inputs, from_arrays, from_formulas, zero_columns
-from ._data.scope import Subset, namespace_of
-from ._data.without_rows import without_rows
-from ._estimation import Request, estimate
-from ._fitting.families import Hurdle, Inflated, Plain, Truncated
-from ._options import (
-    GroupReader,
-    GroupsInMemory,
-    check_solver_options,
-    read_sandwich,
-    refuse_unknown,
-)
-from ._results import GLMResults, GLMResultsWrapper
-from ._scored_model import ScoredModel
+from ._analysis.prediction import NewRows, new_rows
+from ._data.inputs import ARGUMENTS
+from ._data.new_rows import NewData
+from ._data.schema import Schema
+from ._data.scope import namespace_of
+from ._data.syntax import Bar
+from ._fitting.families import FAMILIES
+from ._fitting.problem import Problem, as_link
+from ._linalg.matrices import Matrix, if_dense
+from ._migration import current_model
+from ._options import DataLike, LinkLike, Missing
+from ._predictors import DISPERSION, MEAN, ZERO, Zeros
+from ._rows import Rows, for_the_user, read_formulas, without_rows
+from ._stored import form_of, model_state, restored_model
+
+if TYPE_CHECKING:  # statsmodels has no types, so a subclass of it would seem to have every member
+    LikelihoodModel = object
+else:
+    from statsmodels.base.model import LikelihoodModel
 
 
-class GLM(ScoredModel):
-    """Regression for counts, with a CMP-mu distribution: `link(mean)` is linear in `exog`.
+def read_zeros(zeros: Zeros | None, zero_part: dict[str, Any]) -> bool:
+    """Check the kind of zeros against the arguments for a zero part. Return whether it has one."""
+    if zeros not in FAMILIES:
+        raise ValueError(f"zeros must be one of {list(FAMILIES)}, not {zeros!r}")
+    given = [name for name, part in zero_part.items() if part is not None]
+    if given and not FAMILIES[zeros].has_zero_part:
+        raise ValueError(
+            f"{given[0]} needs zeros='inflated' or zeros='hurdle', which ZeroInflatedGLM and "
+            "HurdleGLM have"
+        )
+    return FAMILIES[zeros].has_zero_part
 
-    Rows with a missing value in any input are dropped, with a warning; `n_dropped` counts them.
 
-    Parameters
-    ----------
-    endog : array_like
-        The counts.
-    exog : array_like, frame, sparse matrix or Dask array
-        The mean's columns. No intercept is added.
-    exog_nu : array_like or frame, optional
-        Columns in which log nu is linear. By default nu is one constant.
-    link : "log", "identity", "sqrt" or a statsmodels link
-    offset, exposure : array_like, optional
-        The mean is ``exposure * link.inverse(exog @ beta + offset)``.
-    freq_weights : array_like, optional
-        How many observations each row stands for.
-    nu : float, optional
-        Holds nu at this value.
-    missing : "drop" or "raise", optional
-        Drops incomplete rows without the warning, or refuses them.
+class Model(LikelihoodModel):
+    """The members that `GLM` and `GLMM` share."""
 
-    Examples
-    --------
-    >>> from cmpmu import GLM
-    >>> data = {"y": [2, 3, 3, 4, 5, 6, 6, 7], "x": [0, 0, 0, 0, 1, 1, 1, 1]}
-    >>> results = GLM.from_formula("y ~ x", data).fit()
-    >>> results.predict({"x": [0, 1]}).round(6).tolist()
-    [3.0, 6.0]
-    """
+    _class_zeros: Zeros | None = None
+    data: Any  # statsmodels' record of the inputs
+    endog: Floats | Any  # these are None once the rows are removed
+    offset: Floats | Any
+    exposure: Floats | Any
+    freq_weights: Floats | Any
+    k_constant: int
+    if TYPE_CHECKING:
+        endog_names: str
+        exog_names: list[str]
 
-    _family: Plain = Plain()
-    _subset: Subset | None = None  # never pickled
-
-    def __init__(
+    def _read_formulas(
         self,
-        endog: Any,
-        exog: Any,
-        exog_nu: Any = None,
-        link: Any = "log",
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        nu: float | None = None,
-        *,
-        missing: str | None = None,
-        **unknown: Any,
+        formulas: tuple[str, str | None, str | None],
+        bars: list[Bar],
+        data: DataLike,
+        beside: dict[str, Any],
+        form: tuple[Zeros | None, LinkLike, float | None],
+        subset: Any,
+        missing: Missing | None,
+        eval_env: Any,
     ) -> None:
-        refuse_unknown(unknown, type(self).__name__)
-        vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        matrices = {MEAN: exog, DISPERSION: exog_nu}
-        read = self._from_dask if is_dask(endog, *matrices.values()) else from_arrays
-        self._set_up(read(endog, matrices, vectors, missing), link, nu)
-
-    def _from_dask(
-        self, endog: Any, matrices: dict[int, Any], vectors: dict[str, Any], missing: str | None
-    ) -> Inputs:
-        from ._dask.arrays import from_dask_arrays
-
-        is_truncated = self._family.zeros == "truncated"
-        inputs, self._dask = from_dask_arrays(endog, matrices, vectors, missing, is_truncated)
-        return inputs
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        formula_nu: str | None = None,
-        *,
-        formula_zi: str | None = None,
-        link: Any = "log",
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        nu: float | None = None,
-        missing: str | None = None,
-        subset: Any = None,
-        eval_env: Any = None,
-        exog_infl: Any = None,
-        **unknown: Any,
-    ) -> Self:
-        """Build a model from formulas, such as "y ~ x" and formula_nu="~ z".
-
-        `data` is a pandas, polars or Dask frame, or a dict. `offset`, `exposure` and
-        `freq_weights` may be names of its columns. `formula_zi` is for the models with a zero part.
-        `subset`, `eval_env` and the matrix `exog_infl` are as in statsmodels.
-        A formula is Python code, run with the caller's names: never take one from a stranger.
-        """
-        refuse_unknown(unknown, "from_formula")
-        zero_parts = sum(part is not None for part in (formula_zi, exog_infl))
-        if zero_parts and not cls._family.has_zero_part:
-            raise ValueError("formula_zi needs ZeroInflatedGLM or HurdleGLM, and so does exog_infl")
-        if zero_parts == 2:
+        texts = {kind: text for kind, text in enumerate(formulas) if text is not None}
+        zero_part = {"formula_zi": texts.get(ZERO), "exog_infl": beside.setdefault("exog_infl")}
+        if read_zeros(form[0], zero_part) and beside["exog_infl"] is None:
+            texts.setdefault(ZERO, "~ 1")
+        elif ZERO in texts:
             raise ValueError("give either formula_zi or exog_infl, and not both")
-        if cls._family.has_zero_part and not zero_parts:
-            formula_zi = "~ 1"
-        given = {MEAN: formula, DISPERSION: formula_nu, ZERO: formula_zi}
-        texts = {kind: text for kind, text in given.items() if text is not None}
-        beside = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        beside["exog_infl"], model = exog_infl, cls.__new__(cls)
-        namespace = namespace_of(eval_env, depth=1)
-        if is_dask(data):
-            from ._dask.frames import from_dask_frame
+        namespace, is_truncated = namespace_of(eval_env, depth=3), form[0] == "truncated"
+        schema, rows = read_formulas(
+            texts, bars, data, beside, subset, namespace, missing, is_truncated
+        )
+        self._build(schema, rows, *form)
 
-            options = subset, namespace, missing, cls._family.zeros == "truncated"
-            inputs, model._dask = from_dask_frame(texts, data, beside, *options)
-        else:
-            rows = model._subset = Subset(data, subset)
-            data, vectors, namespace = rows.data, rows.of_each(beside), rows.names(namespace)
-            exog_zi = vectors.pop("exog_infl")
-            inputs = from_formulas(
-                texts, data, vectors, namespace, missing, exog_zi, may_be_sparse=True
+    def _build(
+        self, schema: Schema, rows: Rows, zeros: Zeros | None, link: LinkLike, nu: Any
+    ) -> None:
+        if nu is not None and DISPERSION in schema.names:
+            raise ValueError("nu is fixed, so it cannot also have a formula_nu or exog_nu")
+        if nu is not None and not (np.ndim(nu) == 0 and 0 <= as_floats(nu, "nu") < np.inf):
+            raise ValueError(f"nu must be one finite number, at least 0, not {nu!r}")
+        form = form_of(schema, zeros, as_link(link), None if nu is None else float(nu))
+        if len(set(names := form.names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise ValueError(f"two parameters would be named {twice!r}: rename that column")
+        self._set_up(schema, rows, form)
+
+    def _set_up(self, schema: Schema, rows: Rows, form: Problem) -> None:
+        self._schema, self._rows, self._problem = schema, rows, rows.held_problem(form)
+        self.zeros: Zeros | None = form.family.zeros
+        self.link: links.Link = form.link
+        self.nu: float | None = form.fixed_nu
+        self.formula: str | None = schema.formulas.texts[MEAN] if schema.formulas else None
+        self.nobs, self.wnobs, self.n_dropped = rows.counts
+        self.k_extra = len(form.names) - len(schema.names[MEAN])
+        self._show_to_statsmodels()
+
+    def _show_to_statsmodels(self) -> None:
+        schema, problem = self._schema, self._problem
+        endog, exog = problem.y, if_dense(problem.predictors[MEAN].matrix)
+        if schema.is_labelled and problem.size:
+            labels = self._rows.in_memory().labels
+            endog = pd.Series(endog, labels, name=schema.response, copy=False)
+            if exog is not None:
+                exog = pd.DataFrame(exog, labels, schema.names[MEAN], copy=False)
+        cast(Any, LikelihoodModel).__init__(
+            self, endog, exog if problem.size else None, hasconst=False
+        )
+        self.data.xnames, self.data.ynames = problem.names, schema.response
+        self.offset, self.exposure = problem.offset, problem.exposure
+        self.freq_weights = problem.row_weights  # statsmodels' sandwiches need an array
+        if not problem.size:
+            self.endog = self.data.endog = self.freq_weights = None
+            return
+        if exog is None:
+            del self.exog  # so that the property builds it, if it is ever wanted
+        if source := self._rows.in_memory().source:
+            self.data.frame = source.data
+        elif schema.formulas is not None:
+            self.data.frame = schema.formulas.frame.assign(**{schema.response: problem.y}).set_axis(
+                labels
             )
-        model._set_up(inputs, link, nu, data)
-        return model
+
+    def _columns(self, kind: int) -> Matrix | None:
+        if kind not in self._schema.names or not self._problem.size:
+            return None
+        matrix = self._problem.predictors[kind].matrix
+        return for_the_user(matrix, self._schema, self._rows, [kind], ARGUMENTS[kind])
+
+    @cached_property
+    def exog(self) -> Matrix:
+        """The mean's columns."""
+        return self._columns(MEAN)
+
+    @cached_property
+    def exog_nu(self) -> Matrix | None:
+        """The columns of log nu, if it has any."""
+        return self._columns(DISPERSION)
+
+    @cached_property
+    def exog_zi(self) -> Matrix | None:
+        """The zero part's columns, if there is one."""
+        return self._columns(ZERO)
+
+    @property
+    def _whole_problem(self) -> Problem:
+        return self._rows.whole_problem(self._problem)
+
+    def _new_rows(self, new: NewData) -> NewRows:
+        return new_rows(self._schema, self._rows, self._problem, new)
 
     def _without_rows(self) -> Self:
+        schema, rows = without_rows(self._schema, self._rows)
         model = type(self).__new__(type(self))
-        model._set_up(without_rows(self._inputs), self.link, self.nu)
+        model._set_up(schema, rows, form_of(schema, self.zeros, self.link, self.nu))
+        model.formula = self.formula
         return model
 
-    def predict(
-        self,
-        params: Any,
-        exog: Any = None,
-        which: str = "mean",
-        *,
-        y_values: Any = None,
-        **new: Any,
-    ) -> Any:
-        """Return what the results' `predict` would, at these parameters."""
-        which = read_which(which, self._problem)
-        if is_dask(exog):
-            from ._dask.prediction import predict_lazily
+    def __getstate__(self) -> dict[str, Any]:
+        return model_state(self._schema, self._rows, self._problem) | {"formula": self.formula}
 
-            small, params = self._without_rows(), self._params(params)
-            on_partition = partial(small.predict, params, which=which, y_values=y_values)
-            return predict_lazily(on_partition, {"exog": exog} | new)
-        rows = rows_for(self._inputs, self._problem, exog, **new)
-        return predict(self._inputs, rows, self._params(params), which, y_values)
-
-    def _per_row(self, labels: Any, name: str) -> np.ndarray:
-        if isinstance(labels, str):
-            if self._source is None:
-                raise ValueError(
-                    f"{name} can be a column's name only in a model just built from a formula"
-                )
-            labels = column_of(as_frame(self._source), labels, name)
-        elif self._subset and (is_dask(labels) or np.shape(labels) != self._inputs.is_kept.shape):
-            labels = self._subset.of(name, labels)
-        return self._inputs.per_row(labels, name)
-
-    def _group_reader(self) -> GroupReader:
-        if self._dask is not None:
-            from ._dask.clusters import DaskGroups
-
-            return DaskGroups(self._dask)
-        return GroupsInMemory(self._per_row, self._problem.row_weights)
-
-    def _fit(
-        self,
-        constraints: tuple[Floats, Floats] | None,
-        start_params: Any,
-        *,
-        maxiter: int = 200,
-        cov_type: str = "nonrobust",
-        cov_kwds: dict[str, Any] | None = None,
-        use_t: bool | None = None,
-        reml: bool = False,
-        progress: bool = True,
-        **options: Any,
-    ) -> GLMResults:
-        check_solver_options(maxiter, options)
-        problem = self._whole_problem
-        if self._dask is not None:
-            if reml:
-                raise ValueError("reml is not offered for Dask data: it takes too many passes")
-            self._dask.passes.shows_progress = progress
-        with problem.watched():
-            robust = read_sandwich(cov_type, cov_kwds, self._group_reader(), problem)
-            request = Request(start_params, maxiter, reml, use_t, constraints, *robust)
-            estimates, warned = estimate(problem, self._inputs.formulas, request)
-        for warning in warned:
-            warn(warning)
-        return GLMResultsWrapper(GLMResults(self, estimates))
-
-    def fit(
-        self,
-        start_params: Any = None,
-        *,
-        maxiter: int = 200,
-        cov_type: str = "nonrobust",
-        cov_kwds: dict[str, Any] | None = None,
-        use_t: bool | None = None,
-        reml: bool = False,
-        progress: bool = True,
-        **options: Any,
-    ) -> GLMResults:
-        """Maximise the likelihood, and warn if it has no interior maximum.
-
-        Parameters
-        ----------
-        start_params : array_like, optional
-            For all the parameters, or for the mean's.
-        cov_type, cov_kwds
-            As in statsmodels: "nonrobust", "HC0" to "HC3", "cluster", "HAC", "hac-panel" or
-            "hac-groupsum". `groups` and `time` may be names of columns.
-        use_t : bool, optional
-            Whether Wald tests and intervals use the t and F distributions. By default, as `reml`.
-        reml : bool
-            Estimates nu by the adjusted profile likelihood, which allows for the mean's
-            coefficients. Use it when there are few rows for each.
-        progress : bool
-            For Dask data: whether to count the passes in a bar, once they have taken two seconds.
-        **options
-            statsmodels' `method`, `tol`, `disp` and the like are accepted, and change nothing.
-        """
-        errors: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
-        return self._fit(
-            None, start_params, maxiter=maxiter, reml=reml, progress=progress, **errors, **options
-        )
-
-    def fit_constrained(
-        self, constraints: Any, start_params: Any = None, **options: Any
-    ) -> GLMResults:
-        """Fit under M beta = delta, given as for `lr_test`. The rest is as in `fit`."""
-        return self._fit(read_constraints(constraints, self._problem), start_params, **options)
-
-
-class TruncatedGLM(GLM):
-    """Regression for counts that cannot be zero. It takes the arguments of `GLM`.
-
-    The link is for mu, the mean before truncation; predictions are of the observed counts.
-
-    Examples
-    --------
-    >>> from cmpmu import TruncatedGLM
-    >>> results = TruncatedGLM.from_formula("y ~ 1", {"y": [1, 1, 2, 2, 2, 3, 3]}).fit()
-    >>> print(results.fittedvalues[0].round(6))
-    2.0
-    """
-
-    _family = Truncated()
-
-
-class _ZeroPartGLM(GLM):
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        exog_nu: Any = None,
-        link: Any = "log",
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        nu: float | None = None,
-        *,
-        exog_zi: Any = None,
-        exog_infl: Any = None,
-        missing: str | None = None,
-        **unknown: Any,
-    ) -> None:
-        refuse_unknown(unknown, type(self).__name__)
-        exog_zi = zero_columns(exog_zi, exog_infl)
-        vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        is_lazy = is_dask(endog, exog, exog_nu, exog_zi)
-        if exog_zi is None:
-            exog_zi = 1.0 if is_lazy else np.ones(np.shape(endog)[:1])
-        matrices = {MEAN: exog, DISPERSION: exog_nu, ZERO: exog_zi}
-        read = self._from_dask if is_lazy else from_arrays
-        self._set_up(read(endog, matrices, vectors, missing), link, nu)
-
-
-class ZeroInflatedGLM(_ZeroPartGLM):
-    """Regression for counts with extra zeros, whose probability has a logit model.
-
-    It takes the arguments of `GLM`, and `exog_zi` or `formula_zi` (default: a constant).
-    The link is for mu, the mean of the counting part; predictions are of the observed counts.
-
-    Examples
-    --------
-    >>> from cmpmu import ZeroInflatedGLM
-    >>> results = ZeroInflatedGLM.from_formula("y ~ 1", {"y": [0, 0, 0, 7, 8, 9]}).fit()
-    >>> print(results.predict(which="pi")[0].round(6))
-    0.5
-    """
-
-    _family = Inflated()
-
-
-class HurdleGLM(_ZeroPartGLM):
-    """A logit model for the probability of a zero, and a truncated one for the other counts.
-
-    It takes the arguments of `GLM`, and `exog_zi` or `formula_zi` (default: a constant).
-
-    Examples
-    --------
-    >>> from cmpmu import HurdleGLM
-    >>> results = HurdleGLM.from_formula("y ~ 1", {"y": [0, 0, 1, 2, 2, 2, 3, 4]}).fit()
-    >>> print(results.predict(which="pi")[0].round(6))
-    0.25
-    """
-
-    _family = Hurdle()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = current_model(state, self._class_zeros)
+        self._set_up(*restored_model(state))
+        self.formula = state["formula"] or self.formula

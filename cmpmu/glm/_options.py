@@ -1,16 +1,33 @@
-"""The options of `fit`, checked. They are those of statsmodels' count models."""
+"""The arguments of the models and their results: their types, and their checks."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+import inspect
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.genmod.families import links
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
-from .._core import Floats
 from .._frames import is_dask
-from ._fitting.covariance import Clusters, Codes, Sandwich
+from ._fitting.covariance import Sandwich
 from ._fitting.problem import Problem
+from ._rows import Rows
+
+# Results have labels if the input had them. Without, each of these is a NumPy array.
+Vector: TypeAlias = pd.Series | Any
+Table: TypeAlias = pd.DataFrame | Any
+DataLike: TypeAlias = Any  # a frame of any library, a dict, a matrix, or a Dask collection
+Column: TypeAlias = ArrayLike | str | None  # a string is the name of a column of the data
+RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+Missing: TypeAlias = Literal["drop", "raise", "none"]
+LinkLike: TypeAlias = Literal["log", "identity", "sqrt"] | links.Link | type[links.Link]
+Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
+IntervalMethod: TypeAlias = Literal["wald", "profile"]
+Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LAGGED = "maxlags", "kernel", "weights_func"
 _COV_TYPES: dict[str, tuple[Any, tuple[str, ...]]] = {  # the default correction, and more options
@@ -51,79 +68,52 @@ _REFUSED_IF_MIXED = _REFUSED | {
 _ALREADY_SO = {"inflation": "logit", "link": "log", "cov_type": "nonrobust"}
 
 
-def refuse_unknown(options: dict[str, Any], where: str, is_mixed: bool = False) -> None:
-    refused = _REFUSED_IF_MIXED if is_mixed else _REFUSED
-    for name, value in options.items():
-        if name not in refused:
-            raise TypeError(f"{where} has no argument {name!r}")
-        if value is not None and not (isinstance(value, str) and value == _ALREADY_SO.get(name)):
-            raise ValueError(f"{name} has no meaning here: {refused[name]}")
+def _check_idle(name: str, value: Any) -> None:
+    if name == "method" and str(value).lower() not in _METHODS:
+        raise ValueError(f"method must be one of {_METHODS}, not {value!r}")
+    if name in _TOLERANCES and not value >= 0:
+        raise ValueError(f"{name} must be at least 0, not {value!r}")
 
 
-def check_solver_options(maxiter: int, options: dict[str, Any], is_mixed: bool = False) -> None:
-    if maxiter < 0:
-        raise ValueError(f"maxiter must be at least 0, not {maxiter}")
-    if str(options.get("method", "newton")).lower() not in _METHODS:
-        raise ValueError(f"method must be one of {_METHODS}, not {options['method']!r}")
-    for name in options.keys() & _TOLERANCES:
-        if not options[name] >= 0:
-            raise ValueError(f"{name} must be at least 0, not {options[name]!r}")
-    known = "method", *_TOLERANCES, *_IDLE
-    refuse_unknown({name: v for name, v in options.items() if name not in known}, "fit", is_mixed)
+def with_advice(function: Function) -> Function:
+    """Answer statsmodels' arguments that a function lacks: say what to use, or else drop them."""
+    own, where = (
+        inspect.signature(function).parameters,
+        function.__qualname__.removesuffix(".__init__"),
+    )
+    idle = ("method", *_TOLERANCES, *_IDLE) if "maxiter" in own else ()
+    refused = _REFUSED_IF_MIXED if where.startswith("GLMM") else _REFUSED
+    hint = ": pass new data first, or as exog" if "transform" in own else ""
+
+    @wraps(function)
+    def advised(*arguments: Any, **options: Any) -> Any:
+        for name in [name for name in options if name in idle or name not in own]:
+            value = options.pop(name)
+            if name in idle:
+                _check_idle(name, value)
+            elif hint or name not in refused:
+                raise TypeError(f"{where} has no argument {name!r}{hint}")
+            elif not (value is None or (isinstance(value, str) and value == _ALREADY_SO.get(name))):
+                raise ValueError(f"{name} has no meaning here: {refused[name]}")
+        return function(*arguments, **options)
+
+    return cast(Function, advised)
 
 
 def _as_columns(groups: Any) -> list[Any]:
-    is_dask_frame = is_dask(groups) and groups.ndim == 2 and hasattr(groups, "columns")
-    if isinstance(groups, pd.DataFrame) or is_dask_frame:
-        return [column for _, column in groups.items()]
-    if is_dask(groups):
-        return list(groups.T) if groups.ndim == 2 else [groups]
+    """Split labels into their columns, without reading them: they may be lazy."""
     is_short = isinstance(groups, (list, tuple)) and 0 < len(groups) <= 3  # so it lists no rows
-    if is_short and all(
-        isinstance(part, str) or is_dask(part) or np.size(part) > 3 for part in groups
-    ):
+    if is_short and all(isinstance(p, str) or is_dask(p) or np.size(p) > 3 for p in groups):
         return list(groups)
-    return list(np.asarray(groups, dtype=object).T) if np.ndim(groups) == 2 else [groups]
-
-
-class GroupReader(Protocol):
-    """Reads labels that go with a model's rows."""
-
-    def clusters(self, columns: list[Any]) -> tuple[Clusters, ...]:
-        """Return the clusters of one column; or of two, and then their cells."""
-
-    def codes(self, labels: Any, name: str) -> np.ndarray:
-        """Number the labels of the rows that have weight; times in their own order."""
-
-
-def require_groups(name: str, missing: int, distinct: int) -> None:
-    if missing:
-        raise ValueError(f"{name} is missing in {missing} of the rows that are fitted")
-    if distinct < 2:
-        raise ValueError(
-            f"{name} must hold at least two {'times' if name == 'time' else 'clusters'}"
-        )
-
-
-class GroupsInMemory:
-    def __init__(self, per_row: Callable[[Any, str], np.ndarray], weights: Floats) -> None:
-        self.per_row, self.has_weight = per_row, weights > 0
-
-    def codes(self, labels: Any, name: str) -> np.ndarray:
-        fitted = self.per_row(labels, name)[self.has_weight]
-        codes, levels = pd.factorize(fitted, sort=name == "time")
-        require_groups(name, (codes < 0).sum(), len(levels))
-        return codes
-
-    def clusters(self, columns: list[Any]) -> tuple[Clusters, ...]:
-        ways = [self.codes(labels, "groups") for labels in columns]
-        if len(ways) == 2:
-            ways.append(np.unique(np.column_stack(ways), axis=0, return_inverse=True)[1].ravel())
-        return tuple(map(Codes, ways))
+    if np.ndim(groups) != 2:
+        return [groups]
+    if hasattr(groups, "items"):
+        return [column for _, column in groups.items()]
+    return list((groups if is_dask(groups) else np.asarray(groups, dtype=object)).T)
 
 
 def _read_groups(
-    kind: str, options: dict[str, Any], reader: GroupReader
+    kind: str, options: dict[str, Any], rows: Rows
 ) -> tuple[dict[str, Any], int | None]:
     """Return the sandwich's clusters or times, and the number of independent units."""
     wanted = [name for name in ("groups", "time") if name in _COV_TYPES[kind][1]]
@@ -136,9 +126,9 @@ def _read_groups(
     if len(columns) > (2 if kind == "cluster" else 1):
         raise ValueError(f"{given[0]} has {len(columns)} columns, too many for cov_type={kind!r}")
     if kind == "cluster":
-        clusters = reader.clusters(columns)
+        clusters = rows.clusters(columns)
         return {"clusters": clusters}, min(way.count for way in clusters)
-    codes = reader.codes(columns[0], given[0])
+    codes = rows.codes(columns[0], given[0])
     steps = np.diff(codes)
     panels = np.cumsum(np.r_[0, steps != 0 if given[0] == "groups" else steps < 0])
     if given[0] == "groups" and panels[-1] > codes.max():
@@ -162,8 +152,8 @@ def _read_lags(kind: str, options: dict[str, Any], rows: int) -> dict[str, Any]:
 
 def read_sandwich(
     cov_type: str,
-    cov_kwds: dict[str, Any] | None,
-    reader: GroupReader,
+    cov_kwds: Mapping[str, Any] | None,
+    rows: Rows,
     problem: Problem,
 ) -> tuple[Sandwich | None, int | None]:
     """Return the robust covariance asked for, and the number of clusters for t and F tests."""
@@ -182,11 +172,11 @@ def read_sandwich(
         raise ValueError(f"scaling_factor must be finite and above 0, not {scaling!r}")
     correction = options.get("use_correction", correction)
     needs_leverage = correction and kind in ("HC2", "HC3")
-    if not problem.is_in_memory and ("maxlags" in own or needs_leverage):
-        raise ValueError(f"cov_type={kind!r} is not offered for Dask data: use 'HC0' or 'cluster'")
+    if "maxlags" in own or needs_leverage:
+        problem.require_in_memory(f"cov_type={kind!r}", "use 'HC0' or 'cluster'")
     lags = _read_lags(kind, options, problem.size) if "maxlags" in own else {}
     if lags and (problem.row_weights != 1).any():
         raise ValueError(f"cov_type={kind!r} needs one row for each time, so no freq_weights")
-    groups, clusters = _read_groups(kind, options, reader)
+    groups, clusters = _read_groups(kind, options, rows)
     sandwich = Sandwich(kind, correction, scaling_factor=scaling, **groups, **lags)
     return sandwich, None if options.get("df_correction") is False else clusters

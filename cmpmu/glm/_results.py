@@ -1,182 +1,608 @@
-"""The results of a regression."""
+"""The results of a regression: labelled values, and thin methods over `_analysis`."""
 
-import copy
-from functools import cached_property
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, cached_property, partial
+from os import PathLike
+from typing import IO, TYPE_CHECKING, Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.base.wrapper import populate_wrapper
-from statsmodels.iolib.smpickle import save_pickle
+from statsmodels.iolib.smpickle import load_pickle, save_pickle
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
 
+from .._checks import BoundaryWarning, listed, warn
 from .._core import Floats
-from .._formats import FORMAT, require_format
-from ._analysis import diagnostics, likelihood_ratio
+from .._formats import FORMAT
+from ..dist._types import Frozen
+from ._analysis import diagnostics, plots, profile, variances
 from ._analysis.diagnostics import SimulationTest, simulation_test
 from ._analysis.effects import average_effects
-from ._analysis.fitted import Fitted
-from ._analysis.likelihood_ratio import LRTest, Refits, require_nested, require_same_rows
-from ._analysis.summary import reml_advice
+from ._analysis.fitted import Fitted, labelled, reference
+from ._analysis.grid import reference_grid
+from ._analysis.likelihood_ratio import (
+    LRTest,
+    Refits,
+    boundary_pvalue,
+    null_problem,
+    require_nested,
+    require_same_rows,
+)
+from ._analysis.means import MarginalMeans
+from ._analysis.prediction import (
+    NewRows,
+    Prediction,
+    averaging_weights,
+    checked_parameters,
+    delta_prediction,
+    mean_prediction,
+    read_counts,
+    read_which,
+)
+from ._analysis.statsmodels_views import Influence, Margins, observed_leverage
+from ._analysis.summary import (
+    Summary,
+    Summary2,
+    SummaryTable,
+    nesting_note,
+    parameter_names,
+    poisson_note,
+    reml_advice,
+    summarise,
+)
+from ._analysis.terms import level_coding, read_constraints, terms_of
+from ._data.new_rows import NewData
+from ._engine import Estimates, best_llf
 from ._fitting.constraints import constrain
-from ._fitting.covariance import Covariance
+from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
-from ._linalg.matrices import Matrix, plain_matrix, restored_matrix
-from ._statsmodels_results import StatsmodelsResults
-from ._wrapper import ResultsWrapper
+from ._linalg.matrices import are_equal, require_room, side_by_side
+from ._migration import current_results
+from ._mixed.components import Component
+from ._mixed.structures import added_variances
+from ._model import Model
+from ._options import (
+    Alternative,
+    Column,
+    DataLike,
+    Hypothesis,
+    IntervalMethod,
+    RandomState,
+    Table,
+    Vector,
+    with_advice,
+)
+from ._predictors import DISPERSION, MEAN
+from ._rows import for_the_user
+from ._stored import covariance_state, restored_covariance
 
-_KEPT_WITHOUT_ROWS = "deviance", "null_deviance", "pearson_chi2", "llnull", "_poisson_note"
+if TYPE_CHECKING:  # statsmodels has no types, so a subclass of it would seem to have every member
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    _Base = object
+else:
+    _Base = LikelihoodModelResults
+
+_KEPT_WITHOUT_ROWS = (
+    "deviance",
+    "null_deviance",
+    "pearson_chi2",
+    "llnull",
+    "_poisson_note",
+    "_ml_llf",
+)
 
 
-class Estimates(NamedTuple):
-    """All that a fit finds. With the model's inputs, this is what a pickle holds."""
-
-    params: Floats
-    cov_root: Matrix
-    llf: float
-    converged: bool
-    iterations: int
-    at_boundary: tuple[str, ...]
-    notes: tuple[str, ...]
-    has_intercept: bool
-    cov_type: str
-    clusters: int | None
-    use_t: bool
-    negatives: int = 0  # as in `Covariance`
-    ml_llf: float | None = None  # the highest plain likelihood, if `llf` is the adjusted one
-    constraints: tuple[Floats, Floats] | None = None
-    runaway: Matrix | None = None  # as in `Covariance`
+def _as_names(given: str | Sequence[str] | None) -> list[str]:
+    return [] if given is None else [given] if isinstance(given, str) else list(given)
 
 
-class GLMResults(StatsmodelsResults):
-    """A fitted regression. Wald tests, intervals and p-values are statsmodels' own.
+class Results(_Base):
+    """The members that `GLMResults` and `GLMMResults` share."""
 
-    Attributes
-    ----------
-    params, bse
-        The mean's coefficients; then `nu`, or `nu_<term>` on the log scale; then `zi_<term>`.
-    nu
-        A float, or one value for each row if it has its own formula.
-    llf, aic, aicc, bic, deviance
-        AIC and BIC count every parameter; `df_model` and `df_resid` only the mean's. With
-        `reml`, `llf` is the adjusted likelihood, and the criteria are the maximum-likelihood fit's.
-    converged : bool
-        Whether the likelihood reached its highest value.
-    at_boundary : tuple of str
-        The parameters that ended on a boundary or ran off, whose Wald tests do not hold.
+    _means_note = ""
+    df_resid_inference: int  # only with clusters
 
-    Examples
-    --------
-    >>> from cmpmu import GLM
-    >>> results = GLM.from_formula("y ~ 1", {"y": [2, 3, 3, 3, 3, 4]}).fit()
-    >>> results.params.index.tolist(), results.test_poisson().pvalue < 0.05
-    (['Intercept', 'nu'], True)
-    """
-
-    _predicts_lazily = True
-
-    def __init__(self, model: Any, estimates: Estimates) -> None:
-        self._covariance = Covariance(estimates.cov_root, estimates.negatives, estimates.runaway)
-        LikelihoodModelResults.__init__(self, model, estimates.params, use_t=estimates.use_t)
-        del self.normalized_cov_params  # for the property: a wide model's is large, and rarely read
-        self._estimates, self.reml = estimates, estimates.ml_llf is not None
-        self._ml_llf = estimates.llf if estimates.ml_llf is None else estimates.ml_llf
+    def __init__(self, model: Model, estimates: Estimates) -> None:
+        self.model, self._estimates = model, estimates
+        self._is_labelled = model._schema.is_labelled
+        self._covariance_matrix = cache(lambda: estimates.covariance.matrix)  # it can be large
+        self.params: Vector = self._by_parameter(estimates.params.copy())
+        self.reml, self.use_t = estimates.reml, estimates.use_t
         self.converged, self.at_boundary = estimates.converged, estimates.at_boundary
         self.cov_type, self.k_constant = estimates.cov_type, int(estimates.has_intercept)
         self.mle_retvals = {"converged": estimates.converged, "iterations": estimates.iterations}
         self.fit_history = {"iteration": estimates.iterations}
-        self.nobs, self.n_dropped = model.nobs, model.n_dropped
-        self._constraints = estimates.constraints
-        bound = 0 if estimates.constraints is None else len(estimates.constraints[1])
-        self._parameter_count = len(estimates.params) - bound
-        width = self._parameter_count - model.k_extra
-        self.df_model, self.df_resid = width - self.k_constant, max(model.wnobs - width, 0.0)
+        self.nobs, self.n_dropped, self.scale = model.nobs, model.n_dropped, 1.0
+        free = len(estimates.params) - (
+            len(estimates.constraints[1]) if estimates.constraints else 0
+        )
+        self._parameter_count = free + variances.parameter_count(model._problem.groupings)
+        self.df_model = free - model.k_extra - self.k_constant
+        self.df_resid = max(model.wnobs - (free - model.k_extra), 0.0)
         if estimates.clusters:
             self.df_resid_inference = estimates.clusters - 1
 
-    @cached_property
-    def normalized_cov_params(self) -> Floats:
-        return self._covariance.matrix
+    # What the other members start from
 
     @property
-    def llf(self) -> float:
-        return self._estimates.llf
+    def _results(self) -> Self:
+        """The same results without labels, under the name by which statsmodels looks for them."""
+        bare = object.__new__(type(self))
+        vars(bare).update(vars(self), _is_labelled=False, params=self._estimates.params)
+        return bare
 
     @property
     def _fitted(self) -> Fitted:
         df = getattr(self, "df_resid_inference", self.df_resid) if self.use_t else np.inf
-        return self.model._at(self.params, self._covariance, df)
+        model, (params, covariance, *_) = self.model, self._estimates
+        return Fitted(model._schema, model._rows, model._problem, params, covariance, df)
 
     @property
-    def _whole_problem(self) -> Problem:
-        return self.model._whole_problem
+    def _with_rows(self) -> Fitted:
+        self.model._rows.in_memory()
+        return self._fitted
+
+    def _by_parameter(self, values: Floats) -> Any:
+        names = pd.Index(self.model.exog_names) if self._is_labelled else None
+        return labelled(values, names, names)
+
+    def _by_row(self, function: Callable[[Problem, Floats], Floats]) -> Vector:
+        fitted = self._with_rows
+        values = function(fitted.problem, fitted.params)
+        return fitted.by_row(values) if self._is_labelled else values
 
     def _in_free_parameters(self, problem: Problem) -> tuple[Problem, Floats]:
+        """Return a problem in the parameters that no constraint fixes, and their estimates."""
         if self._estimates.constraints is None:
-            return problem, self.params
+            return problem, self._estimates.params
         constrained = constrain(problem, *self._estimates.constraints)
-        return constrained.problem, self.params[constrained.free]
+        return constrained.problem, self._estimates.params[constrained.free]
 
-    @property
-    def _free_problem(self) -> tuple[Problem, Floats]:
+    def _independent_rows(self, member: str) -> tuple[Problem, Floats]:
+        """Return the same for the fitted rows, for a member that takes them as independent."""
         return self._in_free_parameters(self._with_rows.problem)
 
     @property
     def _refits(self) -> Refits:
-        problem = self._in_free_parameters(self._whole_problem)[0]
-        return Refits(problem, self.llf, lambda: self._ml_llf, self.reml)
+        problem = self._in_free_parameters(self.model._whole_problem)[0]
+        best = partial(best_llf, nodes=self._estimates.nodes)
+        return Refits(problem, self.llf, lambda: self._ml_llf, self.reml, best)
 
-    def compare_lr_test(self, smaller: Any, use_f: bool = False) -> LRTest:
+    def _unconstrained_refits(self, member: str) -> Refits:
+        if self._estimates.constraints is not None:
+            raise ValueError(f"{member} needs a fit without constraints: use lr_test")
+        return self._refits
+
+    # Estimates and Wald's inference
+
+    @property
+    def bse(self) -> Vector:
+        """The standard errors."""
+        return self._by_parameter(self._estimates.covariance.errors())
+
+    @property
+    def tvalues(self) -> Vector:
+        """The estimates over their standard errors."""
+        errors = self._estimates.covariance.errors()  # 0 for a coefficient that a constraint fixes
+        return self._by_parameter(self._estimates.params / np.where(errors > 0, errors, np.nan))
+
+    @property
+    def pvalues(self) -> Vector:
+        """The two-sided p-values of `tvalues`."""
+        return self._by_parameter(2 * reference(self._fitted.df).sf(abs(self._results.tvalues)))
+
+    @property
+    def nu(self) -> float | Any:
+        """The dispersion: a number, or one for each row if it has its own formula."""
+        problem = self.model._problem
+        if problem.has_nu_formula:
+            return self._by_row(lambda rows, params: rows.row_parameters(params)[DISPERSION])
+        if problem.has_constant_nu:
+            return self._estimates.params[problem.slices[DISPERSION]].item()
+        return problem.fixed_nu
+
+    @property
+    def normalized_cov_params(self) -> Table:
+        """The covariance of the estimates."""
+        return self._by_parameter(self._covariance_matrix())
+
+    def cov_params(
+        self,
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> Table:
+        """Return the covariance of the estimates, or of some combinations, as in statsmodels."""
+        found = LikelihoodModelResults.cov_params(
+            self._results, r_matrix, column, scale, cov_p, other
+        )
+        return self._by_parameter(found) if r_matrix is None and column is None else found
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        cols: ArrayLike | slice | None = None,
+        *,
+        method: IntervalMethod = "wald",
+    ) -> Table:
+        """Return the limits of each parameter, or of those at the positions `cols`.
+
+        `method` is "wald" or "profile". A profile follows a skewed likelihood, and may end at
+        infinity. Whatever `cov_type` is, it assumes that the distribution is right.
+        """
+        fitted, chosen = self._fitted, cast(Any, slice(None) if cols is None else cols)
+        places = np.arange(len(fitted.params))[chosen]
+        if method == "wald":
+            margins = fitted.critical_value(alpha) * fitted.covariance.errors()
+            limits = np.column_stack([fitted.params - margins, fitted.params + margins])[places]
+        elif method == "profile":
+            refits = self._unconstrained_refits("a profile")
+            fitted = replace(fitted, df=self.df_resid if self.use_t else np.inf)
+            limits = profile.profile_intervals(fitted, refits, alpha, self.at_boundary, places)
+        else:
+            raise ValueError(f"method must be 'wald' or 'profile', not {method!r}")
+        return (
+            pd.DataFrame(limits, pd.Index(self.model.exog_names)[places])
+            if self._is_labelled
+            else limits
+        )
+
+    def conf_int_nu(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the profile-likelihood interval for a constant nu. It may end at 0 or inf."""
+        return profile.nu_interval(self._fitted, self._refits, alpha, self.at_boundary)
+
+    def rate_ratios(self, alpha: float = 0.05, method: IntervalMethod = "wald") -> pd.DataFrame:
+        """Return exp of the mean's coefficients, with limits by `conf_int`, and Wald p-values.
+
+        The intercept's row is the rate at the baseline. For the models of zeros, these are
+        ratios of mu.
+        """
+        problem, bare = self.model._problem, self._results
+        if not problem.has_log_link:
+            raise ValueError("rate_ratios needs the log link: compare marginal_means instead")
+        at = problem.slices[MEAN]
+        with np.errstate(over="ignore"):  # a coefficient that has run off has endless limits
+            ratio, lower, upper = np.exp(
+                [bare.params[at], *bare.conf_int(alpha, at, method=method).T]
+            )
+        columns = {"ratio": ratio, "se": ratio * bare.bse[at], "lower": lower, "upper": upper}
+        return pd.DataFrame(columns | {"pvalue": bare.pvalues[at]}, problem.predictors[MEAN].names)
+
+    def t_test(
+        self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each row of M params = delta, as statsmodels' `t_test` does."""
+        hypothesis = read_constraints(r_matrix, self.model._problem)
+        return LikelihoodModelResults.t_test(self._results, hypothesis, cov_p=cov_p, use_t=use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Hypothesis,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> ContrastResults:
+        """Test M params = delta, as statsmodels' `wald_test` does."""
+        matrix, delta = read_constraints(r_matrix, self.model._problem)
+        if cov_p is None and invcov is None:
+            # statsmodels would take constraints of very different scales for dependent ones.
+            scale = self._estimates.covariance.errors(matrix)
+            scale[~(scale > 0)] = 1
+            matrix, delta = matrix / scale[:, None], delta / scale
+        options = {
+            "cov_p": cov_p,
+            "invcov": invcov,
+            "use_f": use_f,
+            "df_constraints": df_constraints,
+        }
+        return LikelihoodModelResults.wald_test(
+            self._results, (matrix, delta), **options, scalar=scalar
+        )
+
+    def f_test(
+        self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
+    ) -> ContrastResults:
+        """Test M params = delta by the F distribution."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Hypothesis]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term's columns together, as statsmodels' `wald_test_terms` does."""
+        rows, slices = np.eye(len(self.params)), self.model._problem.slices
+        terms = [
+            (t.name, t.hypothesis @ rows[slices[t.kind]][t.at]) for t in terms_of(self._fitted)
+        ]
+        tests = [
+            *(term for term in terms if len(term[1]) > skip_single),
+            *(extra_constraints or []),
+        ]
+        return LikelihoodModelResults.wald_test_terms(
+            self._results, True, tests, combine_terms, scalar
+        )
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Test the differences of a factor's coefficients, as statsmodels' method does.
+
+        Beside an interaction they hold at the other factor's baseline: see `marginal_means`.
+        """
+        levels, coding, at = level_coding(self._fitted, term_name)
+        labels = levels if factor_labels is None else list(factor_labels)
+        if len(labels) != len(levels):
+            raise ValueError(f"factor_labels must hold one label for each of {levels}")
+        require_room(len(levels) * (len(levels) - 1) // 2, len(self.params), "t_test_pairwise")
+        first, second = np.triu_indices(len(levels), 1)
+        contrasts = np.zeros((len(first), len(self.params)))
+        contrasts[:, at] = coding[second] - coding[first]
+        names = [f"{labels[b]}-{labels[a]}" for a, b in zip(first, second, strict=True)]
+        table = t_test_multi(self._results, contrasts, method, alpha, contrast_names=names)
+        parts = {"result_frame": table, "contrasts": contrasts, "contrast_labels": names}
+        return MultiCompResult(**parts, term=term_name, term_encoding_matrix=coding)
+
+    # Likelihoods and their ratios
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood. With `reml` it is the restricted one."""
+        return self._estimates.llf
+
+    @cached_property
+    def _ml_llf(self) -> float:
+        """The highest plain log-likelihood. After REML with random effects, it takes a fit."""
+        if self.reml and self._estimates.ml_llf is None:
+            return self._refits.best(self._refits.problem, False)
+        return self.llf if self._estimates.ml_llf is None else self._estimates.ml_llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It counts every parameter, and is by maximum likelihood."""
+        return self.info_criteria("aic")
+
+    @property
+    def aicc(self) -> float:
+        """AIC with Hurvich and Tsai's correction for small samples."""
+        count, spare = self._parameter_count, self.model.wnobs - self._parameter_count - 1
+        return self.aic + 2 * count * (count + 1) / spare if spare > 0 else np.inf
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, counted as `aic` is. Also `bic_llf`."""
+        return self.info_criteria("bic")
+
+    @property
+    def bic_llf(self) -> float:
+        return self.bic
+
+    def info_criteria(self, crit: str, *, dk_params: float = 0) -> float:
+        """Return "aic" or "bic", with `dk_params` more parameters counted."""
+        prices = {"aic": 2.0, "bic": float(np.log(self.model.wnobs))}
+        if crit.lower() not in prices:
+            raise ValueError(f"crit must be 'aic' or 'bic', not {crit!r}")
+        return prices[crit.lower()] * (self._parameter_count + dk_params) - 2 * self._ml_llf
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood with one mean, nu and share of zeros, and the same random effects."""
+        return best_llf(null_problem(self.model._whole_problem), nodes=self._estimates.nodes)
+
+    @property
+    def llr(self) -> float:
+        """Twice the gain over `llnull`."""
+        return 2 * (self._ml_llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The p-value of `llr`."""
+        problem = self.model._problem
+        in_null = len(problem.predictors) + variances.parameter_count(problem.groupings)
+        return float(stats.chi2.sf(self.llr, self._parameter_count - in_null))
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared."""
+        return self.pseudo_rsquared("mcf")
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """Return Cox and Snell's ("cs") or McFadden's ("mcf")."""
+        if kind.lower().startswith("mcf"):
+            return 1 - self._ml_llf / self.llnull if self.llnull else np.nan
+        if kind.lower().startswith("cox") or kind.lower() in ("cs", "lr"):
+            return float(-np.expm1(-self.llr / self.model.wnobs))
+        raise ValueError(f"kind must be 'cs' or 'mcf', not {kind!r}")
+
+    def compare_lr_test(self, smaller: "Results", use_f: bool = False) -> LRTest:
         """Test a nested model, fitted to the same rows, against this one.
 
-        The statistic is compared with chi-square(df), or with `use_f` to df * F(df, df_resid).
-        After `reml`, models that differ in more than nu are compared by maximum likelihood.
+        The statistic is compared with chi-square(df), or with `use_f` to df * F(df, df_resid). The
+        p-value allows for added variances being 0, on their boundary, in the smaller model.
+
+        After `reml`, models with the same mean are compared by their restricted likelihoods; with
+        random effects, only if both are mixed REML fits. Others are compared by maximum likelihood.
         """
-        smaller = getattr(smaller, "_results", smaller)
-        if hasattr(smaller, "random_effects"):
-            raise ValueError("a GLMM is not nested in a GLM: swap the two")
-        if not isinstance(smaller, GLMResults):
+        if not isinstance(smaller, Results):
             raise TypeError(
                 f"smaller must be the results of a cmpmu model, not {type(smaller).__name__}. For "
                 "a Poisson model, fit one with nu=1, or use test_poisson()"
             )
         refits, small = self._refits, smaller._refits.problem
-        if small.is_in_memory and refits.problem.is_in_memory:
-            require_same_rows(self._with_rows.inputs, smaller._with_rows.inputs)
-        df = self._parameter_count - smaller._parameter_count
+        large, df = refits.problem, self._parameter_count - smaller._parameter_count
+        if small.groupings and not large.groupings:
+            raise ValueError("a GLMM is not nested in a GLM: swap the two")
+        if large.groupings or (large.is_in_memory and small.is_in_memory):
+            require_same_rows(self.model._rows.in_memory(), smaller.model._rows.in_memory())
         if df <= 0:
             raise ValueError("smaller must have fewer parameters than this model: swap the two")
-        require_nested(refits.problem, small)
-        if self.reml and likelihood_ratio.has_same_mean(refits.problem, small):
-            return refits.against(small, use_f)
-        return refits.test(self._ml_llf - smaller._ml_llf, df, use_f)
+        if small.groupings and smaller._estimates.nodes != self._estimates.nodes:
+            raise ValueError("the two likelihoods are approximated differently: use the same nodes")
+        require_nested(large, small)
+        added = added_variances(large.groupings, small.groupings)
+        if added and use_f:
+            raise ValueError("use_f does not apply to a test of variances")
+        may_restrict = not large.groupings or (small.groupings and smaller.reml)
+        if self.reml and may_restrict and refits.has_same_mean(small):
+            is_known = smaller.reml and are_equal(
+                *(p.predictors[MEAN].matrix for p in (large, small))
+            )
+            gain = self.llf - (smaller.llf if is_known else refits.restricted_llf(small))
+        else:
+            gain = self._ml_llf - smaller._ml_llf
+        test = refits.test(gain, df, use_f)
+        return test._replace(pvalue=boundary_pvalue(test.statistic, df, added)) if added else test
 
-    def test_dispersion(
-        self, simulations: int = 499, alternative: str = "two-sided", random_state: Any = 0
-    ) -> SimulationTest:
-        """Test whether the counts spread as the fit says, by refitting to simulated ones.
+    def lr_test(self, constraints: Hypothesis, use_f: bool = False) -> LRTest:
+        """Test M beta = delta on the mean's coefficients, by refitting under the constraint.
 
-        The statistic is Pearson's chi-square over its expected size; "greater" tests for
-        more spread. An estimated nu takes up the spread as a whole, so this then detects long
-        tails and counts wider than geometric. To ask whether nu is 1, use `test_poisson`.
+        `constraints` is a string such as "x1 = x2, x3 = 0", a matrix M, or a pair (M, delta).
         """
-        problem, params = self._free_problem
-        return simulation_test(
-            problem, params, diagnostics.dispersion_measure, simulations, alternative, random_state
-        )
+        problem, own = self.model._whole_problem, self._estimates.constraints
+        every = [read_constraints(constraints, problem), *filter(None, [own])]
+        matrix, delta = map(np.concatenate, zip(*every, strict=True))
+        return self._refits.against(constrain(problem, matrix, delta).problem, use_f)
 
-    def test_zeros(
-        self, simulations: int = 499, alternative: str = "two-sided", random_state: Any = 0
-    ) -> SimulationTest:
-        """Test the number of zeros, by refitting to simulated counts.
+    def test_poisson(self, use_f: bool = False) -> LRTest:
+        """Test nu = 1 in every row, keeping the rest of the model."""
+        return self._refits.against_poisson(use_f)
 
-        The statistic is the observed number over the expected; "greater" tests for too many.
-        A hurdle or truncated model has the right number by construction, and gives 1.
+    def drop1(self, use_f: bool = False) -> pd.DataFrame:
+        """Refit without each term in turn, and return its df, llf, aic, statistic and pvalue.
+
+        Intercepts stay, and so does a term that is part of an interaction. The fits are by
+        maximum likelihood.
         """
-        problem, params = self._free_problem
-        return simulation_test(
-            problem, params, diagnostics.zeros_measure, simulations, alternative, random_state
+        refits = self._unconstrained_refits("drop1")
+        return refits.drop1(terms_of(self._fitted), self.aic, use_f)
+
+    # Prediction
+
+    def _prediction(
+        self,
+        new: NewData,
+        which: str | None,
+        average: bool,
+        agg_weights: Any,
+        y_values: Any,
+        row_labels: Any,
+    ) -> Prediction:
+        fitted, rows = self._fitted, self.model._new_rows(new)
+        quantity = read_which("mean" if which is None else which, fitted.problem)
+        if agg_weights is not None and not average:
+            raise ValueError("agg_weights needs average=True")
+        own = fitted.problem.weights if new.exog is None else None
+        weights = averaging_weights(agg_weights, rows, own) if average else None
+        if row_labels is not None:
+            rows = rows._replace(labels=pd.Index(row_labels))
+        if quantity == "mean" and not average:
+            return mean_prediction(fitted, rows, has_count_columns=which is None)
+        counts = read_counts(quantity, y_values, fitted.rows, rows)
+        return delta_prediction(fitted, rows, quantity, counts, weights)
+
+    def _frozen(self, rows: NewRows) -> Frozen:
+        parameters = checked_parameters(rows.problem, self._estimates.params, rows.labels)
+        return rows.problem.family.distribution(*parameters)
+
+    @with_advice
+    def design_matrix(
+        self,
+        exog: DataLike = None,
+        *,
+        offset: Column = 0.0,
+        exposure: Column = 1.0,
+        exog_nu: DataLike = None,
+        exog_zi: DataLike = None,
+        exog_infl: DataLike = None,
+        transform: bool = True,
+    ) -> Table:
+        """Return the columns of the mean, of log nu and of the zero part, side by side."""
+        model, kinds = self.model, self.model._schema.names
+        problem, index = model._new_rows(
+            NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
         )
+        joined = side_by_side([problem.predictors[kind].matrix for kind in kinds])
+        matrix = for_the_user(joined, model._schema, model._rows, kinds, "design_matrix")
+        return labelled(matrix, index, [name for names in kinds.values() for name in names])
+
+    def marginal_means(
+        self,
+        variables: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        exposure: float | None = None,
+        offset: float | None = None,
+        which: Literal["mean", "mu"] = "mean",
+        alpha: float = 0.05,
+        df: float | None = None,
+    ) -> MarginalMeans:
+        """Return means on a balanced grid, as R's emmeans does, with `pairwise` and `plot`.
+
+        Other factors are averaged with equal weights on the link's scale, and covariates stand at
+        their means. A number with only two values counts as a factor, and so does one that the
+        formula computes. Nested factors are averaged over the combinations that exist.
+
+        Parameters
+        ----------
+        variables, by : str or list of str
+            Columns of the data, or factors that the formula computes, such as "C(day.dt.month)".
+            Means are compared across `variables`, within each group of `by`.
+        at : dict, optional
+            A value or a list of values for any column, in place of its levels or its mean.
+        exposure, offset : float, optional
+            By default, their means in the data. Pass ``exposure=1`` for rates. In a model with
+            only one of the two, a value for the other takes its place.
+        which : "mean" or "mu"
+            For the models of zeros: the counts' mean, or that of the underlying distribution.
+        df : float, optional
+            Degrees of freedom for t intervals. By default, as for the coefficients.
+
+        Examples
+        --------
+        >>> from cmpmu import GLM
+        >>> data = {"y": [2, 3, 4, 4, 6, 8], "dose": ["low"] * 3 + ["high"] * 3}
+        >>> means = GLM.from_formula("y ~ dose", data).fit().marginal_means("dose")
+        >>> means.table["mean"].round(6).to_dict(), means.pairwise()["ratio"].round(6).to_dict()
+        ({'high': 6.0, 'low': 3.0}, {'high / low': 2.0})
+        """
+        if df is not None and not df > 0:
+            raise ValueError(f"df must be above 0, not {df!r}")
+        fitted = self._fitted if df is None else replace(self._fitted, df=df)
+        variables, by = _as_names(variables), _as_names(by)
+        vectors = {"offset": offset, "exposure": exposure}
+        grid = reference_grid(fitted, [*by, *variables], at or {}, vectors)
+        if fitted.covariance.runaway is None and set(self.at_boundary) & set(
+            self.model.exog_names
+        ) - {"nu"}:
+            warn(
+                f"{listed(list(self.at_boundary))} have no finite estimate, so some of these means "
+                "may have none: fit the model again, and they will be marked",
+                BoundaryWarning,
+            )
+        return MarginalMeans(grid, variables, by, which, alpha, self._means_note)
 
     def marginal_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each variable's effect on the mean count, averaged over the fitted rows.
@@ -184,11 +610,251 @@ class GLMResults(StatsmodelsResults):
         A number's effect is a derivative through every term that uses it; a factor's is the
         difference from its first level. Standard errors are by the delta method.
         """
+        self._independent_rows("marginal_effects")
         return average_effects(self._with_rows, alpha)
 
+    def get_margeff(
+        self,
+        at: Literal["overall", "mean", "median", "zero", "all"] = "overall",
+        method: Literal["dydx", "eyex", "dyex", "eydx"] = "dydx",
+        atexog: Mapping[int, float] | ArrayLike | None = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> Margins:
+        """Return statsmodels' effects of each column, without exposure, offset or random effect.
+
+        `marginal_effects` follows a variable through its squares and interactions instead.
+        """
+        return Margins(self._with_rows, at, method, atexog, dummy, count)
+
+    # Checks of the fit. With random effects, they are given the fitted ones.
+
+    @property
+    def fittedvalues(self) -> Vector:
+        """The mean of each fitted row's count."""
+        return self._by_row(lambda rows, params: rows.mean(params)[0])
+
+    @property
+    def mu(self) -> Vector:
+        """Each fitted row's mu: for the models of zeros, the underlying distribution's mean."""
+        return self._by_row(lambda rows, params: rows.row_parameters(params)[MEAN])
+
+    @property
+    def resid_response(self) -> Vector:
+        """The count less its mean. Also `resid`."""
+        return self._by_row(lambda rows, params: rows.y - rows.mean(params)[0])
+
+    @property
+    def resid(self) -> Vector:
+        return self.resid_response
+
+    @property
+    def resid_pearson(self) -> Vector:
+        """The count less its mean, over its standard deviation."""
+        return self._by_row(diagnostics.pearson_residuals)
+
+    @property
+    def resid_deviance(self) -> Vector:
+        """The signed root of twice the log-likelihood lost to a perfect mean at the same nu."""
+        return self._by_row(diagnostics.deviance_residuals)
+
+    def _sum_of_squares(self, residuals: Callable[[Problem, Floats], Floats]) -> float:
+        fitted = self._fitted
+        return diagnostics.sum_of_squares(
+            residuals, fitted.rows.whole_problem(fitted.problem), fitted.params
+        )
+
+    @cached_property
+    def deviance(self) -> float:
+        """The sum of the squares of `resid_deviance`."""
+        return self._sum_of_squares(diagnostics.deviance_residuals)
+
+    @cached_property
+    def pearson_chi2(self) -> float:
+        """The sum of the squares of `resid_pearson`."""
+        return self._sum_of_squares(diagnostics.pearson_residuals)
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The null model's deviance at the fitted nu, so that it compares with `deviance`."""
+        problem, params = self.model._whole_problem, self._estimates.params
+        if problem.groupings:
+            self._independent_rows("null_deviance")
+
+        def at_fitted_nu(rows: Problem) -> Problem:
+            return rows.with_fixed_nu(rows.row_parameters(params)[DISPERSION])
+
+        null = null_problem(problem.changed(at_fitted_nu))
+        return diagnostics.sum_of_squares(
+            diagnostics.deviance_residuals, null, fit_problem(null).params
+        )
+
+    def pit(self, random_state: RandomState = None) -> Vector:
+        """Return the randomized PIT of each count: uniform on (0, 1) if the model is right."""
+        return self._fitted.by_row(diagnostics.pit(self._with_rows, random_state))
+
+    def resid_quantile(self, random_state: RandomState = None) -> Vector:
+        """Return randomized quantile residuals: standard normal if the model is right."""
+        return self._fitted.by_row(diagnostics.quantile_residuals(self._with_rows, random_state))
+
+    def pit_histogram(self, bins: int = 10) -> Floats:
+        """Return the non-randomized PIT's density in equal bins: near 1 if the model is right.
+
+        Each count spreads evenly between P(Y < y) and P(Y <= y).
+        """
+        return diagnostics.pit_histogram(self._with_rows, bins)
+
+    def test_dispersion(
+        self,
+        simulations: int = 499,
+        alternative: Alternative = "two-sided",
+        random_state: RandomState = 0,
+    ) -> SimulationTest:
+        """Test whether the counts spread as the fit says, by refitting to simulated ones.
+
+        The statistic is Pearson's chi-square over its expected size; "greater" tests for
+        more spread. An estimated nu takes up the spread as a whole, so this then detects long
+        tails and counts wider than geometric. To ask whether nu is 1, use `test_poisson`.
+        """
+        problem, params = self._independent_rows("test_dispersion")
+        return simulation_test(
+            problem, params, diagnostics.dispersion_measure, simulations, alternative, random_state
+        )
+
+    def test_zeros(
+        self,
+        simulations: int = 499,
+        alternative: Alternative = "two-sided",
+        random_state: RandomState = 0,
+    ) -> SimulationTest:
+        """Test the number of zeros, by refitting to simulated counts.
+
+        The statistic is the observed number over the expected; "greater" tests for too many.
+        A hurdle or truncated model has the right number by construction, and gives 1.
+        """
+        problem, params = self._independent_rows("test_zeros")
+        return simulation_test(
+            problem, params, diagnostics.zeros_measure, simulations, alternative, random_state
+        )
+
+    def get_hat_matrix_diag(self, observed: bool = False) -> Floats:
+        """Return `leverage`, or its form from the observed information."""
+        problem, params = self._independent_rows("leverage")
+        return observed_leverage(problem, params) if observed else problem.leverage(params)
+
+    @property
+    def leverage(self) -> Vector:
+        """The diagonal of the hat matrix of the mean's weighted least squares."""
+        leverages = self.get_hat_matrix_diag()
+        return self._by_row(lambda *_: leverages)
+
+    @property
+    def cooks_distance(self) -> Vector:
+        """The one-step estimate of how far deleting each row moves the mean's coefficients."""
+        free = self._independent_rows("cooks_distance")
+        return self._by_row(
+            lambda *_: diagnostics.cooks_distance(*free, self.get_hat_matrix_diag())
+        )
+
+    def get_influence(self, observed: bool = False) -> Influence:
+        """Return statsmodels' `MLEInfluence`: dfbetas, Cook's distance, and their plots."""
+        if len(self._independent_rows("get_influence")[1]) < len(self.params):
+            raise ValueError("get_influence needs a fit without constraints: use cooks_distance")
+        return Influence(self._results, self.get_hat_matrix_diag(observed))
+
+    # Each plot draws on `ax`, or on a new figure, and returns the figure.
+
+    def plot_pit_histogram(self, bins: int = 10, ax: "Axes | None" = None) -> "Figure":
+        """Plot the non-randomized PIT. A U means that the model is too narrow; a hump, too wide."""
+        return plots.pit_histogram(self._with_rows, bins, ax)
+
+    def plot_pit_quantiles(
+        self, random_state: RandomState = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Plot the randomized PIT against uniform quantiles, with a pointwise 95% band."""
+        return plots.pit_quantiles(self._with_rows, random_state, ax)
+
+    def plot_rootogram(self, ax: "Axes | None" = None) -> "Figure":
+        """Hang the observed frequencies from the expected ones. A good fit's bars end near 0."""
+        return plots.rootogram(self._with_rows, ax)
+
+    def plot_residuals(
+        self, random_state: RandomState = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Plot randomized quantile residuals against the fitted means."""
+        return plots.residuals(self._with_rows, random_state, ax)
+
+    def plot_diagnostics(self, random_state: RandomState = None) -> "Figure":
+        """Draw all four plots in one figure."""
+        return plots.overview(self._with_rows, random_state)
+
+    # Summaries and storage
+
+    @cached_property
+    def _poisson_note(self) -> str:
+        problem = self.model._problem
+        if not problem.estimates_nu:
+            return ""
+        with warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always")
+            try:
+                note = poisson_note(self.test_poisson(), problem.has_constant_nu)
+            except ValueError as error:
+                return f"There is no test against Poisson: {error}"
+        return f"{note}. That test is in doubt: call it to see why" if doubts else note
+
+    @property
+    def _title(self) -> str:
+        return f"{self.model._problem.family.title} Regression Results"
+
+    def _advice(self) -> list[str]:
+        return reml_advice(self, can_refit=not self.model._rows.was_on_dask)
+
+    def _more_tables(self, alpha: float) -> list[SummaryTable]:
+        return []
+
     def _notes(self) -> list[str]:
-        advice = reml_advice(self, can_refit=not self._fitted.inputs.is_from_dask)
-        return [*self._estimates.notes, *filter(None, [self._poisson_note]), *advice]
+        nests = nesting_note(self.model._schema.formulas)
+        return [
+            *self._estimates.notes,
+            *filter(None, [self._poisson_note]),
+            *self._advice(),
+            *nests,
+        ]
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+    ) -> Summary:
+        """Return the tables of the fit and its estimates, under any names and title given."""
+        dispersion = "by formula" if self.model._problem.has_nu_formula else f"{self.nu:.4g}"
+        notes, _ = self._notes(), self.aic  # so that these results keep what may take a fit
+        found = summarise(
+            self._results, title or self._title, dispersion, notes, alpha, yname, xname
+        )
+        found.tables += self._more_tables(alpha)
+        return found
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """Return statsmodels' other summary, whose `tables` are frames."""
+        summary, names = Summary2(), parameter_names(self.model, xname)
+        summary.add_base(self, alpha, float_format, title or self._title, names, yname)
+        for header, *rows in (table.data for table in self._more_tables(alpha)):
+            summary.add_df(pd.DataFrame(rows, columns=header), index=False)
+        for note in self._notes():
+            summary.add_text(f"{note}.")
+        return summary
 
     def remove_data(self) -> None:
         """Drop the fitted rows from these results, so that they are small and safe to pass on.
@@ -196,43 +862,49 @@ class GLMResults(StatsmodelsResults):
         They still summarise, make Wald tests and marginal means, and predict for new rows. The
         model that made them keeps its rows.
         """
-        state = self.__getstate__() | {"model": self.model._without_rows()}
-        if self._fitted.inputs.removed is None:
-            state["kept"] = {name: getattr(self, name) for name in _KEPT_WITHOUT_ROWS}
-        self.__dict__.clear()
-        self.__setstate__(state)
+        if self.model._problem.size:
+            for name in _KEPT_WITHOUT_ROWS:
+                with suppress(ValueError):  # it has no meaning for this model
+                    getattr(self, name)
+        kept = self._known_figures()
+        model, estimates = self.model._without_rows(), self._estimates._replace(use_t=self.use_t)
+        vars(self).clear()
+        type(self).__init__(self, model, estimates)
+        vars(self).update(kept)
 
-    def __getstate__(self) -> dict[str, Any]:
-        has_rows, root = self._fitted.inputs.removed is None, plain_matrix(self._covariance.root)
-        # For Dask data each of these takes passes, so only those already asked for are kept.
-        known = {name: vars(self)[name] for name in _KEPT_WITHOUT_ROWS if name in vars(self)}
-        runaway = plain_matrix(self._covariance.runaway)
-        return {
-            "format": FORMAT,
-            "model": self.model,
-            "estimates": self._estimates._replace(
-                use_t=self.use_t, cov_root=root, runaway=runaway
-            )._asdict(),
-            "kept": {} if has_rows else known,
-        }
+    def _known_figures(self) -> dict[str, Any]:
+        """For Dask data each of these takes passes, so only those already asked for are kept."""
+        return {name: vars(self)[name] for name in _KEPT_WITHOUT_ROWS if name in vars(self)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        require_format(state)
-        estimates = Estimates(**state["estimates"])
-        root, runaway = map(restored_matrix, (estimates.cov_root, estimates.runaway))
-        GLMResults.__init__(
-            self, state["model"], estimates._replace(cov_root=root, runaway=runaway)
-        )
-        self.__dict__.update(state.get("kept", {}))
-
-
-class GLMResultsWrapper(ResultsWrapper):
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: str | PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Pickle the results. With `remove_data` the file has no rows, and these keep theirs."""
-        stored = type(self)(copy.copy(self._results))
+        stored = object.__new__(type(self))
+        vars(stored).update(vars(self))
         if remove_data:
             stored.remove_data()
         save_pickle(stored, fname)
 
+    @classmethod
+    def load(cls, fname: str | PathLike[str] | IO[bytes]) -> Self:
+        """Open what `save` wrote. A pickle can run code, so never open one from a stranger."""
+        return load_pickle(fname)
 
-populate_wrapper(GLMResultsWrapper, GLMResults)
+    def __getstate__(self) -> dict[str, Any]:
+        estimates = self._estimates._asdict() | {
+            "use_t": self.use_t,
+            "covariance": covariance_state(self._estimates.covariance),
+            "components": [tuple(component) for component in self._estimates.components],
+        }
+        kept = {} if self.model._problem.size else self._known_figures()
+        return {"format": FORMAT, "model": self.model, "estimates": estimates, "kept": kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = current_results(state)
+        estimates = state["estimates"] | {
+            "covariance": restored_covariance(*state["estimates"]["covariance"]),
+            "components": tuple(
+                Component(*own) for own in state["estimates"].get("components", ())
+            ),
+        }
+        type(self).__init__(self, state["model"], Estimates(**estimates))
+        vars(self).update(state["kept"])

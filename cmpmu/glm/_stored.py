@@ -1,22 +1,88 @@
-"""What pickles need in order to open: their format, and the module names that they hold."""
+"""Models and estimates as plain data, which is all that a pickle holds beside public classes."""
 
-import importlib
-import sys
+from typing import Any
 
-_MOVED = {
-    "_analysis.exports": "._analysis.summary",
-    "_analysis.influence": "._analysis.statsmodels_views",
-    "_analysis.simulation": "._analysis.diagnostics",
-    "_data.bars": "._data.syntax",
-    "_exports": "._analysis.summary",
-    "_families": "._fitting.families",
-    "_formulas": "._data.formulas",
-    "_prediction": "._analysis.intervals",
-    "_problem": "._fitting.problem",
-    "_summary": "._analysis.summary",
-}
+from statsmodels.genmod.families import links
+
+from .._formats import FORMAT, require_format
+from ._analysis.fitted import Fitted
+from ._data.groups import Groups
+from ._data.schema import Schema, Typical, restored_formulas
+from ._fitting.covariance import Covariance
+from ._fitting.problem import Problem
+from ._linalg.matrices import plain_matrix, restored_matrix
+from ._predictors import Zeros
+from ._rows import Counts, Overview, Rows, RowsElsewhere, RowsInMemory
 
 
-def register_stored_names() -> None:
-    for name, place in _MOVED.items():
-        sys.modules[f"{__package__}.{name}"] = importlib.import_module(place, __package__)
+def form_of(schema: Schema, zeros: Zeros | None, link: links.Link, nu: float | None) -> Problem:
+    """Return the problem that a model poses, without its rows."""
+    groupings = schema.groups.groupings() if schema.groups else ()
+    return Problem.without_rows(schema.names, zeros, link, nu, groupings)
+
+
+def _rows_state(rows: Rows) -> dict[str, Any]:
+    if isinstance(rows, RowsElsewhere):
+        typical = {name: tuple(column) for name, column in rows.overview.typical.items()}
+        overview = rows.overview._asdict() | {"typical": typical}
+        return {"counts": tuple(rows.counts), "overview": overview, "was_on_dask": rows.was_on_dask}
+    return {
+        **{name: getattr(rows, name) for name in ("y", "vectors", "is_kept", "index")},
+        "matrices": {kind: plain_matrix(matrix) for kind, matrix in rows.matrices.items()},
+        "groupings": [(grouping.codes, grouping.columns.matrix) for grouping in rows.groupings],
+    }
+
+
+def _restored_rows(state: dict[str, Any], schema: Schema) -> Rows:
+    if "overview" in state:
+        typical = {name: Typical(*column) for name, column in state["overview"]["typical"].items()}
+        overview = Overview(**state["overview"] | {"typical": typical})
+        return RowsElsewhere(Counts(*state["counts"]), overview, state["was_on_dask"])
+    matrices = {kind: restored_matrix(matrix) for kind, matrix in state["matrices"].items()}
+    groupings = schema.groups.groupings(state["groupings"]) if schema.groups else ()
+    return RowsInMemory(
+        **state | {"matrices": matrices, "groupings": groupings}, formulas=schema.formulas
+    )
+
+
+def model_state(schema: Schema, rows: Rows, problem: Problem) -> dict[str, Any]:
+    formulas = schema.formulas and schema.formulas.__getstate__()
+    return {
+        "format": FORMAT,
+        "schema": vars(schema)
+        | {"formulas": formulas, "groups": schema.groups and schema.groups.state()},
+        "rows": _rows_state(rows),
+        "form": (problem.family.zeros, problem.link, problem.fixed_nu),
+    }
+
+
+def restored_model(state: dict[str, Any]) -> tuple[Schema, Rows, Problem]:
+    """Return the schema, the rows, and the problem without them."""
+    require_format(state)
+    formulas, groups = state["schema"]["formulas"], state["schema"]["groups"]
+    parts = {
+        "formulas": formulas and restored_formulas(formulas),
+        "groups": groups and Groups.restored(groups),
+    }
+    schema = Schema(**state["schema"] | parts)
+    return schema, _restored_rows(state["rows"], schema), form_of(schema, *state["form"])
+
+
+def covariance_state(covariance: Covariance) -> tuple[Any, int, Any]:
+    return plain_matrix(covariance.root), covariance.negatives, plain_matrix(covariance.runaway)
+
+
+def restored_covariance(root: Any, negatives: int, runaway: Any) -> Covariance:
+    return Covariance(restored_matrix(root), negatives, restored_matrix(runaway))
+
+
+def fitted_state(fitted: Fitted) -> dict[str, Any]:
+    model = model_state(fitted.schema, fitted.rows, fitted.problem)
+    return model | {"estimates": (fitted.params, covariance_state(fitted.covariance), fitted.df)}
+
+
+def restored_fitted(state: dict[str, Any]) -> Fitted:
+    (schema, rows, form), (params, covariance, df) = restored_model(state), state["estimates"]
+    return Fitted(
+        schema, rows, rows.held_problem(form), params, restored_covariance(*covariance), df
+    )

@@ -1,7 +1,7 @@
 """An output layer that turns features into a count distribution."""
 
 import math
-from typing import TYPE_CHECKING, Any, Literal, Self, cast
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ from ._mixture import MixtureCMPMu
 from ._ops import is_plain, result_dtype, takes_cpu_route
 from ._starts import Start, assign, by_output, fitted_start, silence, spread_apart
 from ._zero_modified import HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu
+
+if TYPE_CHECKING:
+    from ..glm import GLMMResults, GLMResults
 
 Zeros = Literal["inflated", "truncated", "hurdle"]
 
@@ -251,7 +254,7 @@ class CMPMuHead(nn.Module):
 
     @classmethod
     @torch.no_grad()
-    def from_glm(cls, results: Any) -> Self:
+    def from_glm(cls, results: "GLMResults | GLMMResults") -> Self:
         """Return a float64 head equal to a fitted regression with the log link.
 
         Its features are the columns of `results.design_matrix(data)`.
@@ -263,7 +266,7 @@ class CMPMuHead(nn.Module):
         head = cls(
             len(mean),
             dispersion=float(dispersion) if is_fixed else "shared" if is_constant else "input",
-            zeros=cast("Zeros | None", zeros),
+            zeros=zeros,
             mu_bounds=(1e-300, MAX_MU),
             nu_bounds=(1e-300, 1e15),
             dtype=torch.float64,

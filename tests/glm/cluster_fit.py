@@ -64,7 +64,7 @@ def main(folder):
     with cluster, Client(cluster) as client:
         lazy = dd.read_parquet(folder)
         calm = fit(lazy)
-        assert calm.model._dask.kept is not None
+        assert calm.model._rows.dask.kept is not None
         assert_same(calm, in_memory)
         assert_allclose(calm.predict(lazy).compute(), in_memory.predict(data), rtol=1e-8)
         check_pairing(lazy, data)

@@ -71,7 +71,7 @@ def test_each_kind_equals_its_fit_in_memory(model, cov_type):
 def test_data_that_is_read_again_for_each_pass(monkeypatch, fits):
     monkeypatch.setattr("cmpmu.glm._dask.partitions._CACHED_SHARE", 0)
     model = both("y ~ g + x + kind", exposure="hours")[0]
-    assert model._dask.kept is None
+    assert model._rows.dask.kept is None
     with dask.config.set(scheduler="threads"):
         assert_same(model.fit(), fits[1])
     rng = np.random.default_rng(0)
@@ -281,8 +281,8 @@ def test_a_new_level_is_refused_even_if_another_thread_resets_the_warnings(monke
 
 def test_a_pickle_has_no_rows_and_needs_no_pass(fits):
     fit = both("y ~ g + x + kind", exposure="hours")[0].fit()
-    passes, stored = fit.model._dask.passes.count, pickle.dumps(fit)
-    assert fit.model._dask.passes.count == passes
+    passes, stored = fit.model._rows.dask.passes.count, pickle.dumps(fit)
+    assert fit.model._rows.dask.passes.count == passes
     assert len(stored) < 6000
     assert b"_dask." not in stored
     copy = pickle.loads(pickle.dumps(pickle.loads(stored)))

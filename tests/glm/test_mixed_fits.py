@@ -80,7 +80,9 @@ def test_the_factor_against_dense_algebra(terms, reml):
     rng = np.random.default_rng(0)
     data = grouped(400).assign(many=rng.integers(90, size=400), other=rng.integers(60, size=400))
     model = GLMM.from_formula(f"y ~ x + {terms}", data)
-    design = EffectsDesign(model._groupings, model._problem.blocks[0] if reml else None)
+    design = EffectsDesign(
+        list(model._problem.groupings), model._problem.predictors[0] if reml else None
+    )
     columns, weights = design.columns(rng.normal(size=len(design.entries[0]))), rng.random(400)
     z = np.zeros((400, design.size))
     np.put_along_axis(z, design.index, columns, axis=1)
@@ -121,7 +123,11 @@ def test_the_gradient_and_the_hessian_by_differences(terms, options, method):
     )
     white, reml = whiten(model._problem), method.pop("reml", False)
     parameters = Parameters(
-        white.problem, EffectsDesign(model._groupings, white.problem.blocks[0] if reml else None), reml
+        white.problem,
+        EffectsDesign(
+            list(model._problem.groupings), white.problem.predictors[0] if reml else None
+        ),
+        reml,
     )
     objective, (outer, effects) = Objective(parameters, **method), starting_point(white, parameters)
     point = objective.from_effects(outer + 0.05, effects)

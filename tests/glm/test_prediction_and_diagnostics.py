@@ -89,7 +89,7 @@ def test_deviance_and_leverage_from_first_principles(fitted):
     )
     logit = stats.logistic.ppf(rest[-1]) if zero_part else None
     assert_allclose(
-        fit.model._family.mean_information(mu, rest[0], logit),
+        fit.model._problem.family.mean_information(mu, rest[0], logit),
         (dist.pmf(k, *shapes) * score**2).sum(0),
         rtol=1e-6,
     )

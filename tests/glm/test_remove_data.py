@@ -88,6 +88,6 @@ def test_terms_that_would_mislead_are_still_refused():
         pickle.loads(shipped(GLM.from_formula("y ~ I(x > x.median())", data).fit())).predict(data)
     factor = np.ones(1)  # noqa: F841
     loaded = pickle.loads(shipped(GLM.from_formula("y ~ I(hours * factor)", data).fit()))
-    loaded.model._inputs.formulas.context["factor"] *= 2
+    loaded.model._schema.formulas.context["factor"] *= 2
     with pytest.raises(ValueError, match="no longer gives the columns"):
         loaded.predict(data)

@@ -189,9 +189,9 @@ def test_a_fit_agrees_with_the_one_in_memory(seed, tmp_path):
         return
     assert_agree(ours, plain)
 
-    if ours.model._inputs.formulas is not None:
+    if ours.model._schema.formulas is not None:
         assert ours.params.index.equals(plain.params.index)
-        vector = "offset" if "offset" in plain.model._inputs.vectors else "exposure"
+        vector = "offset" if "offset" in plain.model._schema.vectors else "exposure"
         found = frame.assign(mean=ours.predict(frame, **{vector: frame.hours}))[
             ["id", "mean"]
         ].compute()

@@ -9,11 +9,11 @@ from scipy.special import ndtri_exp
 from tqdm.auto import tqdm
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN
 from .._fitting.likelihood import row_scores
 from .._fitting.problem import Problem
 from .._fitting.solver import evaluate_penalised, maximise
 from .._fitting.whitening import whiten
+from .._predictors import DISPERSION, MEAN
 from .fitted import Fitted
 
 _ALTERNATIVES = "two-sided", "greater", "less"
@@ -48,7 +48,7 @@ def sum_of_squares(
 @np.errstate(divide="ignore", invalid="ignore")  # undefined at a leverage of 1
 def cooks_distance(problem: Problem, params: Floats, leverages: Floats) -> Floats:
     squares = problem.row_weights * pearson_residuals(problem, params) ** 2
-    return squares * leverages / (1 - leverages) ** 2 / len(problem.blocks[MEAN].names)
+    return squares * leverages / (1 - leverages) ** 2 / len(problem.predictors[MEAN].names)
 
 
 def _random_log_tails(fitted: Fitted, random_state: Any) -> tuple[Floats, Floats]:
@@ -79,7 +79,7 @@ def pit_histogram(fitted: Fitted, bins: int) -> Floats:
 
 
 class SimulationTest(NamedTuple):
-    """An observed figure as a ratio to what the model expects, and its p-value."""
+    """A test by simulation: an observed figure over what the model expects, and its p-value."""
 
     statistic: float
     pvalue: float
@@ -87,7 +87,7 @@ class SimulationTest(NamedTuple):
 
 def dispersion_measure(problem: Problem, params: Floats) -> tuple[float, float]:
     # A nu fitted by maximum likelihood has already shrunk with the residuals.
-    spent = 0 if DISPERSION in problem.blocks else len(problem.blocks[MEAN].names)
+    spent = 0 if DISPERSION in problem.predictors else len(problem.predictors[MEAN].names)
     df = max(len(problem.y) - spent, 1)
     ratio = float((pearson_residuals(problem, params) ** 2).sum() / df)
     return ratio, ratio

@@ -17,14 +17,13 @@ from tqdm.auto import tqdm
 
 from ..._checks import warn
 from ..._core import Floats
-from .._blocks import MEAN, Block
 from .._data.columns import UnknownLevelError
 from .._data.formulas import Formulas
-from .._data.inputs import Inputs
 from .._fitting.differences import predictor_slopes
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, as_sparse, column_ends, scale_rows, side_by_side, varies
-from .fitted import Fitted
+from .._predictors import MEAN, Predictor
+from .fitted import Fitted, reference
 
 _NODES = 17
 _TOLERANCE = 1e-10
@@ -45,7 +44,7 @@ def _average_change(before: Problem, after: Problem, params: Floats, distance: A
     weights = before.row_weights / distance / before.total_weight
     gradient = before.summed_jacobian({k: slopes[k] - old_slopes[k] for k in slopes}, weights)
     for kind, at in before.slices.items():
-        old, new = before.blocks[kind].matrix, after.blocks[kind].matrix
+        old, new = before.predictors[kind].matrix, after.predictors[kind].matrix
         if new is not old:
             gradient[at] += (weights * slopes[kind]) @ (new - old)
     return np.r_[weights @ (mean - old_mean), gradient]
@@ -72,21 +71,27 @@ def _follow(vector: Floats, column: Any, values: Any) -> Floats | None:
 
 def _following(problem: Problem, column: Any, values: Any) -> Problem:
     """Move any offset or exposure that follows a column. If none does, return `problem` itself."""
-    moved: dict[str, Any] = {}
-    if problem.offset is not None:
-        moved["offset"] = _follow(problem.offset, column, values)
-    if problem.exposure is not None:
-        logs = _follow(np.log(problem.exposure), column, values)
-        moved["exposure"] = None if logs is None else np.exp(logs)
-    moved = {name: vector for name, vector in moved.items() if vector is not None}
-    return replace(problem, **moved) if moved else problem
+    moved = problem
+    if (
+        problem.offset is not None
+        and (offset := _follow(problem.offset, column, values)) is not None
+    ):
+        moved = moved.with_predictor(MEAN, offset=offset)
+    if (
+        problem.exposure is not None
+        and (logs := _follow(np.log(problem.exposure), column, values)) is not None
+    ):
+        moved = replace(moved, exposure=np.exp(logs))
+    return moved
 
 
 def _slope(problem: Problem, params: Floats, kind: int) -> Floats:
     return problem.mean(params)[1][kind]
 
 
-def _distinct_columns(problem: Problem, blocks: dict[int, Block]) -> Iterator[tuple[int, int, int]]:
+def _distinct_columns(
+    problem: Problem, blocks: dict[int, Predictor]
+) -> Iterator[tuple[int, int, int]]:
     """Yield each varying column's number among the distinct ones, its block and its parameter."""
     numbers: dict[tuple[bytes, bytes], int] = {}
     for kind, block in blocks.items():
@@ -106,7 +111,9 @@ def _through_vectors(
         return
     # A column's zeros would all share one value of the vector.
     most_zeros = max(np.unique(v, return_counts=True)[1].max() for v in vectors)
-    design = as_sparse(side_by_side([block.matrix for block in problem.blocks.values()])).tocsc()
+    design = as_sparse(
+        side_by_side([block.matrix for block in problem.predictors.values()])
+    ).tocsc()
     for number, place in enumerate(places):
         if problem.size - np.diff(design.indptr[place : place + 2])[0] <= most_zeros:
             values = design[:, [place]].toarray()[:, 0]
@@ -116,7 +123,7 @@ def _through_vectors(
                 yield number, _average_change(below, above, params, high - low)
 
 
-def _column_effects(problem: Problem, blocks: dict[int, Block], params: Floats) -> Effects:
+def _column_effects(problem: Problem, blocks: dict[int, Predictor], params: Floats) -> Effects:
     """A column's effect is its coefficient times the average slope in that block's predictor."""
     found = np.array(list(_distinct_columns(problem, blocks)), dtype=int).reshape(-1, 3)
     numbers, kinds, places = found.T
@@ -211,7 +218,7 @@ def _level_effects(formulas: Formulas, problem: Problem, params: Floats, name: s
 
 def _is_smooth(before: Problem, after: Problem) -> bool:
     """Whether a nudge moves the design, and only a little."""
-    old, new = (side_by_side([b.matrix for b in p.blocks.values()]) for p in (before, after))
+    old, new = (side_by_side([b.matrix for b in p.predictors.values()]) for p in (before, after))
     moves = abs(column_ends(new - old)).max(axis=0)
     ranges = np.ptp(np.vstack([column_ends(old), column_ends(new)]), axis=0)
     return bool(moves.any() and (moves <= 0.1 * ranges).all())
@@ -223,9 +230,10 @@ def _with_values(formulas: Formulas, problem: Problem, name: str, values: Any) -
         matrices = formulas.matrices(formulas.frame.assign(**{name: values}))
     except UnknownLevelError:
         return None
-    blocks = {kind: problem.blocks[kind]._replace(matrix=m) for kind, m in matrices.items()}
     moved = _following(problem, formulas.frame[name], values)
-    return replace(moved, blocks=problem.blocks | blocks)
+    for kind, matrix in matrices.items():
+        moved = moved.with_predictor(kind, matrix=matrix)
+    return moved
 
 
 def _one_effect(name: str, change: Floats | None, size: int) -> Effects:
@@ -268,27 +276,28 @@ def _by_variable(formulas: Formulas, problem: Problem, params: Floats) -> Iterat
             yield _one_effect(name, change, params.size)
 
 
-def require_formulas_throughout(inputs: Inputs, method: str) -> None:
+def require_formulas_throughout(fitted: Fitted, method: str) -> None:
     """A matrix beside formulas would not follow the variables that it was made from."""
-    given = inputs.blocks.keys() - (inputs.formulas.texts if inputs.formulas else ())
-    if any(kind == MEAN or varies(inputs.blocks[kind].matrix).any() for kind in given):
+    given = fitted.schema.names.keys() - fitted.schema.formula_kinds
+    if any(kind == MEAN or fitted.varies(kind).any() for kind in given):
         raise ValueError(f"{method} needs every part of the model as a formula, not as a matrix")
 
 
 def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
-    problem, inputs = fitted.problem, fitted.inputs
+    problem, schema = fitted.problem, fitted.schema
     rows: dict[str, list[float]] = {}
-    if inputs.formulas is None:
-        found = iter([_column_effects(problem, inputs.blocks, fitted.params)])
+    if schema.formulas is None:
+        given = {kind: problem.predictors[kind] for kind in schema.names}
+        found = iter([_column_effects(problem, given, fitted.params)])
     else:
-        require_formulas_throughout(inputs, "marginal_effects")
-        found = _by_variable(inputs.formulas, problem, fitted.params)
+        require_formulas_throughout(fitted, "marginal_effects")
+        found = _by_variable(schema.formulas, problem, fitted.params)
     for names, values, gradients in found:
         pairs = np.column_stack([values, fitted.covariance.errors(gradients)])
         rows |= dict(zip(names, pairs.tolist(), strict=True))
     table = pd.DataFrame(list(rows.values()), list(rows), ["effect", "se"], dtype=float)
     margin = fitted.critical_value(alpha) * table["se"]
-    pvalue = 2 * fitted.reference.sf(abs(table["effect"] / table["se"]))
+    pvalue = 2 * reference(fitted.df).sf(abs(table["effect"] / table["se"]))
     return table.assign(
         pvalue=pvalue, lower=table["effect"] - margin, upper=table["effect"] + margin
     )

@@ -8,9 +8,10 @@ import pandas as pd
 from scipy import stats
 
 from ..._core import Floats
-from .._data.inputs import Inputs
+from .._data.schema import Schema
 from .._fitting.covariance import Covariance
 from .._fitting.problem import Problem
+from .._rows import Rows
 
 
 def require_alpha(alpha: float) -> None:
@@ -24,23 +25,33 @@ def labelled(values: Floats, index: pd.Index | None, columns: Any = None) -> Any
     return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
 
 
+def reference(df: float) -> Any:
+    """Return the distribution of a Wald statistic."""
+    return stats.norm if df == np.inf else stats.t(df)
+
+
+def critical_value(alpha: float, df: float) -> float:
+    require_alpha(alpha)
+    return float(reference(df).isf(alpha / 2))
+
+
 @dataclass(frozen=True)
 class Fitted:
-    """A model's rows, with the estimates and their uncertainty."""
+    """A model with its estimates and their uncertainty. `problem` has the rows held in memory."""
 
-    inputs: Inputs
+    schema: Schema
+    rows: Rows
     problem: Problem
     params: Floats
     covariance: Covariance
     df: float = np.inf  # of the t distribution for Wald tests
 
-    @property
-    def reference(self) -> Any:
-        return stats.norm if self.df == np.inf else stats.t(self.df)
-
     def critical_value(self, alpha: float) -> float:
-        require_alpha(alpha)
-        return float(self.reference.isf(alpha / 2))
+        return critical_value(alpha, self.df)
+
+    def varies(self, kind: int) -> np.ndarray:
+        """Return which of a predictor's columns differ between the fitted rows."""
+        return np.ptp(self.rows.column_ends(kind), axis=0) > 0
 
     @property
     def distribution(self) -> Any:
@@ -48,4 +59,4 @@ class Fitted:
         return self.problem.family.distribution(*self.problem.row_parameters(self.params))
 
     def by_row(self, values: Floats) -> Any:
-        return labelled(values, None if self.inputs.index is None else self.inputs.labels)
+        return labelled(values, self.rows.in_memory().labels if self.schema.is_labelled else None)

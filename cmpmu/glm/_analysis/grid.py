@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,16 @@ from scipy import sparse, stats
 from ..._checks import warn
 from ..._core import Floats
 from ..._frames import nearest_columns
-from .._blocks import Block
 from .._data.formulas import Formulas
 from .._data.inputs import require_vectors
 from .._data.nested import families_of
-from .._data.typical import ComputedFactor, Typical, computed_factors, mean_vectors, typical_values
+from .._data.schema import ComputedFactor, Typical, computed_factors
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, entries, side_by_side
+from .._stored import fitted_state, restored_fitted
 from .effects import require_formulas_throughout
 from .fitted import Fitted
-from .prediction import on_blocks
+from .prediction import for_prediction
 
 _MAX_VALUES = 2 * 10**8  # in the design of one grid
 _SHARE = 0  # the column of a row's share in an average; the variables' names are strings
@@ -45,8 +45,8 @@ class Grid:
 
     @property
     def _formulas(self) -> Formulas:
-        assert self.fitted.inputs.formulas is not None
-        return self.fitted.inputs.formulas
+        assert self.fitted.schema.formulas is not None
+        return self.fitted.schema.formulas
 
     @cached_property
     def _families(self) -> list[pd.DataFrame]:
@@ -58,6 +58,17 @@ class Grid:
             places = {n: _labels(chosen[n]).astype(object).get_indexer(cells[n]) for n in cells}
             found.append(pd.DataFrame(places | {_SHARE: shares}))
         return found
+
+    def state(self) -> dict[str, Any]:
+        """Return plain data."""
+        columns = {name: tuple(column) for name, column in self.columns.items()}
+        rest = {"vectors": self.vectors, "followed": self.followed, "computed": self.computed}
+        return {"fitted": fitted_state(self.fitted), "columns": columns} | rest
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> Self:
+        columns = {name: Typical(*column) for name, column in state["columns"].items()}
+        return cls(**state | {"fitted": restored_fitted(state["fitted"]), "columns": columns})
 
     def _crossed(self, names: Collection[str], whole_families: bool) -> pd.DataFrame:
         """Cross these variables, and with `whole_families` those that are nested with them."""
@@ -131,7 +142,7 @@ class Grid:
         means = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
         return means, np.searchsorted(distinct, self._keys(cells, names))
 
-    def _blocks(self, names: list[str]) -> dict[int, Block]:
+    def _averaged(self, names: list[str]) -> dict[int, Matrix]:
         """A term is averaged over its own variables alone, so that the grid stays small."""
         cells, terms = self._places(names), defaultdict(list)
         for kind in self._formulas.texts:
@@ -145,11 +156,12 @@ class Grid:
             for kind, at in users:
                 if at.stop > at.start:
                     parts[kind][at.start] = (means @ matrices[kind][:, at])[rows]
-        blocks = {}
-        for kind, (matrix, columns) in self.fitted.inputs.blocks.items():
+        matrices = {}
+        for kind in self.fitted.schema.names:
             ordered = [part for _, part in sorted(parts[kind].items())]
-            blocks[kind] = Block(side_by_side(ordered or [matrix[[0] * len(cells)]]), columns)
-        return blocks
+            constant = self.fitted.rows.overview.column_ends[kind][:1]  # it has no formula
+            matrices[kind] = side_by_side(ordered or [constant.repeat(len(cells), axis=0)])
+        return matrices
 
     def _vector(self, name: str, names: list[str]) -> Floats:
         column, cells = self.followed.get(name), self._places(names)
@@ -161,10 +173,10 @@ class Grid:
         """Return the model with one row for each cell, its linear predictors averaged."""
         vectors = {name: self._vector(name, names) for name in self.vectors}
         require_vectors(vectors, {}, self.cells(names))
-        blocks = self._blocks(names)
-        if not all(np.isfinite(entries(block.matrix)).all() for block in blocks.values()):
+        matrices = self._averaged(names)
+        if not all(np.isfinite(entries(matrix)).all() for matrix in matrices.values()):
             raise ValueError("the formula is not finite on this grid: choose other values with at=")
-        return on_blocks(self.fitted.problem, blocks, vectors)
+        return for_prediction(self.fitted.problem, matrices, vectors)
 
 
 def _variable_of(factor: ComputedFactor, named: list[str], fixed: set[str]) -> str | None:
@@ -184,7 +196,7 @@ def _variable_of(factor: ComputedFactor, named: list[str], fixed: set[str]) -> s
 
 def _stand_ins(fitted: Fitted, given: dict[str, float | None]) -> dict[str, float | None]:
     """An offset is most often a logged exposure, so a value for one takes the other's place."""
-    (asked, *more), has = [n for n in given if given[n] is not None] or [""], fitted.inputs.vectors
+    (asked, *more), has = [n for n in given if given[n] is not None] or [""], fitted.schema.vectors
     other, nothing = ("offset", 0.0) if asked == "exposure" else ("exposure", 1.0)
     if not asked or more or other not in has:
         return given
@@ -211,19 +223,23 @@ def _choose(name: str, column: Typical, values: Any, is_closed: bool) -> Typical
 def reference_grid(
     fitted: Fitted, names: list[str], at: Mapping[str, Any], given: dict[str, float | None]
 ) -> Grid:
-    inputs, formulas = fitted.inputs, fitted.inputs.formulas
-    require_formulas_throughout(inputs, "marginal_means")
+    schema, formulas = fitted.schema, fitted.schema.formulas
+    require_formulas_throughout(fitted, "marginal_means")
     assert formulas is not None
-    columns, vectors, computed = typical_values(inputs), mean_vectors(inputs), {}
+    columns, vectors, computed = (
+        dict(fitted.rows.overview.typical),
+        dict(fitted.rows.overview.vector_means),
+        {},
+    )
     fixed = {name for name in formulas.plain_columns & columns.keys() if not columns[name].ends}
     for factor in computed_factors(formulas, columns):
         if (variable := _variable_of(factor, [*names, *at], fixed)) is not None:
             columns[variable], computed[factor.text] = Typical(factor.levels, None), variable
-    is_set = {v for v, column in inputs.vector_columns.items() if column in (*names, *at)}
+    is_set = {v for v, column in schema.vector_columns.items() if column in (*names, *at)}
     given = given if is_set & vectors.keys() else _stand_ins(fitted, given)
-    followed = {v: c for v, c in inputs.vector_columns.items() if v in vectors and given[v] is None}
+    followed = {v: c for v, c in schema.vector_columns.items() if v in vectors and given[v] is None}
     for vector, column in followed.items():
-        ends = inputs.vectors[vector].min(), inputs.vectors[vector].max()
+        ends = fitted.rows.vector_ends(vector)
         columns.setdefault(column, Typical([vectors[vector]], ends))
     for name in (*names, *at):
         if name not in columns:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN, ZERO
+from .._predictors import DISPERSION, MEAN, ZERO, Zeros
 from .fitted import Fitted
 
 
@@ -15,13 +15,13 @@ class Layers(NamedTuple):
     mean: Floats
     dispersion: Any  # weights for log nu, or a constant nu as it is
     zero: Floats | None
-    zeros: str | None
+    zeros: Zeros | None
     is_nu_fixed: bool
 
 
 def layers_of(results: Any) -> Layers:
     fitted: Fitted = results._fitted
-    problem, kinds = fitted.problem, list(fitted.inputs.blocks)
+    problem, kinds = fitted.problem, list(fitted.schema.names)
     if not problem.has_log_link:
         raise ValueError("only a fit with the log link converts to a head")
     parts = [fitted.params[problem.slices[kind]] for kind in kinds]

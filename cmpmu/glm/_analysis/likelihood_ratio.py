@@ -11,13 +11,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._checks import BoundaryWarning, warn
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN, PART_NAMES, ZERO
-from .._data.inputs import Inputs
+from .._data.inputs import Arrays
 from .._fitting.constraints import without_columns
-from .._fitting.fit import fit_problem
 from .._fitting.problem import Problem
 from .._linalg.matrices import side_by_side
 from .._linalg.roots import spans
+from .._predictors import DISPERSION, MEAN, PART_NAMES, ZERO
 from .terms import Term
 
 
@@ -25,7 +24,7 @@ def _marks(rows: Problem) -> tuple[Floats, ...]:
     """Return sums that tell columns apart: of the counts, ones and offset, and of each block."""
     weights = rows.row_weights * np.sqrt(rows.y + np.pi)
     shared = np.array([weights.sum(), weights @ rows.y, weights @ rows.log_offset])
-    return shared, *(weights @ block.matrix for block in rows.blocks.values())
+    return shared, *(weights @ block.matrix for block in rows.predictors.values())
 
 
 def _require_shared_columns(large: Problem, small: Problem) -> None:
@@ -34,7 +33,7 @@ def _require_shared_columns(large: Problem, small: Problem) -> None:
     if not np.allclose(shared[:2], own[:2], rtol=1e-11, atol=0):
         raise ValueError("the models were fitted to different rows, counts or weights")
     held, needed = (
-        dict(zip(p.blocks, m, strict=True)) for p, m in ((large, outer), (small, inner))
+        dict(zip(p.predictors, m, strict=True)) for p, m in ((large, outer), (small, inner))
     )
     if small.fixed_nu is not None and small.fixed_nu != large.fixed_nu:
         needed[DISPERSION] = shared[: int(small.fixed_nu != 1)]
@@ -68,19 +67,19 @@ def require_nested(large: Problem, small: Problem) -> None:
         _require_shared_columns(large, small)
         return
     shift = small.log_offset - large.log_offset
-    inner = {kind: block.matrix for kind, block in small.blocks.items()}
+    inner = {kind: block.matrix for kind, block in small.predictors.items()}
     inner[MEAN] = side_by_side([inner[MEAN], shift[:, None] * (abs(shift).max() > 1e-12)])
     if small.fixed_nu is not None and small.fixed_nu != large.fixed_nu:
         inner[DISPERSION] = np.full((len(small.y), 1), float(small.fixed_nu != 1))
     for kind, matrix in inner.items():
-        if kind not in large.blocks or not spans(large.blocks[kind].matrix, matrix):
+        if kind not in large.predictors or not spans(large.predictors[kind].matrix, matrix):
             raise ValueError(
                 f"the smaller model's {PART_NAMES[kind]} is not nested in this one's: compare "
                 "their aic"
             )
 
 
-def require_same_rows(large: Inputs, small: Inputs) -> None:
+def require_same_rows(large: Arrays, small: Arrays) -> None:
     have_labels = large.index is not None and small.index is not None
     is_comparable = have_labels and len(large.is_kept) == len(small.is_kept)
     weights = [i.vectors.get("freq_weights", np.ones_like(i.y)) for i in (large, small)]
@@ -93,29 +92,22 @@ def require_same_rows(large: Inputs, small: Inputs) -> None:
 
 
 class LRTest(NamedTuple):
-    """Twice the gain in log-likelihood, its p-value, and the number of constraints."""
+    """A likelihood-ratio test: twice the gain in log-likelihood, its p-value, and its df.
+
+    Examples
+    --------
+    >>> from cmpmu import GLM
+    >>> GLM.from_formula("y ~ 1", {"y": [2, 3, 3, 3, 3, 4]}).fit().test_poisson().df
+    1
+    """
 
     statistic: float
     pvalue: float
     df: int
 
 
-def best_llf(problem: Problem, reml: bool = False) -> float:
-    fit = fit_problem(problem, reml=reml)
-    if not fit.converged:
-        cause = fit.failure or fit.boundaries[-1].message
-        warn(f"in the restricted model, {cause}", ConvergenceWarning)
-    return fit.point.value
-
-
-def has_same_mean(large: Problem, small: Problem) -> bool:
-    """Whether two nested models differ in their dispersion alone."""
-    widths = [{kind: len(b.names) for kind, b in p.blocks.items()} for p in (large, small)]
-    return all(widths[0].get(kind) == widths[1].get(kind) for kind in (MEAN, ZERO))
-
-
 def require_residual_df(problem: Problem, purpose: str = "a t or F test") -> None:
-    width, count = len(problem.blocks[MEAN].names), problem.total_weight
+    width, count = len(problem.predictors[MEAN].names), problem.total_weight
     if count <= width < problem.size:
         raise ValueError(
             f"freq_weights sum to {count:.6g}, which leaves no degrees of freedom for {purpose} "
@@ -123,12 +115,22 @@ def require_residual_df(problem: Problem, purpose: str = "a t or F test") -> Non
         )
 
 
+def boundary_pvalue(statistic: float, df: int, variances: int) -> float:
+    """Under the null, each added variance is estimated as 0 half the time, and loses its df.
+
+    That is asymptotically right for one variance, and for several whose estimates are independent.
+    """
+    if statistic < 1e-6:
+        return 1.0
+    lost = np.arange(variances + 1)
+    tails = np.where(df > lost, stats.chi2.sf(statistic, np.maximum(df - lost, 1)), 0.0)
+    return float(stats.binom.pmf(lost, variances, 0.5) @ tails)
+
+
 def null_problem(problem: Problem) -> Problem:
-    """Return the model with a constant in each part. Offset and exposure stay."""
-    for kind in problem.blocks:
-        problem = problem.with_ones(
-            kind, PART_NAMES[kind], has_constant_nu=DISPERSION in problem.blocks
-        )
+    """Return the model with a constant in each part. Offset, exposure and random effects stay."""
+    for kind in problem.predictors:
+        problem = problem.with_constant(kind)
     return problem
 
 
@@ -143,7 +145,20 @@ class Refits:
     llf: float
     ml_llf: Callable[[], float]  # it may take a fit
     reml: bool
-    best: Callable[[Problem, bool], float] = best_llf
+    best: Callable[[Problem, bool], float]
+
+    def has_same_mean(self, small: Problem) -> bool:
+        """Whether a nested model has the same adjustment, which a GLM's zero part enters too."""
+        widths = [
+            {k: len(own.names) for k, own in p.predictors.items()} for p in (self.problem, small)
+        ]
+        kinds = (MEAN,) if self.problem.groupings else (MEAN, ZERO)
+        return all(widths[0].get(kind) == widths[1].get(kind) for kind in kinds)
+
+    def restricted_llf(self, small: Problem) -> float:
+        """Other columns for the same mean would shift a restricted likelihood by a constant."""
+        matrix, names, *_ = self.problem.predictors[MEAN]
+        return self.best(small.with_predictor(MEAN, matrix=matrix, names=names), True)
 
     def test(self, gain: float, df: int, use_f: bool) -> LRTest:
         if 2 * gain < -1e-5 - 1e-10 * abs(self.llf):
@@ -155,19 +170,17 @@ class Refits:
         if not use_f:
             return LRTest(statistic, float(stats.chi2.sf(statistic, df)), df)
         require_residual_df(self.problem)
-        df_resid = self.problem.total_weight - len(self.problem.blocks[MEAN].names)
+        df_resid = self.problem.total_weight - len(self.problem.predictors[MEAN].names)
         return LRTest(statistic, float(stats.f.sf(statistic / df, df, df_resid)), df)
 
     def against(self, smaller: Problem, use_f: bool) -> LRTest:
         df = len(self.problem.names) - len(smaller.names)
-        if self.reml and has_same_mean(self.problem, smaller):
-            # Other columns for the same mean would shift the adjustment by a constant.
-            alike = smaller.with_block(MEAN, self.problem.blocks[MEAN])
-            return self.test(self.llf - self.best(alike, True), df, use_f)
+        if self.reml and self.has_same_mean(smaller):
+            return self.test(self.llf - self.restricted_llf(smaller), df, use_f)
         return self.test(self.ml_llf() - self.best(smaller, False), df, use_f)
 
     def against_poisson(self, use_f: bool) -> LRTest:
-        if DISPERSION not in self.problem.blocks:
+        if DISPERSION not in self.problem.predictors:
             raise ValueError("nu is fixed in this model, so there is nothing to test")
         return self.against(self.problem.with_fixed_nu(1.0), use_f)
 

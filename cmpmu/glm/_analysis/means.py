@@ -1,7 +1,7 @@
 """Marginal means, their ratios and their plot: three views of one reference grid."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,20 @@ from statsmodels.stats.multitest import multipletests
 
 from ..._checks import BoundaryWarning, warn
 from ..._core import Floats
+from ..._formats import FORMAT
 from .._fitting.covariance import MOVES, Covariance
 from .._fitting.families import Plain
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, scale_rows
+from .._migration import current_means
 from .fitted import require_alpha
 from .grid import Grid
-from .intervals import mean_limits
 from .plots import draw_means, label, titled_axes
-from .prediction import checked_parameters
+from .prediction import RowMeans, checked_parameters
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _ADJUSTMENTS = "tukey", "holm", "none"
 _MAX_INTEGRALS = 300  # scipy takes milliseconds for each tail of the studentized range
@@ -86,9 +91,11 @@ class MarginalMeans:
         if which not in ("mean", "mu"):
             raise ValueError(f"which must be 'mean' or 'mu', not {which!r}")
         self._grid, self._variables, self._by = grid, variables, by
-        self._which, self._alpha, self._names = which, alpha, [*by, *variables]
-        self._note = note
-        self.table = self._table(grid)
+        self._which, self._alpha, self._note = which, alpha, note
+        self.table: pd.DataFrame = self._table(grid)
+        self.table.attrs.update(self._held)
+        self.exposure: float | None = self._held.get("exposure")
+        self.offset: float | None = self._held.get("offset")
         if (lacking := self.table.index[self.table["mean"].isna()]).size:
             warn(
                 f"{len(lacking)} of these means, first {label(lacking[0])!r}, have no estimate, so "
@@ -96,10 +103,23 @@ class MarginalMeans:
                 "zeros. Leave that level out with at=",
                 BoundaryWarning,
             )
-        held = {n: v for n, v in grid.vectors.items() if grid.followed.get(n) not in self._names}
-        self.exposure, self.offset = held.get("exposure"), held.get("offset")
-        self._held = held
-        self.table.attrs.update(held)
+
+    @property
+    def _names(self) -> list[str]:
+        return [*self._by, *self._variables]
+
+    @property
+    def _held(self) -> dict[str, float]:
+        vectors, followed = self._grid.vectors, self._grid.followed
+        return {name: v for name, v in vectors.items() if followed.get(name) not in self._names}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"format": FORMAT, "_grid": self._grid.state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = current_means(state)
+        vars(self).update(state, _grid=Grid.restored(state["_grid"]))
+        del vars(self)["format"]
 
     def _estimate(self, grid: Grid) -> _Estimate:
         fitted, problem = grid.fitted, grid.problem(self._names)
@@ -109,14 +129,16 @@ class MarginalMeans:
         mean, slopes = problem.mean(fitted.params)
         log_gradients = scale_rows(problem.jacobian(slopes), 1 / mean)
         has_run_off = fitted.covariance.lacks_estimate(log_gradients)
-        log_scale = problem.log_offset - fitted.problem.log_offset.mean()
-        is_zero = has_run_off & (np.log(mean / fitted.inputs.y.max()) - log_scale < _LOG_OF_ZERO)
+        usual = fitted.rows.overview.vector_means
+        log_scale = problem.log_offset - usual.get("offset", 0) - np.log(usual.get("exposure", 1))
+        log_share = np.log(mean / fitted.rows.largest_count) - log_scale
+        is_zero = has_run_off & (log_share < _LOG_OF_ZERO)
         return _Estimate(problem, mean, log_gradients, has_run_off, is_zero)
 
     def _table(self, grid: Grid) -> pd.DataFrame:
-        problem, mean, log_gradients, has_run_off, is_zero = self._estimate(grid)
-        lower, upper = mean_limits(grid.fitted, problem, self._alpha).T
-        errors = mean * grid.fitted.covariance.errors(log_gradients)
+        problem, mean, _, has_run_off, is_zero = self._estimate(grid)
+        means = RowMeans.of(grid.fitted, problem)
+        (lower, upper), errors = means.limits(grid.fitted.critical_value(self._alpha)).T, means.se
         table = pd.DataFrame(
             {"mean": mean, "se": errors, "lower": lower, "upper": upper}, grid.cells(self._names)
         )
@@ -144,7 +166,9 @@ class MarginalMeans:
     def __repr__(self) -> str:
         return "\n".join([repr(self.table), "", *self._notes()])
 
-    def pairwise(self, adjust: str | None = "tukey", alpha: float | None = None) -> pd.DataFrame:
+    def pairwise(
+        self, adjust: Literal["tukey", "holm", "none"] | None = "tukey", alpha: float | None = None
+    ) -> pd.DataFrame:
         """Return the ratio of each two means within each group of `by`, with se, limits and pvalue.
 
         `adjust` is "tukey", "holm" or "none". It applies to the limits too, within each group;
@@ -209,7 +233,7 @@ class MarginalMeans:
         columns = self._grid.columns | {name: column._replace(values=fine)}
         return self._table(replace(self._grid, columns=columns)), True
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the means against the first variable, and return the figure.
 
         A factor gets points with intervals. A covariate gets a curve with a band, over its range
@@ -217,7 +241,7 @@ class MarginalMeans:
         """
         if not self._variables:
             raise ValueError("a plot needs a variable: pass one to marginal_means")
-        name, response = self._variables[0], self._grid.fitted.inputs.response
+        name, response = self._variables[0], self._grid.fitted.schema.response
         exposure = "" if self.exposure is None else f", at exposure {label(self.exposure)}"
         title = f"Marginal means with {100 * (1 - self._alpha):g}% intervals"
         may_resize, ax = (
@@ -225,4 +249,4 @@ class MarginalMeans:
             titled_axes(ax, title, name, f"{self._which} of {response}{exposure}"),
         )
         draw_means(ax, name, *self._for_plot(name), may_resize)
-        return ax.figure
+        return cast("Figure", ax.figure)

@@ -66,7 +66,7 @@ def rootogram(fitted: Fitted, ax: Any) -> Any:
     centres = edges[:-1] + width / 2
     if has_zero_bar:
         edges, centres = np.r_[-0.5, edges], np.r_[centres[0] - width, centres]
-    alone = "; the first bar is 0 alone" * bool(has_zero_bar)
+    alone = "; the first bar is 0 alone" if has_zero_bar else ""
     below_edges = [weights @ counts.cdf(edge) for edge in edges]
     expected = np.sqrt(np.maximum(np.diff(below_edges), 0))
     observed = np.sqrt(np.histogram(y, edges, weights=weights)[0])

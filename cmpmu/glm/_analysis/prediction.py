@@ -1,67 +1,67 @@
-"""Predictions for the fitted rows or for new ones."""
+"""Predictions for the fitted rows or for new ones, and their uncertainty."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from statsmodels.genmod.families import links
 
-from ..._checks import require
+from ..._checks import require, require_weights
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
-from .._data.inputs import Inputs, zero_columns
-from .._data.new_rows import new_rows
-from .._fitting.problem import Problem
-from .fitted import labelled
+from ..._formats import FORMAT, require_format
+from ..._frames import as_vector
+from .._data.new_rows import NewData, read_new_rows
+from .._data.schema import Schema
+from .._fitting.differences import predictor_slopes
+from .._fitting.families import FAMILIES
+from .._fitting.problem import Problem, mean_curve
+from .._linalg.matrices import Matrix, side_by_side
+from .._migration import earlier_prediction
+from .._predictors import MEAN, Zeros
+from .._rows import Rows
+from .fitted import Fitted, critical_value, labelled
 
+Which: TypeAlias = Literal[
+    "mean", "linear", "variance", "mu", "nu", "pi", "prob", "var", "var_unscaled", "mean-main"
+]
 WHICH = ("mean", "linear", "variance", "mu", "nu", "pi", "prob")
 _STATSMODELS_WHICH = {"var": "variance", "var_unscaled": "variance", "mean-main": "mu"}
 _MAX_DEFAULT_CELLS = 10**8
 
 
-class Rows(NamedTuple):
+class NewRows(NamedTuple):
     """The model on the rows to predict, and their labels. An incomplete row is NaN throughout."""
 
     problem: Problem
     labels: pd.Index | None
 
 
-def on_blocks(problem: Problem, blocks: dict[int, Block], vectors: dict[str, Floats]) -> Problem:
+def for_prediction(
+    problem: Problem, matrices: dict[int, Matrix], vectors: dict[str, Floats]
+) -> Problem:
     """Return the same model on other columns, offset and exposure."""
-    rows = blocks[MEAN].matrix.shape[0]
-    if problem.has_constant_nu:
-        blocks = dict(sorted((blocks | {DISPERSION: ones_block(rows, "nu")}).items()))
-    parts = [*(block.matrix.sum(axis=1) for block in blocks.values()), *vectors.values()]
+    parts = [*(matrix.sum(axis=1) for matrix in matrices.values()), *vectors.values()]
     offset = np.where(np.isnan(sum(parts)), np.nan, vectors.get("offset", 0.0))
-    exposure = vectors.get("exposure")
-    return replace(
-        problem, y=np.zeros(rows), blocks=blocks, offset=offset, exposure=exposure, weights=None
-    )
+    return problem.on_rows(np.zeros(len(offset)), matrices, vectors | {"offset": offset})
 
 
-def rows_for(
-    inputs: Inputs,
-    problem: Problem,
-    exog: Any = None,
-    *,
-    exog_nu: Any = None,
-    exog_zi: Any = None,
-    exog_infl: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    transform: bool = True,
-    **unknown: Any,
-) -> Rows:
-    if unknown:
-        raise TypeError(
-            f"there is no argument {next(iter(unknown))!r}: pass new data first or as exog, and "
-            "beside it only offset, exposure, exog_nu, exog_zi or transform"
-        )
-    matrices = {MEAN: exog, DISPERSION: exog_nu, ZERO: zero_columns(exog_zi, exog_infl)}
-    given = {"offset": offset, "exposure": exposure}
-    blocks, vectors, index = new_rows(inputs, matrices, given, transform)
-    return Rows(on_blocks(problem, blocks, vectors), index)
+def new_rows(schema: Schema, rows: Rows, problem: Problem, new: NewData) -> NewRows:
+    def is_ones(kind: int) -> bool:
+        return bool((rows.column_ends(kind) == 1).all())
+
+    matrices, vectors, index = read_new_rows(schema, new, rows.in_memory, is_ones)
+    return NewRows(for_prediction(problem, matrices, vectors), index)
+
+
+def read_counts(which: str, y_values: Any, fitted: Rows, rows: NewRows) -> np.ndarray | None:
+    """Return the counts whose probabilities are wanted, if any are."""
+    if which != "prob" or y_values is not None:
+        return np.atleast_1d(y_values) if which == "prob" else None
+    if (fitted.largest_count + 1) * len(rows.problem.y) > _MAX_DEFAULT_CELLS:
+        raise ValueError("pass y_values: every count up to the largest is too many for these rows")
+    return np.arange(int(fitted.largest_count) + 1)
 
 
 def read_which(which: Any, problem: Problem) -> str:
@@ -78,18 +78,10 @@ def read_which(which: Any, problem: Problem) -> str:
     return which
 
 
-def read_counts(y_values: Any, inputs: Inputs, rows: Rows) -> np.ndarray:
-    if y_values is not None:
-        return np.atleast_1d(y_values)
-    if (inputs.y.max() + 1) * len(rows.problem.y) > _MAX_DEFAULT_CELLS:
-        raise ValueError("pass y_values: every count up to the largest is too many for these rows")
-    return np.arange(int(inputs.y.max()) + 1)
-
-
 def quantity(problem: Problem, params: Floats, which: str, counts: Any = None) -> Floats:
     """Return one of WHICH, with the rows on the last axis."""
     if which == "linear":
-        linear = problem.predictor(MEAN, params)
+        linear = problem.linear(MEAN, params)
         has_exposure = problem.has_log_link and problem.exposure is not None
         return linear + np.log(np.asarray(problem.exposure)) if has_exposure else linear
     mu, nu, logit = problem.row_parameters(params)
@@ -102,13 +94,6 @@ def quantity(problem: Problem, params: Floats, which: str, counts: Any = None) -
         "prob": lambda: problem.family.distribution(mu, nu, logit).pmf(counts[:, None]),
     }
     return np.where(np.isnan(mu), np.nan, getters[which]())
-
-
-def predict(inputs: Inputs, rows: Rows, params: Floats, which: str, y_values: Any) -> Any:
-    if which != "linear":
-        checked_parameters(rows.problem, params, rows.labels)
-    counts = read_counts(y_values, inputs, rows) if which == "prob" else None
-    return labelled(quantity(rows.problem, params, which, counts).T, rows.labels, counts)
 
 
 def draw(frozen: Any, size: int | None, random_state: Any) -> np.ndarray:
@@ -128,7 +113,7 @@ def draw(frozen: Any, size: int | None, random_state: Any) -> np.ndarray:
 
 def checked_parameters(problem: Problem, params: Floats, index: pd.Index | None) -> list[Any]:
     """Return each row's mu, nu and logit; raise where the link gives no valid mean."""
-    parameters, linear = problem.row_parameters(params), problem.predictor(MEAN, params)
+    parameters, linear = problem.row_parameters(params), problem.linear(MEAN, params)
     require(
         ~np.isnan(parameters[MEAN]) | np.isnan(linear),
         linear,
@@ -137,3 +122,187 @@ def checked_parameters(problem: Problem, params: Floats, index: pd.Index | None)
         index,
     )
     return parameters
+
+
+def predict(fitted: Rows, rows: NewRows, params: Floats, which: str, y_values: Any) -> Any:
+    if which != "linear":
+        checked_parameters(rows.problem, params, rows.labels)
+    counts = read_counts(which, y_values, fitted, rows)
+    return labelled(quantity(rows.problem, params, which, counts).T, rows.labels, counts)
+
+
+class RowMeans(NamedTuple):
+    """Each row's mean, with what its limits and those of its count are made from."""
+
+    mean: Floats
+    se: Floats
+    parameters: list[Any]  # mu, nu and the zero part's logit
+    zeros: Zeros | None
+    link: links.Link
+    exposure: Floats | None
+    linear: Floats
+    linear_se: Floats | None  # None for the models of zeros, whose limits are made on the log scale
+
+    @classmethod
+    def of(cls, fitted: Fitted, problem: Problem) -> Self:
+        params, zeros = fitted.params, problem.family.zeros
+        (mean, slopes), linear_se = problem.mean(params), None
+        if zeros is None:
+            columns = problem.predictors[MEAN].matrix
+            others = problem.layout.zeros(problem.size, params.size - columns.shape[1])
+            linear_se = fitted.covariance.errors(side_by_side([columns, others]))
+            se: Floats = abs(slopes[MEAN]) * linear_se
+        else:
+            se = fitted.covariance.errors(problem.jacobian(slopes))
+        scale = problem.link, problem.exposure, problem.linear(MEAN, params), linear_se
+        return cls(mean, se, problem.row_parameters(params), zeros, *scale)
+
+    @np.errstate(all="ignore")  # an estimate on a boundary has endless limits
+    def limits(self, bound: float) -> Floats:
+        sides = bound * np.array([[-1.0], [1.0]])
+        if self.linear_se is None:
+            return (self.mean * np.exp(sides * self.se / self.mean)).T
+        curve = partial(mean_curve, self.link, exposure=self.exposure)
+        limits, end_slopes, _ = curve(self.linear + sides * self.linear_se)
+        if type(self.link) is not links.Log:
+            # Past the link's valid side, the mean has reached 0 or grown without bound.
+            slope = curve(self.linear).slope
+            is_past = (np.isnan(limits) | (end_slopes * slope < 0)) & ~np.isnan(self.linear)
+            limits = np.where(is_past, np.where(sides * slope > 0, np.inf, 0.0), limits)
+        return np.sort(limits, axis=0).T
+
+
+class Prediction:
+    """What `get_prediction` returns: predicted values with their uncertainty.
+
+    Limits for a row's mean are made on the scale of the link. Those for any other quantity, and for
+    an average, are symmetric.
+
+    Attributes
+    ----------
+    predicted, se : ndarray
+        The values and their standard errors. Also `predicted_mean` and `se_mean`.
+    row_labels : Index or None
+
+    Examples
+    --------
+    >>> from cmpmu import GLM
+    >>> results = GLM.from_formula("y ~ 1", {"y": [2, 3, 3, 4, 5, 7]}, nu=1).fit()
+    >>> results.get_prediction().conf_int()[0].round(2)
+    array([2.68, 5.97])
+    """
+
+    def __init__(
+        self,
+        predicted: Floats,
+        se: Floats,
+        row_labels: Any,
+        df: float,
+        means: RowMeans | None = None,
+        has_count_columns: bool = False,
+    ) -> None:
+        self.predicted = self.predicted_mean = predicted
+        self.se = self.se_mean = se
+        self.row_labels: pd.Index | None = row_labels
+        self._df, self._means, self._has_count_columns = df, means, has_count_columns
+
+    @property
+    def var_pred(self) -> Floats:
+        """The squares of the standard errors."""
+        return self.se**2
+
+    @property
+    def tvalues(self) -> Floats:
+        """The values over their standard errors."""
+        return self.predicted / self.se
+
+    def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Floats:
+        """Return limits for the predicted values, or with `obs` for a new count.
+
+        Limits for a count are quantiles of the fitted distribution. They cover at least
+        1 - alpha of it, and leave out the uncertainty of the estimates.
+        """
+        bound, means = critical_value(alpha, self._df), self._means
+        if means is None and obs:
+            raise ValueError("obs=True needs a prediction of each row's mean")
+        if means is None:
+            margin = bound * self.se
+            return np.stack([self.predicted - margin, self.predicted + margin], -1).reshape(-1, 2)
+        if not obs:
+            return means.limits(bound)
+        frozen = FAMILIES[means.zeros].distribution(*means.parameters)
+        return np.column_stack([frozen.ppf(alpha / 2), frozen.isf(alpha / 2)])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the values, their standard errors and limits; by default also those of a count."""
+        values = [np.ravel(self.predicted), np.ravel(self.se), *self.conf_int(alpha).T]
+        names = ["predicted", "se", "ci_lower", "ci_upper"]
+        if self._has_count_columns:
+            values += [*self.conf_int(alpha, obs=True).T]
+            names = [
+                "mean",
+                "mean_se",
+                "mean_ci_lower",
+                "mean_ci_upper",
+                "obs_ci_lower",
+                "obs_ci_upper",
+            ]
+        return pd.DataFrame(dict(zip(names, values, strict=True)), self.row_labels)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"format": FORMAT, "_means": self._means and self._means._asdict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format" in state:
+            require_format(state)
+            vars(self).update(state, _means=state["_means"] and RowMeans(**state["_means"]))
+            del vars(self)["format"]
+            return
+        fitted, problem, labels = earlier_prediction(state)
+        if problem is None:
+            Prediction.__init__(self, state["predicted"], state["se"], labels, fitted.df)
+        else:
+            has_count_columns = not state.get("_has_generic_columns")
+            vars(self).update(
+                vars(mean_prediction(fitted, NewRows(problem, labels), has_count_columns))
+            )
+
+
+def mean_prediction(fitted: Fitted, rows: NewRows, has_count_columns: bool) -> Prediction:
+    checked_parameters(rows.problem, fitted.params, rows.labels)
+    means = RowMeans.of(fitted, rows.problem)
+    return Prediction(means.mean, means.se, rows.labels, fitted.df, means, has_count_columns)
+
+
+def averaging_weights(given: Any, rows: NewRows, default: Floats | None) -> Floats:
+    size = len(rows.problem.y)
+    if given is None:
+        return np.full(size, 1 / size) if default is None else default / default.sum()
+    weights = as_vector(given, "agg_weights", rows.labels, size)
+    require_weights(weights, "agg_weights")
+    return weights / weights.sum()
+
+
+def delta_prediction(
+    fitted: Fitted, rows: NewRows, which: str, counts: Any, weights: Floats | None
+) -> Prediction:
+    """Predict for each row, or with `weights` on average."""
+    problem, params = rows.problem, fitted.params
+    if which != "linear":
+        checked_parameters(problem, params, rows.labels)
+    function = partial(quantity, which=which, counts=counts)
+    values = np.atleast_2d(function(problem, params))
+    slopes = predictor_slopes(function, problem, params)
+    errors = []
+    for line in range(len(values)):  # one for each count
+        gradients = problem.jacobian({k: np.atleast_2d(s)[line] for k, s in slopes.items()})
+        errors.append(
+            fitted.covariance.errors(gradients if weights is None else weights @ gradients)
+        )
+    if weights is not None:
+        return Prediction(values @ weights, np.array(errors), counts, fitted.df)
+    if counts is None:
+        return Prediction(values[0], errors[0], rows.labels, fitted.df)
+    labels = range(len(problem.y)) if rows.labels is None else rows.labels.to_flat_index()
+    index = pd.MultiIndex.from_product([labels, counts])
+    return Prediction(values.T, np.array(errors).T, index, fitted.df)

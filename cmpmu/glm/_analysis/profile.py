@@ -11,11 +11,11 @@ from tqdm.auto import tqdm
 
 from ..._checks import warn
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN
 from .._fitting.constraints import with_coefficient
 from .._fitting.covariance import MOVES
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, as_sparse, on_top_of_each_other, scale_rows
+from .._predictors import DISPERSION, MEAN
 from .fitted import Fitted, require_alpha
 from .likelihood_ratio import Refits
 
@@ -74,8 +74,8 @@ def _open_sides(fitted: Fitted, problem: Problem, kind: int, place: int) -> list
     blend = np.sqrt(np.arange(len(own)) + 2)
 
     def moves_back(rows: Problem) -> Matrix:
-        away = -np.ones(rows.size) if kind == MEAN else np.sign(rows.predictor(kind, params))
-        moves = scale_rows(as_sparse(rows.blocks[kind].matrix @ directions), -away)
+        away = -np.ones(rows.size) if kind == MEAN else np.sign(rows.linear(kind, params))
+        moves = scale_rows(as_sparse(rows.predictors[kind].matrix @ directions), -away)
         moves.data[abs(moves.data) < MOVES / 100] = 0
         return moves[np.unique((moves @ blend).round(9), return_index=True)[1]]
 
@@ -134,7 +134,9 @@ def profile_intervals(
     """Return the limits of the parameters at `places`."""
     require_alpha(alpha)
     problem = fitted.problem
-    columns = [(kind, j) for kind, block in problem.blocks.items() for j in range(len(block.names))]
+    columns = [
+        (kind, j) for kind, block in problem.predictors.items() for j in range(len(block.names))
+    ]
     limits: list[Any] = []
     for kind, column in tqdm(
         [columns[place] for place in places], "profiles", delay=3, leave=False

@@ -4,6 +4,7 @@ The unknown effects of one row add up to one normal variable.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,10 @@ import numpy as np
 from ..._checks import warn
 from ..._core import Floats
 from ..._frames import as_frame
-from .._blocks import DISPERSION, MEAN, Grouping
 from .._data.groups import MISSING, UNKNOWN, Groups
 from .._fitting.problem import Problem
 from .._mixed.components import Component
+from .._predictors import DISPERSION, MEAN, Grouping
 from .prediction import quantity
 
 _REACH = 7.5  # in standard deviations
@@ -71,7 +72,11 @@ def _warn_of_new_levels(grouping: Grouping, codes: np.ndarray, frame: Any) -> No
 
 
 def random_rows(
-    groups: Groups, groupings: list[Grouping], components: list[Component], data: Any, effects: str
+    groups: Groups,
+    groupings: Sequence[Grouping],
+    components: Sequence[Component],
+    data: Any,
+    effects: str,
 ) -> RandomRows:
     """`effects` is "fitted", "zero", "average", or "new" for those that rows share by label."""
     if effects == "zero":

@@ -6,12 +6,12 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from .._blocks import ZERO
 from .._data.formulas import Formulas
 from .._data.levels import quoted
 from .._data.nested import Nest
 from .._fitting.problem import Problem
 from .._linalg.bases import RankError
+from .._predictors import ZERO
 
 
 def _first_empty_cell(
@@ -54,14 +54,19 @@ def _empty_cell(
                 f"that occur, as made by data.groupby({list(columns)}).ngroup()"
             )
         only_zero_part = f", or keep {quoted(columns.columns[0])} in formula_zi alone"
-        return (
-            f"the level {where} {lack}. Drop those rows, or merge that level with another"
-            + only_zero_part * (lack == "has only zeros")
+        return f"the level {where} {lack}. Drop those rows, or merge that level with another" + (
+            only_zero_part if lack == "has only zeros" else ""
         )
     return None
 
 
-def explain_rank(error: RankError, problem: Problem, formulas: Formulas) -> str:
+def explain_rank(error: RankError, problem: Problem, formulas: Formulas | None) -> str:
+    has_rows = formulas is not None and len(formulas.frame.index) > 0  # or no cell can be searched
+    if (
+        not (formulas and has_rows and error.kind in formulas.texts)
+        or "random effects" in error.finding
+    ):
+        return str(error)
     involved = {
         name: factors
         for name, factors, at in formulas.terms(error.kind)

@@ -10,13 +10,13 @@ from statsmodels.discrete.discrete_margins import DiscreteMargins
 from statsmodels.stats.outliers_influence import MLEInfluence
 
 from ..._core import Floats
-from .._blocks import MEAN, Block
 from .._fitting.differences import parameter_slopes
 from .._fitting.problem import Problem
 from .._linalg.matrices import as_dense
+from .._predictors import MEAN
 from .diagnostics import cooks_distance
 from .fitted import Fitted
-from .prediction import on_blocks
+from .prediction import for_prediction
 
 _PLACES = "overall", "mean", "median", "zero", "all"
 _METHODS = "dydx", "eyex", "dyex", "eydx"
@@ -27,12 +27,12 @@ class Regressors:
     """The mean's columns, then those that only another part has. A shared one moves in all."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.endog_names = fitted, fitted.inputs.response
+        self.fitted, self.endog_names = fitted, fitted.schema.response
         self.exog_names: list[str] = []
         self.places: dict[int, list[int]] = {}
         columns: dict[bytes, int] = {}
-        for kind, block in fitted.inputs.blocks.items():
-            self.places[kind] = []
+        for kind in fitted.schema.names:
+            block, self.places[kind] = fitted.problem.predictors[kind], []
             for name, column in zip(block.names, as_dense(block.matrix).T, strict=True):
                 self.places[kind].append(columns.setdefault(column.tobytes(), len(columns)))
                 self.exog_names += [name] * (len(columns) - len(self.exog_names))
@@ -40,9 +40,8 @@ class Regressors:
 
     def mean_and_slopes(self, exog: Floats, params: Floats) -> tuple[Floats, Floats]:
         """Return the mean at an exposure of 1 and no offset, and its derivative in each column."""
-        names = {kind: block.names for kind, block in self.fitted.inputs.blocks.items()}
-        blocks = {kind: Block(exog[:, at], names[kind]) for kind, at in self.places.items()}
-        problem = on_blocks(self.fitted.problem, blocks, {})
+        matrices = {kind: exog[:, at] for kind, at in self.places.items()}
+        problem = for_prediction(self.fitted.problem, matrices, {})
         (mean, slopes), total = problem.mean(params), np.zeros_like(exog)
         for kind, at in self.places.items():
             total[:, at] += np.outer(slopes[kind], params[problem.slices[kind]])
@@ -72,7 +71,7 @@ class Regressors:
 
 
 class Margins(DiscreteMargins):
-    """statsmodels' class, whose tables it keeps, with the effects computed for this model."""
+    """What `get_margeff` returns: statsmodels' `DiscreteMargins`, computed for this model."""
 
     def __init__(self, fitted: Fitted, *options: Any) -> None:
         if fitted.problem.layout.dense_work(fitted.problem.size, fitted.params.size) > _MOST_WORK:
@@ -142,17 +141,27 @@ def observed_leverage(problem: Problem, params: Floats) -> Floats:
     _, slope, bend = curves[MEAN]
     bends = terms.second[MEAN, MEAN] * slope**2 + terms.first[MEAN] * bend
     weights = -problem.row_weights * bends
-    basis = np.linalg.qr(as_dense(problem.blocks[MEAN].matrix, "the observed leverage"))[0]
+    basis = np.linalg.qr(as_dense(problem.predictors[MEAN].matrix, "the observed leverage"))[0]
     return weights * (basis * np.linalg.solve((basis.T * weights) @ basis, basis.T).T).sum(axis=1)
 
 
 class Influence(MLEInfluence):
-    """One-step effects of deleting each row. Cook's distance is for the mean's coefficients."""
+    """What `get_influence` returns: statsmodels' `MLEInfluence`, computed for this model.
 
-    def __init__(self, results: Any, fitted: Fitted, leverages: Floats) -> None:
-        exog = as_dense(fitted.problem.blocks[MEAN].matrix, "get_influence")
+    It holds one-step effects of deleting each row. Cook's distance is for the mean's coefficients.
+    """
+
+    def __init__(self, results: Any, leverages: Floats) -> None:
+        exog = as_dense(results._fitted.problem.predictors[MEAN].matrix, "get_influence")
         super().__init__(results, exog=exog, hat_matrix_diag=leverages)
-        self._fitted = fitted
+
+    @property
+    def _fitted(self) -> Fitted:
+        return self.results._fitted
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, results=state["results"]._results)
+        self.__dict__.pop("_fitted", None)  # formats 2 and 3 held it
 
     @cached_property
     def score_obs(self) -> Floats:

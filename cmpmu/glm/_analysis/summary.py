@@ -9,8 +9,8 @@ import textwrap
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib import summary2
-from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from .._data.formulas import Formulas
@@ -37,7 +37,7 @@ def _as_csv_cell(value: Any) -> str:
     try:
         float(text)
     except ValueError:
-        return "'" * text.startswith(("=", "+", "-", "@")) + text
+        return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
     return text
 
 
@@ -47,7 +47,9 @@ def _as_csv(rows: Iterable[Iterable[Any]]) -> str:
     return lines.getvalue().removesuffix("\n")
 
 
-class TextTable(SimpleTable):
+class SummaryTable(SimpleTable):
+    """One of a `Summary`'s tables."""
+
     def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
         table = copy.deepcopy(self)
         for cell in (cell for row in table for cell in row if isinstance(cell.data, str)):
@@ -64,27 +66,33 @@ class TextTable(SimpleTable):
     def as_csv(self, **options: Any) -> str:
         if options:  # they describe statsmodels' own layout
             return str(SimpleTable.as_csv(self._escaped(_as_csv_cell), **options))
-        return _as_csv([[self.title]] * bool(self.title) + self.data)
+        return _as_csv([[self.title], *self.data] if self.title else self.data)
 
 
-class TextSummary(Summary):
-    def _with_notes(self, escape: Callable[[str], str]) -> Summary:
+class Summary(statsmodels_summary.Summary):
+    """What `summary` returns: statsmodels' class, with `as_html`, `as_latex` and `as_csv`."""
+
+    def _with_notes(self, escape: Callable[[str], str]) -> statsmodels_summary.Summary:
         summary = copy.copy(self)
         if self.extra_txt:
             summary.extra_txt = "\n".join(map(escape, self.extra_txt.split("\n")))
         return summary
 
     def as_html(self) -> str:
-        return str(Summary.as_html(self._with_notes(_as_html)))
+        return str(statsmodels_summary.Summary.as_html(self._with_notes(_as_html)))
 
     def as_latex(self) -> str:
-        return str(Summary.as_latex(self._with_notes(_as_latex)))
+        return str(statsmodels_summary.Summary.as_latex(self._with_notes(_as_latex)))
 
     def as_csv(self) -> str:
-        return str(Summary.as_csv(self._with_notes(lambda line: _as_csv([[line]]))))
+        return str(
+            statsmodels_summary.Summary.as_csv(self._with_notes(lambda line: _as_csv([[line]])))
+        )
 
 
-class TextSummary2(summary2.Summary):
+class Summary2(summary2.Summary):
+    """What `summary2` returns: statsmodels' class, whose `tables` are frames."""
+
     def as_html(self) -> str:
         def escape(value: Any) -> Any:
             return _as_html(value) if isinstance(value, str) else value
@@ -105,8 +113,7 @@ def reml_advice(results: Any, can_refit: bool) -> list[str]:
     return [
         f"With {rows / (rows - df):.3g} rows for each coefficient, maximum likelihood overstates "
         f"nu by about {bias:.{0 if bias > 0.02 else 1}%}, and standard errors are too small"
-        + ": use fit(reml=True)"
-        * can_refit
+        + (": use fit(reml=True)" if can_refit else "")
     ]
 
 
@@ -125,7 +132,7 @@ def poisson_note(test: Any, has_constant_nu: bool) -> str:
         f"Against Poisson (nu = 1), by test_poisson(): likelihood ratio {test.statistic:.4g} on "
         f"{test.df} df, p = {test.pvalue:.3g}"
     )
-    return note + ". The row for nu tests nu = 0" * has_constant_nu
+    return f"{note}. The row for nu tests nu = 0" if has_constant_nu else note
 
 
 def summarise(
@@ -136,12 +143,12 @@ def summarise(
     alpha: float,
     yname: str | None,
     xname: Any,
-) -> TextSummary:
+) -> Summary:
     model = results.model
     left = {
         "Dep. Variable:": yname or model.endog_names,
         "Link Function:": type(model.link).__name__,
-        "Dispersion nu:": dispersion + " (fixed)" * (model.nu is not None),
+        "Dispersion nu:": dispersion if model.nu is None else f"{dispersion} (fixed)",
         "Converged:": results.converged,
         "Covariance Type:": results.cov_type,
         "Rows Dropped:": model.n_dropped,
@@ -150,18 +157,18 @@ def summarise(
         "No. Observations:": f"{model.wnobs:.12g}",
         "Df Residuals:": f"{results.df_resid:.12g}",
         "Df Model:": results.df_model,
-        "REML " * results.reml + "Log-Likelihood:": f"{results.llf:.4f}",
+        "REML Log-Likelihood:" if results.reml else "Log-Likelihood:": f"{results.llf:.4f}",
         "AIC (by ML):" if results.reml else "AIC:": f"{results.aic:.2f}",
         "BIC (by ML):" if results.reml else "BIC:": f"{results.bic:.2f}",
     }
     names = {"yname": left["Dep. Variable:"], "xname": parameter_names(model, xname)}
     gleft, gright = ([(key, [str(value)]) for key, value in side.items()] for side in (left, right))
-    summary = TextSummary()
+    summary = Summary()
     summary.add_table_2cols(results, title, gleft, gright, **names)
     if len(results.params):
         summary.add_table_params(results, alpha=alpha, use_t=results.use_t, **names)
     for table in summary.tables:  # statsmodels offers no way to choose their class
-        table.__class__ = TextTable
+        table.__class__ = SummaryTable
     if notes:
         summary.add_extra_txt([textwrap.fill(f"{note}.", 78) for note in notes])
     return summary
@@ -169,7 +176,7 @@ def summarise(
 
 def random_effects_table(
     sds: Any, correlations: Any, sizes: dict[str, int], alpha: float
-) -> TextTable:
+) -> SummaryTable:
     rows = []
     for group, size in sizes.items():
         lines = [(f"sd {term}", values) for term, values in sds.loc[group].iterrows()]
@@ -189,7 +196,7 @@ def random_effects_table(
         f"[{alpha / 2:g}",
         f"{1 - alpha / 2:g}]",
     ]
-    return TextTable(
+    return SummaryTable(
         rows,
         headers,
         txt_fmt={
@@ -208,6 +215,3 @@ def parameter_names(model: Any, xname: Any) -> list[str]:
     if xname is not None and len(given) not in (len(names), len(names) - model.k_extra):
         raise ValueError(f"xname must hold one name for each of {names}, or of the mean's")
     return [*given, *names[len(given) :]]
-
-
-_TextSummary = TextSummary  # the name under which stored summaries know it

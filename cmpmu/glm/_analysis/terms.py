@@ -9,12 +9,13 @@ from scipy import linalg
 
 from ..._checks import listed
 from ..._core import Floats
-from .._blocks import MEAN
-from .._data.inputs import PREFIXES, Inputs
+from .._data.inputs import PREFIXES
 from .._data.nested import families_of
-from .._data.typical import computed_factors, typical_values
+from .._data.schema import computed_factors
 from .._fitting.problem import Problem
-from .._linalg.matrices import as_dense, varies
+from .._linalg.matrices import as_dense
+from .._predictors import MEAN
+from .fitted import Fitted
 
 
 class Term(NamedTuple):
@@ -36,16 +37,15 @@ class Term(NamedTuple):
         return linalg.null_space(self.shared.T).T
 
 
-def terms_of(inputs: Inputs) -> list[Term]:
+def terms_of(fitted: Fitted) -> list[Term]:
     """Without a formula, each column is a term."""
-    found = []
-    for kind, block in inputs.blocks.items():
-        if inputs.formulas is None or kind not in inputs.formulas.texts:
-            can_go = varies(block.matrix)
-            found += [Term(n, kind, slice(j, j + 1), can_go[j]) for j, n in enumerate(block.names)]
+    found, formulas = [], fitted.schema.formulas
+    for kind, names in fitted.schema.names.items():
+        if formulas is None or kind not in formulas.texts:
+            can_go = fitted.varies(kind)
+            found += [Term(n, kind, slice(j, j + 1), can_go[j]) for j, n in enumerate(names)]
             continue
-        terms = inputs.formulas.terms(kind)
-        aliases = inputs.formulas.aliases.get(kind)
+        terms, aliases = formulas.terms(kind), formulas.aliases.get(kind)
         for name, factors, at in terms:
             stays = name == "1" or any(factors < others for _, others, _ in terms)
             title = PREFIXES[kind] + ("Intercept" if name == "1" else name)
@@ -57,7 +57,7 @@ def terms_of(inputs: Inputs) -> list[Term]:
 
 def read_constraints(constraints: Any, problem: Problem) -> tuple[Floats, Floats]:
     """Return (M, delta) for what statsmodels' Wald tests accept, or an M for the mean alone."""
-    names, mean_names = problem.names, problem.blocks[MEAN].names
+    names, mean_names = problem.names, problem.predictors[MEAN].names
     first = np.asarray(constraints[0] if isinstance(constraints, tuple) else constraints)
     is_short = first.dtype.kind in "biuf" and first.shape[-1:] == (len(mean_names),)
     try:
@@ -70,12 +70,12 @@ def read_constraints(constraints: Any, problem: Problem) -> tuple[Floats, Floats
     return matrix, np.asarray(parsed.constants, float).ravel()
 
 
-def level_coding(inputs: Inputs, name: str) -> tuple[list[Any], Floats, slice]:
+def level_coding(fitted: Fitted, name: str) -> tuple[list[Any], Floats, slice]:
     """Return the levels of a factor in the mean, the row that codes each, and its columns."""
-    formulas, factors = inputs.formulas, {}
+    formulas, factors = fitted.schema.formulas, {}
     if formulas is None:
         raise ValueError("t_test_pairwise needs a model built from a formula")
-    typical = typical_values(inputs)
+    typical = fitted.rows.overview.typical
     computed = {factor.text: factor.levels for factor in computed_factors(formulas, typical)}
     for term, parts, at in formulas.terms(MEAN):
         columns = [term] if term in computed else formulas.level_columns(parts)

@@ -1,14 +1,15 @@
 """Tables of the random effects' standard deviations and correlations, and tests of them."""
 
 import math
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._blocks import Grouping
 from .._mixed.components import Component
+from .._predictors import Grouping
 
 
 def _sd_limits(own: Component, column: int, bound: float) -> list[float]:
@@ -34,7 +35,9 @@ def _sd_limits(own: Component, column: int, bound: float) -> list[float]:
     return [math.sqrt(max(end - noise, 0)) for end in (lower, upper)]
 
 
-def sd_table(groupings: list[Grouping], components: list[Component], alpha: float) -> pd.DataFrame:
+def sd_table(
+    groupings: Sequence[Grouping], components: Sequence[Component], alpha: float
+) -> pd.DataFrame:
     rows, bound = {}, stats.norm.isf(alpha / 2)
     for grouping, own in zip(groupings, components, strict=True):
         for j, name in enumerate(grouping.columns.names):
@@ -54,7 +57,7 @@ def _pairs(grouping: Grouping) -> list[tuple[int, int]]:
 
 @np.errstate(all="ignore")  # a correlation with a variance of 0 is undefined
 def correlation_table(
-    groupings: list[Grouping], components: list[Component], alpha: float
+    groupings: Sequence[Grouping], components: Sequence[Component], alpha: float
 ) -> pd.DataFrame:
     """Limits are Wald's on Fisher's z. At 1 or -1 there are none, so they span the range."""
     rows, bound = {}, stats.norm.isf(alpha / 2) * np.array([-1, 1])
@@ -68,17 +71,5 @@ def correlation_table(
     return pd.DataFrame(list(rows.values()), index, ["corr", "lower", "upper"], dtype=float)
 
 
-def parameter_count(groupings: list[Grouping]) -> int:
+def parameter_count(groupings: Sequence[Grouping]) -> int:
     return sum(len(grouping.columns.names) + len(_pairs(grouping)) for grouping in groupings)
-
-
-def boundary_pvalue(statistic: float, df: int, variances: int) -> float:
-    """Under the null, each added variance is estimated as 0 half the time, and loses its df.
-
-    That is asymptotically right for one variance, and for several whose estimates are independent.
-    """
-    if statistic < 1e-6:
-        return 1.0
-    lost = np.arange(variances + 1)
-    tails = np.where(df > lost, stats.chi2.sf(statistic, np.maximum(df - lost, 1)), 0.0)
-    return float(stats.binom.pmf(lost, variances, 0.5) @ tails)

@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ..._frames import as_vector
-from .._blocks import MEAN, Block
 from .._data.inputs import (
     ARGUMENTS,
-    Inputs,
+    Gaps,
     Matrices,
+    complete_rows,
     default_names,
     index_of,
     prefixed,
     read_vectors,
 )
-from .._data.missing import Gaps, complete_rows
+from .._data.schema import Schema
+from .._predictors import MEAN, Block
+from .._rows import RowsElsewhere
 from .data import DaskData, Piece, Reader
 from .pairing import Paired, Partition, is_by_row, paired
 from .partitions import Passes
@@ -36,7 +38,6 @@ class _ArrayReader:
         rows = len(given["endog"])
         y = as_vector(given.pop("endog"), "endog", None, rows)
         matrices = {kind: given.pop(name, None) for kind, name in ARGUMENTS.items()}
-        matrices = {k: np.ones(rows) if np.isscalar(m) else m for k, m in matrices.items()}
         groups = [given.pop(name) for name in list(given) if name.startswith("groups")]
         read, vectors = Matrices(matrices, None, rows), read_vectors(given, None, None, rows)
         is_kept, gaps = complete_rows({"endog": np.isnan(y)} | read.missing(), vectors, rows)
@@ -82,8 +83,7 @@ def from_dask_arrays(
     vectors: dict[str, Any],
     missing: str | None,
     is_truncated: bool,
-) -> tuple[Inputs, DaskData]:
-    """A number in place of a matrix stands for a column of ones."""
+) -> tuple[Schema, RowsElsewhere]:
     if not (is_by_row(endog) and is_by_row(matrices[MEAN])):
         raise ValueError("endog must hold one count for each row of the matrix exog")
     named = {ARGUMENTS[k]: m for k, m in matrices.items()} | {"endog": endog} | vectors
@@ -101,7 +101,6 @@ def from_dask_arrays(
     columns = {k: list(map(str, m.columns)) for k, m in matrices.items() if hasattr(m, "columns")}
     ends = data.summary.ends.items()
     blocks = prefixed({k: Block(rows, columns.get(k) or default_names(rows)) for k, rows in ends})
-    index = pd.RangeIndex(2) if columns else None
-    inputs = Inputs(data.summary.y_ends, response, blocks, {}, np.ones(2, dtype=bool), index)
-    inputs.named_blocks = tuple(columns)
-    return data.stand_in(inputs, {}), data
+    names, elsewhere = {kind: block.names for kind, block in blocks.items()}, data.as_rows({})
+    vector_names = tuple(elsewhere.overview.vector_means)
+    return Schema(response, names, vector_names, bool(columns), tuple(columns)), elsewhere

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from functools import partial
 from operator import add
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._fitting.covariance import Clusters, ClusterSums
+from .._fitting.covariance import ClusterSums
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, on_top_of_each_other
 from .._linalg.roots import Squares
-from .._options import require_groups
+from .._rows import require_groups
 from .columns import ODD, kinds_of, label_keys, require_one_kind
 from .data import DaskData, Piece, Reader
 from .partitions import mapped
@@ -72,7 +72,7 @@ def _totals(sums: ClusterSums, builder: ProblemBuilder, piece: Piece, codes: np.
     return sums(builder(piece), codes)
 
 
-class _DaskClusters:
+class DaskClusters:
     def __init__(self, data: DaskData, columns: list[Any], ways: list[int]) -> None:
         self.passes, self.ways = data.passes, ways
         self.partitions, self.read = data.source.partitions(columns)
@@ -91,15 +91,3 @@ class _DaskClusters:
     def squares(self, problem: Problem, sums: ClusterSums) -> Squares:
         assert isinstance(problem, PartitionedProblem)
         return self._run(partial(_totals, sums, problem.builder), Squares.of, Squares.plus)
-
-
-class DaskGroups:
-    def __init__(self, data: DaskData) -> None:
-        self.data = data
-
-    def clusters(self, columns: list[Any]) -> tuple[Clusters, ...]:
-        ways = [[0]] if len(columns) == 1 else [[0], [1], [0, 1]]
-        return tuple(_DaskClusters(self.data, columns, way) for way in ways)
-
-    def codes(self, labels: Any, name: str) -> NoReturn:
-        raise ValueError("errors for rows in time are not offered for Dask data")

@@ -15,7 +15,7 @@ from pandas.api.types import infer_dtype, union_categoricals
 from ..._core import Floats
 from ..._frames import is_span, is_text, to_numbers
 from .._data.levels import MAX_LEVELS, refuse_levels, refuse_numbers_as_text
-from .._data.typical import Typical
+from .._data.schema import Typical
 
 ODD = np.uint64(0x9E3779B97F4A7C15)  # mixes two keys into one
 

@@ -10,17 +10,18 @@ import pandas as pd
 
 from ..._checks import require_counts
 from ..._core import Floats
-from .._blocks import Block
+from .._data.designs import require_finite
 from .._data.inputs import (
-    Inputs,
+    Gaps,
     are_fractional,
-    require_finite,
     require_positive,
     require_vectors,
     warn_of_fractions,
 )
-from .._data.missing import Gaps
+from .._data.schema import Typical
 from .._linalg.matrices import Matrix, column_ends
+from .._predictors import Block
+from .._rows import Counts, Overview, RowsElsewhere
 from .partitions import Passes, fits_in_memory, mapped, persisted
 
 T = TypeVar("T")
@@ -171,18 +172,14 @@ class DaskData:
         kept = [piece for piece, size in zip(self.kept, self.sizes, strict=True) if size]
         return mapped(partial(_on_kept, function), kept)
 
-    def stand_in(self, inputs: Inputs, typical: dict[str, Any]) -> Inputs:
-        """Give inputs their counts, and the mean offset and exposure, as `without_rows` does."""
+    def as_rows(self, typical: dict[str, Typical]) -> RowsElsewhere:
         summary, rows = self.summary, self.gaps.rows - self.gaps.dropped
         if not summary.total_weight:
             raise ValueError("freq_weights are all zero: no data is left")
         if summary.are_fractional:
             warn_of_fractions(summary.total_weight, rows)
-        sums = summary.vector_sums.items()
-        inputs.vectors = {name: np.full(2, total / summary.total_weight) for name, total in sums}
-        inputs.removed = {
-            "counts": (rows, summary.total_weight, self.gaps.dropped),
-            "typical": {name: tuple(column) for name, column in typical.items()},
-            "is_dask": True,
-        }
-        return inputs
+        means = {name: total / summary.total_weight for name, total in summary.vector_sums.items()}
+        overview = Overview(float(summary.y_ends[1]), summary.ends, means, typical)
+        return RowsElsewhere(
+            Counts(rows, summary.total_weight, self.gaps.dropped), overview, True, self
+        )

@@ -11,12 +11,12 @@ import pandas as pd
 from dask.dataframe.utils import make_meta
 
 from ..._frames import column_of, is_dask
-from .._blocks import Block
 from .._data.formulas import Formulas
-from .._data.inputs import Inputs, read_vectors, title_of
-from .._data.missing import Gaps, complete_rows
+from .._data.inputs import Gaps, complete_rows, read_vectors, title_of
 from .._data.row_check import OtherRowsError
-from .._data.without_rows import LearnedFormulas
+from .._data.schema import LearnedFormulas, Schema
+from .._predictors import Block
+from .._rows import RowsElsewhere
 from .columns import ColumnSummary, sample
 from .data import DaskData, Piece, Reader
 from .formulas import Plan, PooledFormulas, Scan
@@ -99,20 +99,13 @@ def _both_summaries(a: Summaries, b: Summaries) -> Summaries:
     return a[0].plus(b[0]), both or a[1] or b[1]
 
 
-def _like_fitted(formulas: Formulas, columns: dict[str, pd.Series], rows: int) -> pd.DataFrame:
-    """Dates get one unit too, or code such as astype(int) would differ between partitions."""
-    plain, types = formulas.like_fitted(columns, rows), formulas.frame.dtypes
-    times = {name: dtype for name, dtype in types.items() if dtype.kind in "mM"}
-    return plain.astype(times) if times else plain
-
-
 def _scan(
     rows: _CompleteRows, formulas: Formulas, todo: Plan, partition: pd.DataFrame
 ) -> Scan | None:
     frame = rows(partition)[0]
     if not len(frame):
         return None
-    return Scan.of(_like_fitted(formulas, rows.columns(frame), len(frame)), todo, formulas.context)
+    return Scan.of(formulas.like_fitted(rows.columns(frame), len(frame)), todo, formulas.context)
 
 
 def _both_scans(a: Scan | None, b: Scan | None) -> Scan | None:
@@ -141,7 +134,7 @@ class _FrameReader:
         if not len(frame):
             return None, gaps
         formulas, columns = self.formulas, self.rows.columns(frame)
-        plain = _like_fitted(formulas, columns, len(frame))
+        plain = formulas.like_fitted(columns, len(frame))
         response, y = formulas.response(columns, plain.index)
         blocks = {k: Block(formulas.matrix(k, plain), names) for k, names in self.names.items()}
         piece = Piece(y, blocks, vectors, [frame[name] for name in self.groups], frame.index)
@@ -209,7 +202,7 @@ def from_dask_frame(
     namespace: Mapping[str, Any],
     missing: str | None,
     is_truncated: bool,
-) -> tuple[Inputs, DaskData]:
+) -> tuple[Schema, RowsElsewhere]:
     if not hasattr(data, "columns"):
         raise TypeError(f"data must be a Dask DataFrame, not a Dask {type(data).__name__}")
     if vectors.pop("exog_infl") is not None:
@@ -242,7 +235,6 @@ def from_dask_frame(
         read = _FrameReader(rows, learned, names, is_truncated)
         source = _FrameSource(data, columns, beside, parts, read, passes)
         found = DaskData(source, complete * formulas.bytes_per_row, passes)
-    blocks = {kind: Block(ends, names[kind]) for kind, ends in found.summary.ends.items()}
-    two_rows = np.ones(2, dtype=bool), pd.RangeIndex(2)
-    inputs = Inputs(found.summary.y_ends, response, blocks, {}, *two_rows, learned, named)
-    return found.stand_in(inputs, typical), found
+    elsewhere = found.as_rows(typical)
+    vector_names = tuple(elsewhere.overview.vector_means)
+    return Schema(response, names, vector_names, True, (), named, learned), elsewhere

@@ -6,8 +6,9 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NamedTuple, NoReturn, Self, TypeVar
 
-from .._blocks import DISPERSION, MEAN, Block, ones_block
+from ..._core import Floats
 from .._fitting.problem import Problem
+from .._predictors import MEAN
 from .data import DaskData, Piece
 from .partitions import mapped, persisted
 
@@ -22,17 +23,8 @@ class ProblemBuilder:
     steps: tuple[Callable[[Problem], Problem], ...] = ()
 
     def __call__(self, piece: Piece) -> Problem:
-        blocks = {k: Block(b.matrix, self.model.blocks[k].names) for k, b in piece.blocks.items()}
-        if self.model.has_constant_nu:
-            blocks[DISPERSION] = ones_block(len(piece.y), "nu")
-        rows = replace(
-            self.model,
-            y=piece.y,
-            blocks=dict(sorted(blocks.items())),
-            offset=piece.vectors.get("offset"),
-            exposure=piece.vectors.get("exposure"),
-            weights=piece.vectors.get("freq_weights"),
-        )
+        matrices = {kind: block.matrix for kind, block in piece.blocks.items()}
+        rows = self.model.on_rows(piece.y, matrices, piece.vectors)
         return _in_turn(self.steps, rows)
 
 
@@ -50,7 +42,7 @@ class _Held(NamedTuple):
 
 
 class PartitionedProblem(Problem):
-    """Its blocks have no rows, and it has no `y`: code that reaches for them fails at once."""
+    """Its predictors have no rows, and it has no `y`: code that reaches for them fails at once."""
 
     is_in_memory = False
     data: DaskData
@@ -65,10 +57,10 @@ class PartitionedProblem(Problem):
         self.__dict__.update(own, y=None, data=data, builder=builder, shape=shape, made=made)
 
     @classmethod
-    def of(cls, data: DaskData, stand_in: Problem) -> Self:
-        model = stand_in.rows(slice(0))
-        blocks = {k: Block(m, model.blocks[k].names) for k, m in data.summary.no_rows.items()}
-        model = replace(model, blocks=model.blocks | blocks)
+    def of(cls, data: DaskData, form: Problem) -> Self:
+        model = form.on_rows(
+            form.y, data.summary.no_rows, dict.fromkeys(data.summary.vector_sums, form.y)
+        )
         return cls(data, ProblemBuilder(model), model)
 
     def __reduce__(self) -> NoReturn:
@@ -112,5 +104,17 @@ class PartitionedProblem(Problem):
         builder = replace(self.builder, steps=(*self.builder.steps, function))
         return type(self)(self.data, builder, function(self.shape), self.made)
 
-    def watched(self) -> AbstractContextManager[Any]:
+    def watched(self, progress: bool | None = None) -> AbstractContextManager[object]:
+        if progress is not None:
+            self.data.passes.shows_progress = progress
         return self.data.passes.watched()
+
+    def require_in_memory(self, what: str, advice: str) -> None:
+        raise ValueError(f"{what} is not offered for Dask data: {advice}")
+
+    def longest_moves(self, step: Floats, harmless: float) -> dict[int, float]:
+        places = {kind: at for kind, at in self.slices.items() if self.is_on_log_scale(kind)}
+        bounds = {kind: float(self.reach[at] @ abs(step[at])) for kind, at in places.items()}
+        if all(bound <= harmless for bound in bounds.values()):
+            return bounds
+        return super().longest_moves(step, harmless)

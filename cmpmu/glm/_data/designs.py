@@ -1,13 +1,17 @@
 """Design matrices as people have them: arrays, sparse matrices and frames."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..._checks import require
+from ..._core import Floats
 from ..._frames import aligned, as_frame, is_frame, to_numbers
-from .._linalg.matrices import Matrix, require_few_columns
+from .._linalg.matrices import Matrix, column, entries, first_column_with, require_few_columns
+from .._predictors import Block
 
 _MANY_SPARSE = 50  # a frame with so many sparse columns stays sparse
 
@@ -40,8 +44,8 @@ def _frame_matrix(frame: pd.DataFrame, name: str) -> Matrix:
     if sum(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes) >= _MANY_SPARSE:
         return _as_csr(sparse.hstack([_sparse_column(*c) for c in columns]), name, len(frame))
     matrix = np.empty(frame.shape, order="F")
-    for j, (column, title) in enumerate(columns):
-        matrix[:, j] = to_numbers(column, title)
+    for j, (values, title) in enumerate(columns):
+        matrix[:, j] = to_numbers(values, title)
     return matrix
 
 
@@ -66,3 +70,15 @@ def as_matrix(
         as_frame(values), name, index if isinstance(values, pd.DataFrame) else None, rows
     )
     return _frame_matrix(frame, name), [str(label) for label in frame.columns]
+
+
+def require_finite(blocks: Mapping[int, Block], labels: pd.Index, allow_nan: bool = False) -> None:
+    def is_allowed(values: Floats) -> np.ndarray:
+        return ~np.isinf(values) if allow_nan else np.isfinite(values)
+
+    for matrix, names in blocks.values():
+        is_valid = is_allowed(entries(matrix))
+        if not is_valid.all():
+            place = first_column_with(matrix, ~is_valid)
+            values = column(matrix, place)
+            require(is_allowed(values), values, f"column {names[place]!r}", "finite", labels)

@@ -4,17 +4,22 @@ import ast
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from itertools import chain, combinations
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
-from formulaic.materializers import FactorValues
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import FactorValues, PandasMaterializer
+from formulaic.materializers.types import EvaluatedFactor
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
+from scipy import sparse
 
+from .._predictors import Block
+from .columns import UnknownLevelError
 from .syntax import code_tree
 
 
@@ -160,3 +165,54 @@ def booleans_needing_levels(
         if _span(terms, {*categorical, *needed} - {name}) == wanted:
             needed.remove(name)
     return tuple(needed)
+
+
+def _evaluated(
+    spec: ModelSpec, frame: pd.DataFrame, context: Mapping[str, Any], given: Mapping[str, Any]
+) -> dict[str, EvaluatedFactor]:
+    """Return the factors that formulaic is not to evaluate: it takes a boolean for a number."""
+    evaluated, booleans = {}, (spec.materializer_params or {})["booleans"]
+    for name, factor in factors_of(spec.formula).items():
+        values = given.get(name)
+        if name in booleans:
+            if values is None:
+                values = values_of(factor, frame, context, spec.transform_state)
+            if not np.isin(values, [0, 1]).all():
+                raise UnknownLevelError(f"{name!r} must be True or False, as it was in the fit")
+            values = pd.Categorical.from_codes(np.asarray(values, dtype=int), [False, True])
+        if values is None:
+            continue
+        if name in booleans or "categories" in spec.encoder_state.get(name, (None, {}))[1]:
+            values = as_coded_levels(factor, values, context)
+        elif not isinstance(values, FactorValues):
+            values = FactorValues(np.asarray(values, dtype=float), kind="numerical")
+        evaluated[name] = EvaluatedFactor(factor, values, set())
+    return evaluated
+
+
+def materialize(
+    spec: ModelSpec,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    given: Mapping[str, Any],
+    on_unknown_level: Literal["error", "ignore"],
+) -> tuple[ModelSpec, Block]:
+    """Build a design, and return it with what formulaic learned. Some factors may be `given`."""
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):  # NaN is reported by row
+            warnings.simplefilter(on_unknown_level, DataMismatchWarning)
+            builder = PandasMaterializer(frame, context, **spec.materializer_params or {})
+            builder.factor_cache.update(_evaluated(spec, frame, context, given))
+            built: Any = builder.get_model_matrix(spec)
+    except DataMismatchWarning as warning:
+        levels = str(warning).partition(": ")[2].partition(". They")[0]
+        raise UnknownLevelError(
+            f"'{spec.formula}' meets levels that it does not know: {levels}"
+        ) from None
+    except FormulaicError as error:
+        raise ValueError(f"cannot evaluate '{spec.formula}': {error}") from error
+    if spec.output == "sparse":
+        matrix = sparse.csr_array(built.__wrapped__, dtype=np.float64)
+    else:
+        matrix = np.asarray(built, dtype=np.float64).reshape(len(frame), -1)
+    return built.model_spec, Block(matrix, list(built.model_spec.column_names))

@@ -1,10 +1,7 @@
 """Design matrices from formulas, built the same way for fitting and for prediction."""
 
-import builtins
 import importlib
 import math
-import unicodedata
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
@@ -14,54 +11,38 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.materializers import FactorValues, PandasMaterializer
-from formulaic.materializers.types import EvaluatedFactor
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
-from scipy import sparse
 
 from ..._checks import warn
 from ..._core import Floats
-from ..._frames import aligned, column_of, is_span, is_text, nearest_columns, to_numbers
-from .._blocks import DISPERSION, MEAN, ZERO, Block
+from ..._frames import column_of, is_span, is_text, to_numbers
 from .._linalg.matrices import Layout, Matrix, require_few_columns, with_gaps
+from .._predictors import DISPERSION, MEAN, ZERO, Block
 from .columns import UnknownLevelError, any_missing, has_two_values, like_fitted, plain_column
 from .factors import (
-    as_coded_levels,
     booleans_needing_levels,
     evaluate_factor,
     factors_of,
     level_count,
+    materialize,
     random_like,
     values_of,
 )
 from .levels import should_be_sparse, warn_of_doubtful_levels
 from .nested import Aliases, Family, Nest, families_of, find_aliases, find_nests
 from .row_check import RowCheck
+from .scope import resolve_names
 from .syntax import Use, has_dot, parse, uses_in, uses_of
 
 _ARGUMENTS = {MEAN: "formula", DISPERSION: "formula_nu", ZERO: "formula_zi"}
 _ROWS_PER_COLUMN = 40  # in a made-up design, so that every combination which exists is in it
 
 
-def _unknown_name(name: str, columns: pd.Index) -> str:
-    """Say what a name that the formula reads, and nothing defines, was likely meant to be."""
-    for column in map(str, columns):
-        if column != name and unicodedata.normalize("NFKC", column) == name:
-            return f"inside code, Python changes the letters of {column!r}: write Q({column!r})"
-        if column.startswith(f"{name}."):
-            return f"inside code, the dot in {column!r} means an attribute: write `{column}`"
-    if name in map(str, columns):
-        return f"the name of column {name} is not a string: use data.rename(columns=str)"
-    hint = "" if name.endswith("()") else nearest_columns(name, columns)
-    return (
-        f"the formula uses {name!r}, which is neither a column of the data nor a defined name{hint}"
-    )
-
-
 class Formulas:
-    """A model's formulas, with the columns and outside names that they were fitted on."""
+    """A model's formulas, with the outside names and the `frame` that they were fitted on.
+
+    While that frame has rows, new rows are checked against it, and a pickle learns from it again.
+    """
 
     sparse_kinds: tuple[int, ...] = ()
     boolean_factors: Mapping[int, tuple[str, ...]] = {}  # those that are coded as two levels
@@ -77,26 +58,8 @@ class Formulas:
         others = [name for name in data.columns if name not in response]
         # What a dot stands for, in any of the formulas.
         self.texts, self._available = texts, [name for name in others if isinstance(name, str)]
-        self.context: dict[str, Any] = {}
-        self._sources: dict[str, pd.Series] = {}
-        for use in self._uses + uses_of(self._sides[0]):
-            name = use.name.removesuffix("()")
-            value = namespace.get(name)
-            if use.name in data.columns:
-                self._sources[name] = column_of(data, name)
-            elif isinstance(value, (np.ndarray, pd.Series)) and value.shape == (len(data),):
-                self._sources[name] = pd.Series(
-                    aligned(value, name, data.index, len(data)), index=data.index
-                )
-            elif (
-                name in namespace
-                and not use.is_bare
-                and (use.name == name or callable(value))
-                and not (name in ("C", "I", "Q") and use.name != name)
-            ):
-                self.context[name] = value
-            elif use.is_bare or not (name in TRANSFORMS or hasattr(builtins, name)):
-                raise ValueError(_unknown_name(use.name, data.columns))
+        uses = self._uses + uses_of(self._sides[0])
+        self._sources, self.context = resolve_names(uses, data, namespace)
         if len(self._available) < len(others) and any(map(has_dot, texts.values())):
             warn(
                 "a dot leaves out the columns whose names are not strings: use "
@@ -253,47 +216,10 @@ class Formulas:
     def _first_spec(self, kind: int) -> ModelSpec:
         return self._new_spec(self._sides[1][kind], kind)
 
-    def _evaluated(self, spec: ModelSpec, frame: pd.DataFrame, given: Mapping[str, Any]) -> dict:
-        """Return the factors that formulaic is not to evaluate: it takes a boolean for a number."""
-        evaluated, booleans = {}, (spec.materializer_params or {})["booleans"]
-        for name, factor in factors_of(spec.formula).items():
-            values = given.get(name)
-            if name in booleans:
-                if values is None:
-                    values = values_of(factor, frame, self.context, spec.transform_state)
-                if not np.isin(values, [0, 1]).all():
-                    raise UnknownLevelError(f"{name!r} must be True or False, as it was in the fit")
-                values = pd.Categorical.from_codes(np.asarray(values, dtype=int), [False, True])
-            if values is None:
-                continue
-            if name in booleans or "categories" in spec.encoder_state.get(name, (None, {}))[1]:
-                values = as_coded_levels(factor, values, self.context)
-            elif not isinstance(values, FactorValues):
-                values = FactorValues(np.asarray(values, dtype=float), kind="numerical")
-            evaluated[name] = EvaluatedFactor(factor, values, set())
-        return evaluated
-
     def _materialize(
         self, spec: ModelSpec, frame: pd.DataFrame, given: Mapping[str, Any] = {}
     ) -> tuple[ModelSpec, Block]:
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):  # NaN is reported by row
-                warnings.simplefilter(self._on_unknown_level, DataMismatchWarning)
-                builder = PandasMaterializer(frame, self.context, **spec.materializer_params or {})
-                builder.factor_cache.update(self._evaluated(spec, frame, given))
-                built: Any = builder.get_model_matrix(spec)
-        except DataMismatchWarning as warning:
-            levels = str(warning).partition(": ")[2].partition(". They")[0]
-            raise UnknownLevelError(
-                f"'{spec.formula}' meets levels that it does not know: {levels}"
-            ) from None
-        except FormulaicError as error:
-            raise ValueError(f"cannot evaluate '{spec.formula}': {error}") from error
-        if spec.output == "sparse":
-            matrix = sparse.csr_array(built.__wrapped__, dtype=np.float64)
-        else:
-            matrix = np.asarray(built, dtype=np.float64).reshape(len(frame), -1)
-        return built.model_spec, Block(matrix, list(built.model_spec.column_names))
+        return materialize(spec, frame, self.context, given, self._on_unknown_level)
 
     @cached_property
     def _specs(self) -> dict[int, ModelSpec]:
@@ -436,6 +362,7 @@ class Formulas:
         return matrices
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return plain data, which is also what the models store."""
         modules = {
             name: value.__name__
             for name, value in self.context.items()

@@ -1,101 +1,99 @@
 """From a user's arrays or formulas to checked, complete rows."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import MissingDataError
 
 from ..._checks import require, require_counts, require_weights, warn
 from ..._core import Floats
-from ..._frames import aligned, as_frame, as_vector, column_of, is_dask
-from .._blocks import DISPERSION, MEAN, ZERO, Block
+from ..._frames import as_frame, as_vector, column_of
 from .._linalg.matrices import (
     Matrix,
     as_dense,
-    as_given,
     column,
-    entries,
-    first_column_with,
     rows_with_nan,
 )
-from .designs import as_matrix, row_count
+from .._predictors import DISPERSION, MEAN, ZERO, Block, Grouping
+from .designs import as_matrix, require_finite, row_count
 from .formulas import Formulas
-from .missing import complete_rows
+from .groups import Groups
+from .schema import Schema
+from .syntax import Bar
 
 PREFIXES = {MEAN: "", DISPERSION: "nu_", ZERO: "zi_"}
+ONES = ...  # in the place of a matrix: one column of ones
 ARGUMENTS = {MEAN: "exog", DISPERSION: "exog_nu", ZERO: "exog_zi"}
-_REMOVED = "this needs the fitted rows, which remove_data() has removed"
-_ON_DASK = (
-    "this needs the fitted rows in memory, so it is not offered for Dask data. For their means, "
-    "call predict(data), which is lazy; for checks of the fit, fit a sample in memory"
-)
+
+
+class MissingValueError(MissingDataError, ValueError):
+    """Rows are incomplete, and the user asked not to drop them."""
+
+
+class Gaps(NamedTuple):
+    rows: int
+    dropped: int
+    by_input: Counter[str]
+
+    def plus(self, other: Self) -> Self:
+        by_input = self.by_input + other.by_input
+        return type(self)(self.rows + other.rows, self.dropped + other.dropped, by_input)
+
+    def report(self, policy: str | None) -> None:
+        """Raise or warn, as the argument `missing` asks."""
+        if policy not in (None, "drop", "raise", "none"):
+            raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {policy!r}")
+        rows = self.rows
+        if empty := [name for name, count in self.by_input.items() if count == rows]:
+            raise ValueError(
+                f"there is no complete row to fit: {empty[0]} is missing in all {rows}"
+            )
+        counts = sorted(((count, name) for name, count in self.by_input.items()), reverse=True)
+        places = ", ".join(f"{count} in {name}" for count, name in counts[:5])
+        if self.dropped == rows:
+            cause = f": values are missing, {places}" if places else ""
+            raise ValueError(f"there is no complete row to fit, among {rows}{cause}")
+        if self.dropped and policy in ("raise", "none"):
+            raise MissingValueError(
+                f"values are missing, {places}: pass missing='drop' to drop those rows"
+            )
+        if self.dropped and policy is None:
+            message = f"dropped {self.dropped} of {rows} rows for missing values: {places}"
+            warn(message)
+
+
+def complete_rows(
+    missing: dict[str, np.ndarray], vectors: dict[str, Floats], rows: int
+) -> tuple[np.ndarray, Gaps]:
+    """Return the rows that have every value, given each named input's missing ones."""
+    missing = missing | {name: np.isnan(values) for name, values in vectors.items()}
+    gaps = {name: is_absent for name, is_absent in missing.items() if is_absent.any()}
+    is_missing = reduce(np.logical_or, gaps.values(), np.zeros(rows, dtype=bool))
+    counts = Counter({name: int(is_absent.sum()) for name, is_absent in gaps.items()})
+    return ~is_missing, Gaps(rows, int(is_missing.sum()), counts)
 
 
 @dataclass
-class Inputs:
-    """The rows that are fitted, and what is needed to read more like them."""
+class Arrays:
+    """The complete rows of a user's input."""
 
     y: Floats
-    response: str
-    blocks: dict[int, Block]
+    matrices: dict[int, Matrix]
     vectors: dict[str, Floats]  # any of offset, exposure and freq_weights
     is_kept: np.ndarray  # for each row that the user gave
     index: pd.Index | None  # of those rows, if the input had labels
-    formulas: Formulas | None = None
-    vector_columns: dict[str, str] = field(default_factory=dict)
-    named_blocks: tuple[int, ...] = ()  # those that came from frames
-    removed: dict[str, Any] | None = None  # what is left of the rows: see `without_rows`
-
-    def require_rows(self) -> None:
-        if self.removed is not None:
-            raise ValueError(_ON_DASK if self.is_from_dask else _REMOVED)
-
-    @property
-    def is_from_dask(self) -> bool:
-        return self.removed is not None and self.removed.get("is_dask", False)
-
-    def as_given(self, matrix: Matrix, kinds: Iterable[int], purpose: str) -> Matrix:
-        """Return a matrix for the user: sparse only if they gave one of these blocks so."""
-        by_name = {*self.named_blocks, *(self.formulas.texts if self.formulas else ())}
-        given = [self.blocks[k].matrix for k in kinds if k in self.blocks.keys() - by_name]
-        return as_given(matrix, given, purpose)
+    groupings: tuple[Grouping, ...] = ()
 
     @property
     def labels(self) -> pd.Index:
-        """How the user knows the fitted rows."""
+        """How the user knows the complete rows."""
         index = pd.RangeIndex(len(self.is_kept)) if self.index is None else self.index
         return index if len(index) == len(self.y) else index[self.is_kept]
-
-    def as_frame(self) -> pd.DataFrame:
-        """Return the fitted rows of the columns that the formulas read."""
-        assert self.formulas is not None
-        return self.formulas.frame.assign(**{self.response: self.y}).set_axis(self.labels)
-
-    def per_row(self, values: Any, name: str) -> np.ndarray:
-        """Return labels given for all the rows, or for the fitted ones, for the fitted ones."""
-        if not (isinstance(values, pd.Series) or is_dask(values)):
-            values = np.asarray(values, dtype=object)
-        if values.ndim != 1:
-            raise ValueError(f"{name} must be one column, but has shape {values.shape}")
-        if len(values) == len(self.y):
-            return np.asarray(
-                aligned(values, name, None if self.index is None else self.labels, len(self.y))
-            )
-        return np.asarray(aligned(values, name, self.index, len(self.is_kept)))[self.is_kept]
-
-
-def require_finite(blocks: Mapping[int, Block], labels: pd.Index, allow_nan: bool = False) -> None:
-    def is_allowed(values: Floats) -> np.ndarray:
-        return ~np.isinf(values) if allow_nan else np.isfinite(values)
-
-    for matrix, names in blocks.values():
-        is_valid = is_allowed(entries(matrix))
-        if not is_valid.all():
-            place = first_column_with(matrix, ~is_valid)
-            values = column(matrix, place)
-            require(is_allowed(values), values, f"column {names[place]!r}", "finite", labels)
 
 
 def title_of(name: str, columns: dict[str, str]) -> str:
@@ -154,15 +152,19 @@ def require_positive(y: Floats, response: str, labels: pd.Index) -> None:
     require(y > 0, y, f"the response {response!r} of a truncated model", "at least 1", labels)
 
 
-def _checked(inputs: Inputs) -> Inputs:
-    inputs.blocks = prefixed(inputs.blocks)
-    require_counts(inputs.y, f"the response {inputs.response!r}", inputs.labels)
-    require_finite(inputs.blocks, inputs.labels)
-    require_vectors(inputs.vectors, inputs.vector_columns, inputs.labels)
-    weights = inputs.vectors.get("freq_weights")
-    if weights is not None and are_fractional(weights):
-        warn_of_fractions(weights.sum(), len(weights))
-    return inputs
+def _checked(
+    response: str, blocks: dict[int, Block], arrays: Arrays, **schema: Any
+) -> tuple[Schema, Arrays]:
+    blocks, vectors, labels = prefixed(blocks), arrays.vectors, arrays.labels
+    arrays.matrices = {kind: block.matrix for kind, block in blocks.items()}
+    names = {kind: block.names for kind, block in blocks.items()}
+    found = Schema(response, names, tuple(vectors), arrays.index is not None, **schema)
+    require_counts(arrays.y, f"the response {response!r}", labels)
+    require_finite(blocks, labels)
+    require_vectors(vectors, found.vector_columns, labels)
+    if "freq_weights" in vectors and are_fractional(vectors["freq_weights"]):
+        warn_of_fractions(vectors["freq_weights"].sum(), len(labels))
+    return found, arrays
 
 
 def index_of(*inputs: Any) -> pd.Index | None:
@@ -191,7 +193,9 @@ class Matrices:
 
     def __init__(self, given: dict[int, Any], index: pd.Index | None, rows: int) -> None:
         self.read = {
-            kind: as_matrix(values, ARGUMENTS[kind], index, rows)
+            kind: as_matrix(
+                np.ones(rows) if values is ONES else values, ARGUMENTS[kind], index, rows
+            )
             for kind, values in given.items()
             if values is not None
         }
@@ -214,8 +218,8 @@ class Matrices:
 
 
 def from_arrays(
-    endog: Any, matrices: dict[int, Any], vectors: dict[str, Any], missing: str | None = None
-) -> Inputs:
+    endog: Any, matrices: dict[int, Any], vectors: dict[str, Any], missing: str | None
+) -> tuple[Schema, Arrays]:
     if np.ndim(endog) == 0 or matrices[MEAN] is None:
         raise ValueError("endog must hold one count for each row of the matrix exog")
     rows, index = row_count(endog), index_of(endog, *matrices.values())
@@ -227,33 +231,35 @@ def from_arrays(
     kept = slice(None) if is_kept.all() else is_kept
     index = pd.RangeIndex(rows) if index is None and read.named else index
     numbers = {key: values[kept].copy() for key, values in numbers.items()}
-    inputs = Inputs(y[kept].copy(), str(name or "y"), read.blocks(kept), numbers, is_kept, index)
-    inputs.named_blocks = read.named
-    return _checked(inputs)
+    arrays = Arrays(y[kept].copy(), {}, numbers, is_kept, index)
+    return _checked(str(name or "y"), read.blocks(kept), arrays, named_kinds=read.named)
 
 
 def from_formulas(
     texts: dict[int, str],
+    bars: list[Bar],
     data: Any,
-    vectors: dict[str, Any],
+    beside: dict[str, Any],
     namespace: Mapping[str, Any],
-    missing: str | None = None,
-    exog_zi: Any = None,
-    also_missing: dict[str, np.ndarray] | None = None,
-    may_be_sparse: bool = False,
-) -> Inputs:
-    frame = as_frame(data)
+    missing: str | None,
+) -> tuple[Schema, Arrays]:
+    """`beside` holds the vectors, and any matrix exog_infl."""
+    frame, vectors = as_frame(data), dict(beside)
     index, rows = frame.index if isinstance(data, pd.DataFrame) else None, len(frame)
-    formulas, read = Formulas(texts, frame, namespace), Matrices({ZERO: exog_zi}, index, rows)
+    groups = Groups(bars, texts[MEAN].partition("~")[0], frame, namespace) if bars else None
+    formulas = Formulas(texts, frame, namespace)
+    read = Matrices({ZERO: vectors.pop("exog_infl")}, index, rows)
     numbers = read_vectors(vectors, frame, index, rows)
     columns = {name: given for name, given in vectors.items() if isinstance(given, str)}
     titled = {title_of(name, columns): values for name, values in numbers.items()}
-    absent = formulas.missing() | read.missing() | (also_missing or {})
+    absent = formulas.missing() | read.missing() | (groups.missing() if groups else {})
     is_kept, gaps = complete_rows(absent, titled, rows)
     gaps.report(missing)
-    response, y, blocks = formulas.fit(is_kept, may_be_sparse)
-    numbers = {name: values[is_kept] for name, values in numbers.items()}
-    blocks |= read.blocks(is_kept)
-    return _checked(
-        Inputs(y, response, blocks, numbers, is_kept, frame.index, formulas, columns, read.named)
+    response, y, blocks = formulas.fit(is_kept, may_be_sparse=not bars)
+    arrays = Arrays(y, {}, {name: v[is_kept] for name, v in numbers.items()}, is_kept, frame.index)
+    known = {"named_kinds": read.named, "vector_columns": columns, "formulas": formulas}
+    schema, arrays = _checked(
+        response, blocks | read.blocks(is_kept), arrays, **known, groups=groups
     )
+    arrays.groupings = groups.fit(is_kept, arrays.labels) if groups else ()
+    return schema, arrays

@@ -1,51 +1,62 @@
 """New rows for a fitted model, read as its own were."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._core import Floats
 from ..._frames import as_frame, column_of, is_frame
-from .._blocks import DISPERSION, MEAN, ZERO, Block
-from .._linalg.matrices import Matrix, column_ends
-from .designs import as_matrix, row_count
+from .._linalg.matrices import Matrix
+from .._predictors import DISPERSION, MEAN, ZERO, Block
+from .designs import as_matrix, require_finite, row_count
 from .inputs import (
     ARGUMENTS,
     PREFIXES,
-    Inputs,
+    Arrays,
     index_of,
     read_vectors,
-    require_finite,
     require_vectors,
+    zero_columns,
 )
+from .schema import Schema
 
 
-def _new_matrix(inputs: Inputs, kind: int, given: Any, index: pd.Index | None, rows: int) -> Matrix:
-    block, argument = inputs.blocks[kind], ARGUMENTS[kind]
-    if given is None:
-        if kind != MEAN and (column_ends(block.matrix) == 1).all():
-            return np.ones((rows, len(block.names)))
-        raise ValueError(f"the model has {argument}, so new rows need {argument} too")
-    has_names = kind in inputs.named_blocks or (inputs.formulas and kind in inputs.formulas.texts)
-    if is_frame(given) and has_names:
-        frame = as_frame(given).rename(columns=str)
-        names = [name.removeprefix(PREFIXES[kind]) for name in block.names]
-        given = pd.concat([column_of(frame, name, argument) for name in names], axis=1)
+class NewData(NamedTuple):
+    """The rows to predict, as the user gave them. Without `exog`, they are the fitted ones."""
+
+    exog: Any = None
+    offset: Any = None
+    exposure: Any = None
+    exog_nu: Any = None
+    exog_zi: Any = None
+    exog_infl: Any = None
+    transform: bool = True
+
+
+def _new_matrix(schema: Schema, kind: int, given: Any, index: pd.Index | None, rows: int) -> Matrix:
+    names, argument = schema.names[kind], ARGUMENTS[kind]
+    if is_frame(given) and kind in {*schema.named_kinds, *schema.formula_kinds}:
+        frame, own = (
+            as_frame(given).rename(columns=str),
+            (n.removeprefix(PREFIXES[kind]) for n in names),
+        )
+        given = pd.concat([column_of(frame, name, argument) for name in own], axis=1)
     matrix = as_matrix(given, argument, index, rows)[0]
-    if matrix.shape[1] != len(block.names):
+    if matrix.shape[1] != len(names):
         raise ValueError(
-            f"{argument} has {matrix.shape[1]} columns, but the model has {len(block.names)}"
+            f"{argument} has {matrix.shape[1]} columns, but the model has {len(names)}"
         )
     return matrix
 
 
-def _as_rows(inputs: Inputs, matrices: dict[int, Any]) -> dict[int, Any]:
+def _as_rows(schema: Schema, matrices: dict[int, Any]) -> dict[int, Any]:
     """Give a single row an axis, and turn a dict into a frame."""
     data = matrices[MEAN]
     if is_frame(data):
         return matrices | {MEAN: as_frame(data)}
-    if np.ndim(data) == 0 or (np.ndim(data) == 1 and len(inputs.blocks[MEAN].names) > 1):
+    if np.ndim(data) == 0 or (np.ndim(data) == 1 and len(schema.names[MEAN]) > 1):
         given = {kind: row for kind, row in matrices.items() if row is not None}
         return matrices | {
             kind: as_frame(row) if isinstance(row, pd.Series) else [row]
@@ -54,41 +65,52 @@ def _as_rows(inputs: Inputs, matrices: dict[int, Any]) -> dict[int, Any]:
     return matrices
 
 
-def new_rows(
-    inputs: Inputs, matrices: dict[int, Any], vectors: dict[str, Any], transform: bool = True
-) -> tuple[dict[int, Block], dict[str, Floats], pd.Index | None]:
-    """Return the blocks, offset and exposure, and labels of new data, or of the fitted rows."""
-    data, frame = matrices[MEAN], None
-    by_formula = inputs.formulas.texts if inputs.formulas and transform else {}
-    for kind in (DISPERSION, ZERO):
-        is_wanted = data is not None and kind in inputs.blocks and kind not in by_formula
-        if matrices[kind] is not None and not is_wanted:
-            raise ValueError(f"{ARGUMENTS[kind]} is for new rows of a model that was given one")
-    if data is None:
-        inputs.require_rows()
-        index = None if inputs.index is None else inputs.labels
-        blocks, rows = inputs.blocks, len(inputs.y)
-        defaults: dict[str, Any] = dict(inputs.vectors)
-    else:
-        defaults, built = {}, {}
-        if inputs.formulas and transform:
-            frame, defaults = as_frame(data), dict(inputs.vector_columns)
-            index, rows, built = frame.index, len(frame), inputs.formulas.matrices(frame)
-        else:
-            matrices = _as_rows(inputs, matrices)
-            index, rows = index_of(matrices[MEAN]), row_count(matrices[MEAN])
-        for kind in inputs.blocks.keys() - built.keys():
-            built[kind] = _new_matrix(inputs, kind, matrices[kind], index, rows)
-        blocks = {kind: Block(built[kind], block.names) for kind, block in inputs.blocks.items()}
+def read_new_rows(
+    schema: Schema, new: NewData, fitted: Callable[[], Arrays], is_ones: Callable[[int], bool]
+) -> tuple[dict[int, Matrix], dict[str, Floats], pd.Index | None]:
+    """Return the matrices, the offset and exposure, and any labels.
 
+    A predictor whose fitted matrix `is_ones` needs no new one.
+    """
     given = {
-        name: defaults.get(name) if values is None else values for name, values in vectors.items()
+        MEAN: new.exog,
+        DISPERSION: new.exog_nu,
+        ZERO: zero_columns(new.exog_zi, new.exog_infl),
     }
-    for name, values in given.items():
-        if values is None and name in inputs.vectors:
+    frame, by_formula = None, schema.formula_kinds if new.transform else set()
+    for kind in (DISPERSION, ZERO):
+        is_wanted = new.exog is not None and kind in schema.names.keys() - by_formula
+        if given[kind] is not None and not is_wanted:
+            raise ValueError(f"{ARGUMENTS[kind]} is for new rows of a model that was given one")
+    defaults: dict[str, Any] = {}
+    if new.exog is None:
+        arrays = fitted()
+        index, rows = arrays.labels if schema.is_labelled else None, len(arrays.y)
+        matrices, defaults = dict(arrays.matrices), arrays.vectors
+    elif schema.formulas and new.transform:
+        frame, defaults = as_frame(new.exog), schema.vector_columns
+        index, rows, matrices = frame.index, len(frame), schema.formulas.matrices(frame)
+    else:
+        given = _as_rows(schema, given)
+        index, rows, matrices = index_of(given[MEAN]), row_count(given[MEAN]), {}
+    for kind in schema.names.keys() - matrices.keys():
+        if given[kind] is not None:
+            matrices[kind] = _new_matrix(schema, kind, given[kind], index, rows)
+        elif is_ones(kind):
+            matrices[kind] = np.ones((rows, len(schema.names[kind])))
+        else:
+            raise ValueError(
+                f"the model has {ARGUMENTS[kind]}, so new rows need {ARGUMENTS[kind]} too"
+            )
+
+    vectors = {"offset": new.offset, "exposure": new.exposure}
+    vectors = {name: defaults.get(name) if v is None else v for name, v in vectors.items()}
+    for name, values in vectors.items():
+        if values is None and name in schema.vectors:
             raise ValueError(f"the model has an {name}, so new rows need {name}= too")
-    numbers = read_vectors(given, frame, index, rows)
+    numbers = read_vectors(vectors, frame, index, rows)
     labels = pd.RangeIndex(rows) if index is None else index
+    blocks = {kind: Block(matrices[kind], names) for kind, names in schema.names.items()}
     require_finite(blocks, labels, allow_nan=True)
-    require_vectors(numbers, {name: v for name, v in given.items() if isinstance(v, str)}, labels)
-    return blocks, numbers, index
+    require_vectors(numbers, {name: v for name, v in vectors.items() if isinstance(v, str)}, labels)
+    return matrices, numbers, index

@@ -1,14 +1,18 @@
-"""Which rows a formula is fitted to, and which outside names it sees."""
+"""Which rows a formula is fitted to, and what the names in it stand for."""
 
+import builtins
 import sys
+import unicodedata
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
 
-from ..._frames import aligned, as_frame, is_dask
+from ..._frames import aligned, as_frame, column_of, is_dask, nearest_columns
+from .syntax import Use
 
 
 def namespace_of(eval_env: Any, depth: int) -> Mapping[str, Any]:
@@ -74,3 +78,38 @@ class _SubsetNames(ChainMap):
     def __getitem__(self, name: str) -> Any:
         value = super().__getitem__(name)
         return self._subset.of(name, value) if isinstance(value, (np.ndarray, pd.Series)) else value
+
+
+def _unknown_name(name: str, columns: pd.Index) -> str:
+    """Say what a name that the formula reads, and nothing defines, was likely meant to be."""
+    for column in map(str, columns):
+        if column != name and unicodedata.normalize("NFKC", column) == name:
+            return f"inside code, Python changes the letters of {column!r}: write Q({column!r})"
+        if column.startswith(f"{name}."):
+            return f"inside code, the dot in {column!r} means an attribute: write `{column}`"
+    if name in map(str, columns):
+        return f"the name of column {name} is not a string: use data.rename(columns=str)"
+    hint = "" if name.endswith("()") else nearest_columns(name, columns)
+    return (
+        f"the formula uses {name!r}, which is neither a column of the data nor a defined name{hint}"
+    )
+
+
+def resolve_names(
+    uses: list[Use], data: pd.DataFrame, namespace: Mapping[str, Any]
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Return the columns that a formula reads, and the other values that it takes from outside."""
+    columns, context = {}, {}
+    for use in uses:
+        name = use.name.removesuffix("()")
+        value, is_called = namespace.get(name), name != use.name
+        is_usable = callable(value) and name not in ("C", "I", "Q") if is_called else True
+        if use.name in data.columns:
+            columns[name] = column_of(data, name)
+        elif isinstance(value, (np.ndarray, pd.Series)) and value.shape == (len(data),):
+            columns[name] = pd.Series(aligned(value, name, data.index, len(data)), data.index)
+        elif name in namespace and is_usable and not use.is_bare:
+            context[name] = value
+        elif use.is_bare or not (name in TRANSFORMS or hasattr(builtins, name)):
+            raise ValueError(_unknown_name(use.name, data.columns))
+    return columns, context

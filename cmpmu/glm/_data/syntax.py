@@ -89,7 +89,9 @@ def _uses_in_code(code: str) -> list[Use]:
                 f"^ in {code} is not a power in Python: write {code.replace('^', '**')}"
             )
         if isinstance(node, ast.Name):
-            uses.append(Use(node.id + "()" * (node in functions), node in levels, False))
+            uses.append(
+                Use(f"{node.id}()" if node in functions else node.id, node in levels, False)
+            )
         elif node in calls and isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
             name = ast.literal_eval(node.args[0])
             if not isinstance(name, str):

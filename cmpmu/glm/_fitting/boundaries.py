@@ -8,12 +8,12 @@ from scipy import sparse
 
 from ..._checks import listed
 from ..._core import MAX_MU, Floats
-from .._blocks import DISPERSION, MEAN, ZERO
 from .._linalg.matrices import Matrix, column_lengths, side_by_side
 from .._linalg.products import cross_product
 from .._linalg.roots import flat_directions
+from .._predictors import DISPERSION, MEAN, ZERO
 from .problem import Problem
-from .solver import Ascent, longest_moves
+from .solver import Ascent
 from .whitening import Whitened, informing_weights
 
 _STILL_MOVING = 1e-3  # at a true maximum the last step is far shorter, on a log scale
@@ -64,10 +64,10 @@ def _moving_ends(problem: Problem, kind: int, params: Floats, direction: Floats)
     """Return the range of one predictor, over the rows that a direction moves."""
 
     def moves(rows: Problem) -> Floats:
-        return abs(rows.blocks[kind].matrix @ direction)
+        return abs(rows.predictors[kind].matrix @ direction)
 
     least = _STILL_MOVING * problem.gather(lambda rows: moves(rows).max(), max)
-    return _ends(problem, lambda rows: rows.predictor(kind, params)[moves(rows) > least])
+    return _ends(problem, lambda rows: rows.linear(kind, params)[moves(rows) > least])
 
 
 def _ends(problem: Problem, values: Callable[[Problem], Floats]) -> Floats:
@@ -85,7 +85,7 @@ def _count_and_sum(
 
     def sums(rows: Problem) -> tuple[int, Floats]:
         chosen = select(rows)
-        return int(chosen.sum()), chosen.astype(float) @ rows.blocks[kind].matrix
+        return int(chosen.sum()), chosen.astype(float) @ rows.predictors[kind].matrix
 
     return problem.total(sums)
 
@@ -93,11 +93,11 @@ def _count_and_sum(
 def _undetermined(problem: Problem, kind: int, direction: Floats) -> Matrix:
     """Return the directions that move no row but those which `direction` moves."""
     least = _STILL_MOVING * problem.gather(
-        lambda rows: abs(rows.blocks[kind].matrix @ direction).max(), max
+        lambda rows: abs(rows.predictors[kind].matrix @ direction).max(), max
     )
 
     def gram_of_the_rest(rows: Problem) -> Matrix:
-        matrix = rows.blocks[kind].matrix
+        matrix = rows.predictors[kind].matrix
         stays = abs(matrix @ direction) <= least
         return cross_product(matrix, informing_weights(rows, kind) * stays, matrix)
 
@@ -119,7 +119,7 @@ def _runaways(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary
         ),
         ZERO: ("the zero part's probability runs to 0", "the zero part's probability runs to 1"),
     }
-    for kind, size in longest_moves(problem, ascent.step, _STILL_MOVING).items():
+    for kind, size in problem.longest_moves(ascent.step, _STILL_MOVING).items():
         at = problem.slices[kind]
         direction = flat_directions(point.observed[at, at], flat * problem.mean_weight).sum(axis=1)
         if size > _STILL_MOVING:
@@ -193,7 +193,7 @@ def find_boundaries(white: Whitened, ascent: Ascent, flat: float = _FLAT) -> lis
     if ascent.converged:
         found += _runaways(white, ascent, flat)
         found += _constant_nu(white, ascent, flat) if problem.has_constant_nu else []
-    elif DISPERSION in problem.blocks:
+    elif DISPERSION in problem.predictors:
         found += _corners(white, params)
     return found
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._core import Floats
-from .._blocks import MEAN, Block
 from .._linalg.matrices import Matrix, column, column_lengths, side_by_side
+from .._predictors import MEAN
 from .problem import Problem
 
 
@@ -22,7 +22,7 @@ class Constrained(NamedTuple):
 
 def constrain(problem: Problem, matrix: Floats, delta: Floats) -> Constrained:
     """Impose matrix @ params = delta, by solving for as many coefficients as it has rows."""
-    block, size = problem.blocks[MEAN], len(problem.names)
+    block, size = problem.predictors[MEAN], len(problem.names)
     width, count = len(block.names), len(matrix)
     if matrix[:, width:].any():
         raise ValueError(
@@ -30,7 +30,7 @@ def constrain(problem: Problem, matrix: Floats, delta: Floats) -> Constrained:
             "smaller model, as with nu=, and use compare_lr_test"
         )
     # In units of each column's length, so that the rank does not depend on its scale.
-    lengths = problem.total(lambda rows: column_lengths(rows.blocks[MEAN].matrix), np.hypot)
+    lengths = problem.total(lambda rows: column_lengths(rows.predictors[MEAN].matrix), np.hypot)
     lengths = np.maximum(lengths, 1e-300)
     scaled = matrix[:, :width] / lengths
     sizes = np.maximum(np.linalg.norm(scaled, axis=1), 1e-300)
@@ -51,8 +51,10 @@ def constrain(problem: Problem, matrix: Floats, delta: Floats) -> Constrained:
     names = [block.names[j] for j in free[: width - count]]
 
     def reduced(rows: Problem) -> Problem:
-        columns = rows.blocks[MEAN].matrix
-        smaller = rows.with_block(MEAN, Block(columns @ basis[:width, : len(names)], names))
+        columns = rows.predictors[MEAN].matrix
+        smaller = rows.with_predictor(
+            MEAN, matrix=columns @ basis[:width, : len(names)], names=names
+        )
         return smaller.shifted(MEAN, columns @ known[:width])
 
     return Constrained(problem.changed(reduced), known, basis, free)
@@ -60,16 +62,16 @@ def constrain(problem: Problem, matrix: Floats, delta: Floats) -> Constrained:
 
 def without_columns(problem: Problem, kind: int, at: slice, but: Floats | None = None) -> Problem:
     """Remove some columns of a block, `but` for these blends of them."""
-    names = problem.blocks[kind].names
+    names = problem.predictors[kind].names
     kept, rest = np.delete(np.arange(len(names)), at), names[: at.start] + names[at.stop :]
     rest += [] if but is None else names[at][: but.shape[1]]
 
     def reduced(rows: Problem) -> Problem:
-        matrix = rows.blocks[kind].matrix
+        matrix = rows.predictors[kind].matrix
         left = matrix[:, kept]
         if but is not None:
             left = side_by_side([left, matrix[:, at] @ but])
-        return rows.with_block(kind, Block(left, rest))
+        return rows.with_predictor(kind, matrix=left, names=rest)
 
     return problem.changed(reduced)
 
@@ -77,6 +79,6 @@ def without_columns(problem: Problem, kind: int, at: slice, but: Floats | None =
 def with_coefficient(problem: Problem, kind: int, place: int, value: float) -> Problem:
     """Hold one coefficient at a value."""
     shifted = problem.changed(
-        lambda r: r.shifted(kind, value * column(r.blocks[kind].matrix, place))
+        lambda r: r.shifted(kind, value * column(r.predictors[kind].matrix, place))
     )
     return without_columns(shifted, kind, slice(place, place + 1))

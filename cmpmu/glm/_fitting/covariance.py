@@ -14,7 +14,6 @@ from scipy.spatial.distance import pdist
 from statsmodels.stats import sandwich_covariance
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN, ZERO
 from .._linalg.matrices import (
     Matrix,
     as_dense,
@@ -26,6 +25,7 @@ from .._linalg.matrices import (
 )
 from .._linalg.products import with_square
 from .._linalg.roots import Squares, inverse_root, reweighting_root, stack_triangle
+from .._predictors import DISPERSION, MEAN, ZERO
 from .boundaries import runaway_of
 from .differences import predictor_slopes
 from .fit import Fit
@@ -210,8 +210,8 @@ def _for_estimated_weights(fit: Fit, root: Matrix) -> Floats:
     slopes = predictor_slopes(Problem.mean_weights, problem, params)[DISPERSION]
     log_slopes = slopes / np.maximum(weights, 1e-300)
     directions = stack_triangle(as_dense(root[problem.slices[DISPERSION]]).T)
-    moves = (log_slopes * (problem.blocks[DISPERSION].matrix @ d) for d in directions)
-    found = reweighting_root(problem.blocks[MEAN].matrix, weights, moves)
+    moves = (log_slopes * (problem.predictors[DISPERSION].matrix @ d) for d in directions)
+    found = reweighting_root(problem.predictors[MEAN].matrix, weights, moves)
     return np.sqrt(2) * np.pad(found, [(0, params.size - len(found)), (0, 0)])
 
 
@@ -226,7 +226,6 @@ def covariance_of(fit: Fit, sandwich: Sandwich | None = None) -> Covariance:
         if runaway.shape[1]:  # in a level of zeros every score is 0, and so is the sandwich
             root = np.hstack([OPEN * as_dense(to_raw @ runaway), root])
         return Covariance(root, negatives, to_raw @ runaway)
-    has_nu_formula = DISPERSION in problem.blocks and not problem.has_constant_nu
-    if fit.ml_llf is not None and has_nu_formula and not fit.boundaries:
+    if fit.ml_llf is not None and problem.has_nu_formula and not fit.boundaries:
         root = np.hstack([as_dense(root), _for_estimated_weights(fit, root)])
     return Covariance(to_raw @ root, 0, to_raw @ runaway)

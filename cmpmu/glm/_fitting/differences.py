@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN
+from .._predictors import DISPERSION, MEAN
 from .problem import Problem
 
 _STEP = 1e-5
@@ -22,7 +22,7 @@ def predictor_slopes(
 ) -> dict[int, Floats]:
     """Differentiate a function of each row in that row's linear predictors."""
     slopes: dict[int, Floats] = {}
-    for kind in problem.blocks:
+    for kind in problem.predictors:
         if kind == DISPERSION and problem.has_constant_nu:
             mu, nu, _ = problem.row_parameters(params)
             low, high = _nu_steps(nu, mu)
@@ -32,7 +32,7 @@ def predictor_slopes(
             continue
         step = np.full(len(problem.y), _STEP)
         if kind == MEAN and not problem.has_log_link:
-            step *= np.maximum(abs(problem.predictor(MEAN, params)), 1e-100)
+            step *= np.maximum(abs(problem.linear(MEAN, params)), 1e-100)
         ends = [function(problem.shifted(kind, sign * step), params) for sign in (-1, 1)]
         slopes[kind] = (ends[1] - ends[0]) / (2 * step)
     return slopes

@@ -9,7 +9,7 @@ from ... import _core
 from ..._core import Floats
 from ...dist._cmp_mu import cmp_mu
 from ...dist._zero_modified import hurdle_cmp_mu, truncated_cmp_mu, zi_cmp_mu
-from .._blocks import DISPERSION, MEAN, ZERO
+from .._predictors import DISPERSION, MEAN, ZERO, Zeros
 
 
 class RowTerms(NamedTuple):
@@ -32,7 +32,7 @@ def _core_terms(y: Floats, mu: Floats, nu: Any, form: str) -> RowTerms:
 
 
 class Plain:
-    zeros: str | None = None
+    zeros: Zeros | None = None
     title = "CMP-mu"
     has_zero_part = False
 
@@ -60,7 +60,7 @@ class Plain:
 
 
 class Truncated(Plain):
-    zeros = "truncated"
+    zeros: Zeros = "truncated"
     title = "Truncated CMP-mu"
 
     def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
@@ -94,7 +94,7 @@ class Truncated(Plain):
 
 
 class Inflated(Plain):
-    zeros = "inflated"
+    zeros: Zeros = "inflated"
     title = "Zero-inflated CMP-mu"
     has_zero_part = True
 
@@ -126,7 +126,7 @@ class Inflated(Plain):
 
 
 class Hurdle(Truncated):
-    zeros = "hurdle"
+    zeros: Zeros = "hurdle"
     title = "Hurdle CMP-mu"
     has_zero_part = True
 
@@ -147,3 +147,6 @@ class Hurdle(Truncated):
 
     def mean_information(self, mu: Floats, nu: Any, logit: Any) -> Floats:
         return expit(-logit) * super().mean_information(mu, nu, logit)
+
+
+FAMILIES = {family.zeros: family for family in (Plain(), Inflated(), Hurdle(), Truncated())}

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION, ZERO
 from .._linalg.products import with_square
+from .._predictors import DISPERSION, ZERO
 from .boundaries import NO_INFLATION_MESSAGE, Boundary, explain_failure, find_boundaries
 from .families import Plain
 from .likelihood import Point, evaluate
@@ -51,7 +51,7 @@ def _judged(white: Whitened, ascent: Ascent, plain: Point | None, maxiter: int) 
     if not ascent.converged and not fit.boundaries:
         fit.failure = explain_failure(white, ascent, maxiter)
     if plain is not None:
-        names = white.problem.blocks[ZERO].names
+        names = white.problem.predictors[ZERO].names
         fit.boundaries = [found for found in fit.boundaries if not set(found.names) & set(names)]
         fit.boundaries.append(Boundary(names, NO_INFLATION_MESSAGE))
     return fit
@@ -60,7 +60,7 @@ def _judged(white: Whitened, ascent: Ascent, plain: Point | None, maxiter: int) 
 def _adjusted(fit: Fit, maxiter: int) -> Fit:
     """Go on from a maximum-likelihood fit to the maximum of the adjusted profile likelihood."""
     white, problem, params = fit.white, fit.white.problem, fit.point.params
-    if DISPERSION not in problem.blocks:
+    if DISPERSION not in problem.predictors:
         value = fit.point.value + Adjustment(white, params).value(params)
         return replace(fit, point=fit.point._replace(value=value), ml_llf=fit.point.value)
     at, moderate, likely = problem.slices[DISPERSION], params.copy(), params.copy()
@@ -72,7 +72,7 @@ def _adjusted(fit: Fit, maxiter: int) -> Fit:
     ascent = maximise_adjusted(white, [moderate] if has_run_off else [likely, moderate], maxiter)
     plain = None
     if fit.plain is not None:
-        counting = problem.with_block(ZERO, None, family=Plain())
+        counting = problem.without(ZERO, family=Plain())
         plain = evaluate(counting, ascent.point.params[: at.stop])
         expected = with_square(plain.expected, at, ascent.point.observed[at, at])
         plain = plain._replace(expected=expected)

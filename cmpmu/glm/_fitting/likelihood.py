@@ -30,7 +30,7 @@ def row_scores(problem: Problem, params: Floats) -> tuple[Floats, Matrix]:
     curves = problem.curves(params)
     with np.errstate(all="ignore"):
         terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
-    slopes = {kind: terms.first[kind] * curves[kind].slope for kind in problem.blocks}
+    slopes = {kind: terms.first[kind] * curves[kind].slope for kind in problem.predictors}
     return terms.value, problem.jacobian(slopes)
 
 
@@ -39,10 +39,10 @@ def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
     curves, weights, at = problem.curves(params), problem.row_weights, problem.slices
     terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
     score, observed, expected = np.empty(params.size), {}, {}
-    for a, block in problem.blocks.items():
+    for a, block in problem.predictors.items():
         matrix, slope, first = block.matrix, curves[a].slope, weights * terms.first[a]
         score[at[a]] = (first * slope) @ matrix
-        for b, other in problem.blocks.items():
+        for b, other in problem.predictors.items():
             if (a, b) in terms.second:
                 second = weights * terms.second[a, b] * slope * curves[b].slope
                 if a == b:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self, TypeVar
@@ -11,16 +11,16 @@ import numpy as np
 from statsmodels.genmod.families import links
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN, ZERO, Block, ones_block
 from .._linalg.matrices import Layout, Matrix, column_ends, scale_rows, side_by_side
 from .._linalg.roots import hat_diagonal
-from .families import Plain
+from .._predictors import DISPERSION, MEAN, PART_NAMES, ZERO, Grouping, Predictor, Zeros
+from .families import FAMILIES, Plain
 
 T = TypeVar("T")
 
 _LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
 MOST_LOG_NU = 100.0
-_ROW_FIELDS = "y", "offset", "exposure", "weights", "fixed_nu"
+_LOG, _IDENTITY, _LOGIT = links.Log(), links.Identity(), links.Logit()
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
 
 
@@ -47,46 +47,117 @@ class Curve(NamedTuple):
     bend: Any = 0.0
 
 
+def mean_curve(link: links.Link, linear: Floats, exposure: Floats | None) -> Curve:
+    if type(link) is links.Log:
+        mu = np.exp(linear) if exposure is None else np.exp(linear) * exposure
+        mu = np.maximum(mu, _LEAST_MU)
+        return Curve(mu, mu, mu)
+    scale = 1.0 if exposure is None else exposure
+    mu, slope, bend = (
+        scale * f(linear) for f in (link.inverse, link.inverse_deriv, link.inverse_deriv2)
+    )
+    return Curve(np.where(mu < 0, np.nan, np.maximum(mu, _LEAST_MU)), slope, bend)
+
+
 @dataclass(frozen=True)
 class Problem:
-    """Blocks are keyed by MEAN, DISPERSION and ZERO; the parameters follow in that order.
+    """The predictors are keyed by MEAN, DISPERSION and ZERO; the parameters follow in that order.
 
-    With no DISPERSION block, nu is `fixed_nu`, one value or one for each row. A constant nu is a
-    block of ones, with no link.
+    With no DISPERSION, nu is `fixed_nu`: one value, or one for each row. A constant nu is a column
+    of ones with the identity link, so that it can reach 0.
 
     A fit reaches the rows only through `gather`, `total` and `changed`, so that they can also be
     on other machines. The functions that it passes must not hold the whole problem.
     """
 
     y: Floats
-    blocks: dict[int, Block]
-    family: Plain = field(default_factory=Plain)
-    link: links.Link = field(default_factory=links.Log)
-    offset: Floats | None = None
+    predictors: dict[int, Predictor]
+    family: Plain
     exposure: Floats | None = None
     weights: Floats | None = None
     fixed_nu: Any = None
-    has_constant_nu: bool = False
-    penalty: Floats | None = None  # takes sum(penalty * beta**2) / 2 off the log-likelihood
-    shifts: dict[int, Floats] = field(default_factory=dict)  # offsets of the other predictors
 
     is_in_memory = True
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"shifts": {}} | state)  # a stored prediction may lack them
+    @classmethod
+    def without_rows(
+        cls,
+        names: dict[int, list[str]],
+        zeros: Zeros | None = None,
+        link: links.Link = _LOG,
+        nu: float | None = None,
+        groupings: tuple[Grouping, ...] = (),
+    ) -> Self:
+        """Return a model's form. Unless nu is fixed or has columns, it is one constant."""
+        own_links = {MEAN: link, DISPERSION: _LOG, ZERO: _LOGIT}
+        if nu is None and DISPERSION not in names:
+            names, own_links[DISPERSION] = names | {DISPERSION: ["nu"]}, _IDENTITY
+        predictors = {
+            kind: Predictor(np.empty((0, len(own))), own, own_links[kind])
+            for kind, own in sorted(names.items())
+        }
+        predictors[MEAN] = predictors[MEAN]._replace(groupings=groupings)
+        return cls(np.empty(0), predictors, FAMILIES[zeros], fixed_nu=nu)
+
+    def on_rows(
+        self,
+        y: Floats,
+        matrices: dict[int, Matrix],
+        vectors: dict[str, Floats],
+        groupings: tuple[Grouping, ...] = (),
+    ) -> Self:
+        """Return the same model on other rows, with any offset, exposure and freq_weights."""
+        if self.has_constant_nu:
+            matrices = matrices | {DISPERSION: np.ones((len(y), 1))}
+        predictors = {k: own._replace(matrix=matrices[k]) for k, own in self.predictors.items()}
+        predictors[MEAN] = predictors[MEAN]._replace(
+            offset=vectors.get("offset"), groupings=groupings
+        )
+        exposure, weights = vectors.get("exposure"), vectors.get("freq_weights")
+        return replace(self, y=y, predictors=predictors, exposure=exposure, weights=weights)
 
     @cached_property
     def slices(self) -> dict[int, slice]:
-        ends = accumulate((block.matrix.shape[1] for block in self.blocks.values()), initial=0)
-        return {kind: slice(*pair) for kind, pair in zip(self.blocks, pairwise(ends), strict=True)}
+        ends = accumulate((block.matrix.shape[1] for block in self.predictors.values()), initial=0)
+        return {
+            kind: slice(*pair) for kind, pair in zip(self.predictors, pairwise(ends), strict=True)
+        }
 
     @property
     def names(self) -> list[str]:
-        return [name for block in self.blocks.values() for name in block.names]
+        return [name for block in self.predictors.values() for name in block.names]
+
+    @property
+    def link(self) -> links.Link:
+        return self.predictors[MEAN].link
+
+    @property
+    def offset(self) -> Floats | None:
+        return self.predictors[MEAN].offset
+
+    @property
+    def groupings(self) -> tuple[Grouping, ...]:
+        return self.predictors[MEAN].groupings
+
+    def is_on_log_scale(self, kind: int) -> bool:
+        """Whether a predictor is a log or a logit, so that a change of 1 in it has a known size."""
+        return kind == ZERO or type(self.predictors[kind].link) is links.Log
 
     @property
     def has_log_link(self) -> bool:
-        return type(self.link) is links.Log
+        return self.is_on_log_scale(MEAN)
+
+    @cached_property
+    def has_constant_nu(self) -> bool:
+        return DISPERSION in self.predictors and not self.is_on_log_scale(DISPERSION)
+
+    @property
+    def has_nu_formula(self) -> bool:
+        return DISPERSION in self.predictors and self.is_on_log_scale(DISPERSION)
+
+    @property
+    def estimates_nu(self) -> bool:
+        return DISPERSION in self.predictors and bool(self.predictors[DISPERSION].names)
 
     @property
     def row_weights(self) -> Floats:
@@ -94,7 +165,7 @@ class Problem:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout.of(block.matrix for block in self.blocks.values())
+        return Layout.of(block.matrix for block in self.predictors.values())
 
     @property
     def size(self) -> int:
@@ -123,7 +194,9 @@ class Problem:
         """The largest size of a value in each parameter's column."""
 
         def reach_of(rows: Problem) -> Floats:
-            return abs(np.hstack([column_ends(b.matrix) for b in rows.blocks.values()])).max(axis=0)
+            return abs(np.hstack([column_ends(b.matrix) for b in rows.predictors.values()])).max(
+                axis=0
+            )
 
         return self.total(reach_of, np.maximum)
 
@@ -139,13 +212,10 @@ class Problem:
 
     def rows(self, chosen: Any) -> Self:
         """Return the problem on a slice or a mask of the rows."""
-        blocks = {
-            kind: Block(block.matrix[chosen], block.names) for kind, block in self.blocks.items()
-        }
-        shifts = {kind: shift[chosen] for kind, shift in self.shifts.items()}
-        columns = {name: getattr(self, name) for name in _ROW_FIELDS}
-        by_row = {name: values[chosen] for name, values in columns.items() if np.ndim(values)}
-        return replace(self, blocks=blocks, shifts=shifts, **by_row)
+        predictors = {kind: own.rows(chosen) for kind, own in self.predictors.items()}
+        fields = {name: getattr(self, name) for name in ("y", "exposure", "weights", "fixed_nu")}
+        by_row = {name: values[chosen] for name, values in fields.items() if np.ndim(values)}
+        return replace(self, predictors=predictors, **by_row)
 
     def weighted_rows(self) -> Self:
         """Drop the rows of weight 0."""
@@ -173,57 +243,71 @@ class Problem:
         """Keep what `changed` has made so far, if there is room, so that no pass makes it again."""
         return self
 
-    def watched(self) -> AbstractContextManager[Any]:
-        """Return a context within which slow passes over the rows show their progress."""
+    def watched(self, progress: bool | None = None) -> AbstractContextManager[object]:
+        """Return a context within which slow passes over the rows show their `progress`."""
         return nullcontext()
 
-    def with_block(self, kind: int, block: Block | None, **changes: Any) -> Self:
+    def require_in_memory(self, what: str, advice: str) -> None:
+        """Refuse something that needs all the rows at once, if they are in partitions."""
+
+    def longest_moves(self, step: Floats, harmless: float) -> dict[int, float]:
+        """Return how far a step moves any row, in the predictors that are on a log scale.
+
+        Where a pass over the rows is dear, upper bounds may stand in if they are all `harmless`.
+        """
+        places = {kind: at for kind, at in self.slices.items() if self.is_on_log_scale(kind)}
+
+        def moves(rows: Problem) -> Floats:
+            by_kind = (rows.predictors[kind].matrix @ step[at] for kind, at in places.items())
+            return np.array([abs(own).max() for own in by_kind])
+
+        return dict(zip(places, self.gather(moves, np.maximum).tolist(), strict=True))
+
+    def with_predictor(self, kind: int, **changes: Any) -> Self:
+        predictors = self.predictors | {kind: self.predictors[kind]._replace(**changes)}
+        return replace(self, predictors=predictors)
+
+    def without(self, kind: int, **changes: Any) -> Self:
         def change(rows: Problem) -> Problem:
-            blocks = {k: b for k, b in (rows.blocks | {kind: block}).items() if b is not None}
-            return replace(rows, blocks=blocks, **changes)
+            others = {k: own for k, own in rows.predictors.items() if k != kind}
+            return replace(rows, predictors=others, **changes)
 
         return self.changed(change)
 
-    def with_ones(self, kind: int, name: str = "", **changes: Any) -> Self:
-        """Put a constant in the place of one block."""
-        return self.changed(lambda r: r.with_block(kind, ones_block(r.size, name), **changes))
+    def with_constant(self, kind: int) -> Self:
+        """Put a column of ones in the place of one predictor's columns."""
+        link = _IDENTITY if kind == DISPERSION else self.predictors[kind].link
+        parts = {"names": [PART_NAMES[kind]], "link": link}
+        return self.changed(lambda r: r.with_predictor(kind, matrix=np.ones((r.size, 1)), **parts))
 
-    def with_fixed_nu(self, nu: Any) -> Self:
-        return self.with_block(DISPERSION, None, fixed_nu=nu, has_constant_nu=False)
+    def with_fixed_nu(self, nu: float | Floats) -> Self:
+        return self.without(DISPERSION, fixed_nu=nu)
 
-    def shifted(self, kind: int, shift: Floats) -> Self:
+    def shifted(self, kind: int, shift: Floats | float) -> Self:
         """Add a known part to one linear predictor."""
-        if kind == MEAN:
-            return replace(self, offset=shift if self.offset is None else self.offset + shift)
-        return replace(self, shifts=self.shifts | {kind: self.shifts.get(kind, 0.0) + shift})
+        offset = self.predictors[kind].offset
+        return self.with_predictor(
+            kind, offset=(np.zeros(self.size) if offset is None else offset) + shift
+        )
 
-    def predictor(self, kind: int, params: Floats) -> Floats:
-        linear = self.blocks[kind].matrix @ params[self.slices[kind]]
-        shift = self.offset if kind == MEAN else self.shifts.get(kind)
-        return linear if shift is None else linear + shift
+    def linear(self, kind: int, params: Floats) -> Floats:
+        own = self.predictors[kind]
+        linear = own.matrix @ params[self.slices[kind]]
+        return linear if own.offset is None else linear + own.offset
 
     def mean_curve(self, linear: Floats) -> Curve:
-        if self.has_log_link:
-            mu = np.exp(linear) if self.exposure is None else np.exp(linear) * self.exposure
-            mu = np.maximum(mu, _LEAST_MU)
-            return Curve(mu, mu, mu)
-        scale = 1.0 if self.exposure is None else self.exposure
-        link = self.link
-        mu, slope, bend = (
-            scale * f(linear) for f in (link.inverse, link.inverse_deriv, link.inverse_deriv2)
-        )
-        return Curve(np.where(mu < 0, np.nan, np.maximum(mu, _LEAST_MU)), slope, bend)
+        return mean_curve(self.link, linear, self.exposure)
 
     def curves(self, params: Floats) -> list[Curve]:
         """Return mu, nu and the zero part's logit (None where there is none)."""
-        if DISPERSION not in self.blocks:
+        if DISPERSION not in self.predictors:
             nu = Curve(self.fixed_nu)
         elif self.has_constant_nu:
             nu = Curve(params[self.slices[DISPERSION]].item())
         else:
-            nu = Curve(*[np.exp(np.minimum(self.predictor(DISPERSION, params), MOST_LOG_NU))] * 3)
-        logit = Curve(self.predictor(ZERO, params) if ZERO in self.blocks else None)
-        return [self.mean_curve(self.predictor(MEAN, params)), nu, logit]
+            nu = Curve(*[np.exp(np.minimum(self.linear(DISPERSION, params), MOST_LOG_NU))] * 3)
+        logit = Curve(self.linear(ZERO, params) if ZERO in self.predictors else None)
+        return [self.mean_curve(self.linear(MEAN, params)), nu, logit]
 
     def row_parameters(self, params: Floats) -> list[Any]:
         return [curve.value for curve in self.curves(params)]
@@ -233,7 +317,7 @@ class Problem:
         curves = self.curves(params)
         factor, log_slopes = self.family.mean_factor(*(curve.value for curve in curves))
         mean = curves[MEAN].value * factor
-        slopes = {kind: mean * log_slopes[kind] * curves[kind].slope for kind in self.blocks}
+        slopes = {kind: mean * log_slopes[kind] * curves[kind].slope for kind in self.predictors}
         slopes[MEAN] = slopes[MEAN] + factor * curves[MEAN].slope
         return mean, slopes
 
@@ -244,12 +328,16 @@ class Problem:
         return self.row_weights * information * curves[MEAN].slope ** 2
 
     def leverage(self, params: Floats) -> Floats:
-        return hat_diagonal(self.blocks[MEAN].matrix, self.mean_weights(params))
+        return hat_diagonal(self.predictors[MEAN].matrix, self.mean_weights(params))
 
     def jacobian(self, slopes: Any) -> Matrix:
         """Turn each row's derivatives in the linear predictors into ones in the parameters."""
-        return side_by_side([scale_rows(b.matrix, slopes[kind]) for kind, b in self.blocks.items()])
+        return side_by_side(
+            [scale_rows(b.matrix, slopes[kind]) for kind, b in self.predictors.items()]
+        )
 
     def summed_jacobian(self, slopes: Any, weights: Floats | float = 1.0) -> Floats:
         """Return the weighted sum of the rows of `jacobian`."""
-        return np.concatenate([(weights * slopes[k]) @ b.matrix for k, b in self.blocks.items()])
+        return np.concatenate(
+            [(weights * slopes[k]) @ b.matrix for k, b in self.predictors.items()]
+        )

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN
 from .._linalg.matrices import Matrix, as_dense, as_sparse, column_lengths, entries, product_lengths
 from .._linalg.products import cross_product, with_square
 from .._linalg.roots import estimable_basis, inverse_root, log_abs_determinant, log_determinant
+from .._predictors import DISPERSION, MEAN
 from .differences import parameter_steps, predictor_slopes
 from .likelihood import Point, evaluate
 from .problem import Problem
@@ -51,7 +51,7 @@ class Adjustment:
 
     def _information(self, params: Floats) -> Matrix:
         def information(rows: Problem) -> Matrix:
-            matrix = rows.blocks[MEAN].matrix
+            matrix = rows.predictors[MEAN].matrix
             return cross_product(matrix, _weights(rows, params), matrix)
 
         return self.problem.total(information)
@@ -67,7 +67,7 @@ class Adjustment:
         root = self.basis @ inverse_root(information)[0]
 
         def gradient(rows: Problem) -> Floats:
-            variances = product_lengths(rows.blocks[MEAN].matrix, root) ** 2
+            variances = product_lengths(rows.predictors[MEAN].matrix, root) ** 2
             return rows.summed_jacobian(predictor_slopes(_weights, rows, params), -variances / 2)
 
         return self.problem.total(gradient)
@@ -164,7 +164,7 @@ def maximise_adjusted(white: Whitened, starts: list[Floats], maxiter: int) -> As
     """Climb from the first of `starts` that converges; or else return the highest ascent."""
     problem, ascents = white.problem, []
     at = problem.slices[DISPERSION]
-    dispersion = replace(problem, blocks={DISPERSION: problem.blocks[DISPERSION]})
+    dispersion = replace(problem, predictors={DISPERSION: problem.predictors[DISPERSION]})
     outer = Whitened(dispersion, white.to_raw[at, at], white.from_raw[at, at], None)
     for start in starts:
         profile = AdjustedProfile(white, start, maxiter)
@@ -185,7 +185,7 @@ def remaining_bias(problem: Problem, params: Floats) -> tuple[float, float]:
     row's leverage. The factor is from simulations with 2 to 10 rows a level and means from 0.2.
     """
     problem = problem.weighted_rows()
-    if len(problem.blocks[MEAN].names) < _FEW_COEFFICIENTS * problem.total_weight:
+    if len(problem.predictors[MEAN].names) < _FEW_COEFFICIENTS * problem.total_weight:
         return 0.0, 0.0
     leverages, mean = problem.leverage(params), problem.curves(params)[MEAN]
     weights = np.maximum(problem.mean_weights(params), 1e-300)

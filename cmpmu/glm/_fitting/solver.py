@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN
 from .._linalg.matrices import Matrix, entries
 from .._linalg.products import with_square
 from .._linalg.roots import inverse_root, positive_part
+from .._predictors import DISPERSION
 from .likelihood import Point, evaluate
 from .problem import Problem
 from .whitening import Whitened
@@ -31,7 +31,7 @@ def _scoring_matrix(point: Point, problem: Problem) -> Matrix | None:
 
     The expected one vanishes like nu**2, and alone would send nu far past its maximum.
     """
-    if point.expected is None or DISPERSION not in problem.blocks or problem.has_constant_nu:
+    if point.expected is None or not problem.has_nu_formula:
         return point.expected
     at = problem.slices[DISPERSION]
     raised = positive_part(point.observed[at, at] - point.expected[at, at])
@@ -79,24 +79,6 @@ def evaluate_penalised(white: Whitened, params: Floats) -> Point | None:
     )
 
 
-def longest_moves(problem: Problem, step: Floats, harmless: float) -> dict[int, float]:
-    """Return how far a step moves any row, in the predictors that are logs or logits.
-
-    Where a pass over the rows is dear, upper bounds stand in if they are all `harmless`.
-    """
-    is_scaled = {MEAN: not problem.has_log_link, DISPERSION: problem.has_constant_nu}
-    places = {kind: at for kind, at in problem.slices.items() if not is_scaled.get(kind)}
-    if not problem.is_in_memory:
-        bounds = {kind: float(problem.reach[at] @ abs(step[at])) for kind, at in places.items()}
-        if all(bound <= harmless for bound in bounds.values()):
-            return bounds
-
-    def moves(rows: Problem) -> Floats:
-        return np.array([abs(rows.blocks[k].matrix @ step[at]).max() for k, at in places.items()])
-
-    return dict(zip(places, problem.gather(moves, np.maximum).tolist(), strict=True))
-
-
 def maximise(
     white: Whitened,
     point: Point,
@@ -131,7 +113,7 @@ def maximise(
             return Ascent(point, step, decrement < 1e3 * tolerance, iteration)
 
         # A long jump could land on a plateau, such as nu near 0, whose slope is lost.
-        reach = max(longest_moves(problem, step, radius).values(), default=0)
+        reach = max(problem.longest_moves(step, radius).values(), default=0)
         longest = min(1.0, radius / reach) if reach else 1.0
         to_bound = np.inf
         if bounded is not None and step[bounded] < 0:

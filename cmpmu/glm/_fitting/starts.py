@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import logit
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN, ZERO
 from .._linalg.matrices import Matrix
 from .._linalg.products import cross_product
 from .._linalg.roots import solve
+from .._predictors import DISPERSION, MEAN, ZERO
 from .boundaries import offset_advice
 from .families import Plain
 from .likelihood import Point
@@ -28,7 +28,7 @@ def _weights(rows: Problem) -> Floats:
     """Beside a zero part, it is the positive counts that describe mu and nu."""
     return (
         rows.row_weights * np.where(rows.y > 0, 1, 1e-6)
-        if ZERO in rows.blocks
+        if ZERO in rows.predictors
         else rows.row_weights
     )
 
@@ -50,7 +50,7 @@ def _pearson_sum(rows: Problem, params: Floats) -> float:
 
 
 def _fitted(rows: Problem, params: Floats) -> Floats:
-    return rows.mean_curve(rows.predictor(MEAN, params)).value
+    return rows.mean_curve(rows.linear(MEAN, params)).value
 
 
 def _poisson_step(
@@ -59,7 +59,7 @@ def _poisson_step(
     """Regress from the means `guess` towards the counts, or else onto those means themselves."""
 
     def products(rows: Problem) -> tuple[Matrix, Floats]:
-        mu, matrix = guess(rows), rows.blocks[MEAN].matrix
+        mu, matrix = guess(rows), rows.predictors[MEAN].matrix
         linear = rows.link(mu / _exposure(rows))
         slope = rows.mean_curve(linear).slope
         working = (
@@ -142,16 +142,14 @@ class MultiStart:
         return self.found[key]
 
     def _from_constant_nu(self, problem: Problem) -> Floats | None:
-        if DISPERSION not in problem.blocks or problem.has_constant_nu:
+        if not (problem.has_nu_formula and problem.estimates_nu):
             return None
         at = problem.slices[DISPERSION]
-        if at.start == at.stop:
-            return None
         if not spans_a_constant(problem, DISPERSION):  # then it holds nu = 1 alone
             poisson = self._simpler(problem.with_fixed_nu(1.0))
             zeros = np.zeros(at.stop - at.start)
             return np.insert(poisson.point.params, at.start, zeros) if poisson else None
-        simpler = self._simpler(problem.with_ones(DISPERSION, has_constant_nu=True))
+        simpler = self._simpler(problem.with_constant(DISPERSION))
         if simpler is None:
             return None
         before, nu, after = np.split(simpler.point.params, [at.start, at.start + 1])
@@ -160,11 +158,11 @@ class MultiStart:
 
     def _from_constant_inflation(self, problem: Problem) -> Floats | None:
         # A hurdle's zero part is a separate, concave problem.
-        if problem.family.zeros != "inflated" or len(problem.blocks[ZERO].names) < 2:
+        if problem.family.zeros != "inflated" or len(problem.predictors[ZERO].names) < 2:
             return None
         if not spans_a_constant(problem, ZERO):
             return None
-        simpler = self._simpler(problem.with_ones(ZERO))
+        simpler = self._simpler(problem.with_constant(ZERO))
         if simpler is None:
             return None
         *counting, logit = simpler.point.params
@@ -182,7 +180,7 @@ class MultiStart:
     def _against_plain(self, white: Whitened, ascent: Ascent) -> tuple[Ascent, Ascent | None]:
         """Zeros may be due to inflation or to a small nu, each with its maximum: try both."""
         problem, ones = white.problem, constant(white.problem, ZERO)
-        plain = self._simpler(problem.with_block(ZERO, None, family=Plain()))
+        plain = self._simpler(problem.without(ZERO, family=Plain()))
         if plain is None:
             return ascent, None
         ascent = self._try_start(white, ascent, np.r_[plain.point.params, -2.0 * ones])

@@ -1,14 +1,12 @@
 """A problem on orthonormal columns, so that its fit does not depend on units or origins."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN, PART_NAMES, ZERO, Block
 from .._linalg.bases import (
     Basis,
     ColumnSums,
@@ -22,6 +20,7 @@ from .._linalg.bases import (
 from .._linalg.matrices import Layout, Matrix, scale_both_sides, scale_rows
 from .._linalg.products import cross_product
 from .._linalg.roots import solve, stack_triangle
+from .._predictors import DISPERSION, PART_NAMES, ZERO
 from .problem import Problem
 
 
@@ -48,14 +47,14 @@ def informing_weights(rows: Problem, kind: int) -> Floats:
 
 def _full_columns(problem: Problem, kind: int) -> np.ndarray:
     def total(function: Callable[[Matrix], Any]) -> Any:
-        return problem.total(lambda rows: function(rows.blocks[kind].matrix))
+        return problem.total(lambda rows: function(rows.predictors[kind].matrix))
 
-    return full_columns(problem.blocks[kind].matrix, problem.size, total)
+    return full_columns(problem.predictors[kind].matrix, problem.size, total)
 
 
 def _sums(rows: Problem, full: dict[int, np.ndarray]) -> dict[int, ColumnSums]:
     return {
-        kind: ColumnSums.of(rows.blocks[kind].matrix, informing_weights(rows, kind), columns)
+        kind: ColumnSums.of(rows.predictors[kind].matrix, informing_weights(rows, kind), columns)
         for kind, columns in full.items()
     }
 
@@ -68,13 +67,13 @@ def _where(problem: Problem, kind: int) -> str:
 
 
 def _basis(problem: Problem, kind: int, full: np.ndarray, sums: ColumnSums) -> Basis:
-    names, where = problem.blocks[kind].names, _where(problem, kind)
-    has_penalty = kind == MEAN and problem.penalty is not None
-    if not has_penalty and sums.rows < len(names):
+    names, where = problem.predictors[kind].names, _where(problem, kind)
+    penalty = problem.predictors[kind].penalty
+    if penalty is None and sums.rows < len(names):
         raise ValueError(
             f"there are more columns ({len(names)}) than rows ({sums.rows}) in {where}"
         )
-    penalty = np.asarray(problem.penalty) if has_penalty else np.zeros(len(names))
+    penalty = np.zeros(len(names)) if penalty is None else penalty
     triangle = stack_triangle(np.diag(np.sqrt(penalty[full])), sums.triangle)
     if columns := first_dependence(triangle):
         raise rank_error(names, full[columns].tolist(), kind, where)
@@ -89,18 +88,17 @@ def _basis(problem: Problem, kind: int, full: np.ndarray, sums: ColumnSums) -> B
 
 
 def _in_bases(rows: Problem, bases: dict[int, Basis]) -> Problem:
-    blocks = {
-        kind: Block(bases[kind].apply(block.matrix), block.names) if kind in bases else block
-        for kind, block in rows.blocks.items()
-    }
-    return replace(rows, blocks=blocks, penalty=None)
+    for kind, basis in bases.items():
+        matrix = basis.apply(rows.predictors[kind].matrix)
+        rows = rows.with_predictor(kind, matrix=matrix, penalty=None)
+    return rows
 
 
 def weighted_gram(problem: Problem, kind: int) -> tuple[Matrix, float]:
     """Return a block's cross products under the weights that whitening uses, and their sum."""
 
     def products(rows: Problem) -> tuple[Matrix, float]:
-        matrix, weights = rows.blocks[kind].matrix, informing_weights(rows, kind)
+        matrix, weights = rows.predictors[kind].matrix, informing_weights(rows, kind)
         return cross_product(matrix, weights, matrix), weights.sum()
 
     return problem.total(products)
@@ -117,17 +115,20 @@ def _require_sparse_rank(white: Whitened, kind: int, gram: Matrix) -> None:
         raw = white.from_raw[at, at].T @ gram @ white.from_raw[at, at]
         columns = first_sparse_dependence(scale_both_sides(raw, raw.diagonal() ** -0.5))
         if columns:
-            raise rank_error(problem.blocks[kind].names, columns, kind, _where(problem, kind))
+            raise rank_error(problem.predictors[kind].names, columns, kind, _where(problem, kind))
 
 
 def _whitened(problem: Problem, bases: dict[int, Basis]) -> Whitened:
-    maps = [bases[kind].maps() if kind in bases else (np.eye(1),) * 2 for kind in problem.blocks]
+    maps = [
+        bases[kind].maps() if kind in bases else (np.eye(1),) * 2 for kind in problem.predictors
+    ]
     to_raw, from_raw = (block_diagonal(list(squares)) for squares in zip(*maps, strict=True))
     penalty = None
-    if problem.penalty is not None:
-        mean_rows = to_raw[problem.slices[MEAN]]
-        penalty = mean_rows.T @ scale_rows(mean_rows, problem.penalty)
-        penalty = Layout.of([penalty]).like(penalty)
+    for kind, predictor in problem.predictors.items():
+        if predictor.penalty is not None:
+            own = to_raw[problem.slices[kind]]
+            part = Layout.of([own]).like(own.T @ scale_rows(own, predictor.penalty))
+            penalty = part if penalty is None else penalty + part
     rows = problem.changed(partial(_in_bases, bases=bases)).held()
     return Whitened(rows, to_raw, from_raw, penalty)
 
@@ -135,7 +136,7 @@ def _whitened(problem: Problem, bases: dict[int, Basis]) -> Whitened:
 def whiten(problem: Problem) -> Whitened:
     """Drop rows of weight 0, and give each block orthogonal columns of mean square 1."""
     problem = problem.weighted_rows()
-    kinds = [k for k in problem.blocks if not (k == DISPERSION and problem.has_constant_nu)]
+    kinds = [k for k in problem.predictors if not (k == DISPERSION and problem.has_constant_nu)]
     full = {kind: _full_columns(problem, kind) for kind in kinds}
     sums = problem.total(partial(_sums, full=full), lambda a, b: {k: a[k].plus(b[k]) for k in a})
     bases = {kind: _basis(problem, kind, full[kind], sums[kind]) for kind in kinds}
@@ -154,7 +155,7 @@ def _regression_of_ones(problem: Problem, kind: int) -> tuple[Floats, float]:
     """Return the coefficients, and the mean square that they leave."""
 
     def products(rows: Problem) -> tuple[Matrix, Floats]:
-        matrix, weights = rows.blocks[kind].matrix, rows.row_weights
+        matrix, weights = rows.predictors[kind].matrix, rows.row_weights
         return cross_product(matrix, weights, matrix), weights @ matrix
 
     gram, sums = problem.total(products)

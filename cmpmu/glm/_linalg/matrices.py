@@ -63,6 +63,16 @@ def as_dense(matrix: Matrix, purpose: str = "this") -> Floats:
     return matrix.tocsr().toarray()
 
 
+def if_dense(matrix: Matrix) -> Floats | None:
+    return matrix if is_dense(matrix) else None
+
+
+def are_equal(a: Matrix, b: Matrix) -> bool:
+    if is_dense(a) != is_dense(b) or a.shape != b.shape:
+        return False
+    return np.array_equal(a, b) if is_dense(a) else not (a != b).nnz
+
+
 def entries(matrix: Matrix) -> Floats:
     """Return the values, less any zeros that are not stored."""
     return matrix.data if sparse.issparse(matrix) else matrix

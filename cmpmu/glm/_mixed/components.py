@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import Grouping
 from .._fitting.boundaries import Boundary
+from .._predictors import Grouping
 from .marginal import Objective
 from .optimiser import Optimum, sampling_variances
 

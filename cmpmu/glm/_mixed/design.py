@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..._core import Floats
-from .._blocks import MEAN, Block, Grouping
 from .._linalg.bases import require_full_rank
 from .._linalg.roots import stack_triangle
+from .._predictors import MEAN, Block, Grouping, Predictor
 from . import kernels
 
 MAX_DENSE = 10_000
@@ -121,12 +121,13 @@ def whitening(grouping: Grouping) -> Floats:
 class EffectsDesign:
     """For REML, `fixed` joins as a last grouping of one level, whose part of Lambda is I."""
 
-    def __init__(self, groupings: list[Grouping], fixed: Block | None = None) -> None:
+    def __init__(self, groupings: list[Grouping], fixed: Predictor | None = None) -> None:
         order, chain = elimination_order(groupings)
         ordered, rows = [groupings[j] for j in order], len(groupings[0].codes)
         transforms = [whitening(grouping) for grouping in ordered]
         if fixed is not None and fixed.names:
-            ordered.append(Grouping("", np.zeros(rows, dtype=np.int64), 1, fixed, []))
+            columns = Block(fixed.matrix, fixed.names)
+            ordered.append(Grouping("", np.zeros(rows, dtype=np.int64), 1, columns, []))
             transforms.append(np.eye(len(fixed.names)))
         self.groupings, self.pattern = groupings, pattern_of(ordered, chain)
 

@@ -6,8 +6,8 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._checks import BoundaryWarning
-from .._blocks import DISPERSION
 from .._fitting.boundaries import Boundary
+from .._predictors import DISPERSION
 from .fit import MixedFit
 from .optimiser import Stop
 
@@ -24,7 +24,7 @@ def _doubts(fit: MixedFit, is_nu_finite: bool) -> Iterator[str]:
         check = "Compare with a fit of the main grouping alone, with fit(nodes=25)"
     for grouping in design.groupings:
         has_one_row_each = grouping.size == problem.row_weights.sum()
-        if has_one_row_each and (is_laplace or DISPERSION in problem.blocks):
+        if has_one_row_each and (is_laplace or DISPERSION in problem.predictors):
             yield (
                 f"{grouping.name!r} has a level for each row. Such an effect does nu's job, so the "
                 "two are hard to tell apart, and the approximation is poor. Drop that term, or fix "

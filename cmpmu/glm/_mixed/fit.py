@@ -9,7 +9,6 @@ import numpy as np
 from scipy import linalg
 
 from ..._core import Floats
-from .._blocks import MEAN, Block, Grouping
 from .._fitting.boundaries import (
     NU_ZERO_MESSAGE,
     Boundary,
@@ -22,6 +21,7 @@ from .._fitting.likelihood import evaluate
 from .._fitting.problem import Problem
 from .._fitting.solver import Ascent
 from .._fitting.whitening import Whitened, whiten
+from .._predictors import MEAN, Grouping
 from .components import Component, components_of
 from .design import EffectsDesign
 from .marginal import Objective, quadrature_gain
@@ -62,7 +62,7 @@ class MixedFit(NamedTuple):
         return float(value)
 
 
-class MixedEstimates_(NamedTuple):
+class MixedSolution(NamedTuple):
     params: Floats
     cov_root: Floats
     components: list[Component]
@@ -79,13 +79,6 @@ def _maximise(
 ) -> Optimum | None:
     start = objective.from_effects(outer, effects)
     return start and QuasiNewton(objective, start, tick).run(maxiter)
-
-
-def on_rows(groupings: list[Grouping], chosen: np.ndarray) -> list[Grouping]:
-    return [
-        g._replace(codes=g.codes[chosen], columns=Block(g.columns.matrix[chosen], g.columns.names))
-        for g in groupings
-    ]
 
 
 def _fit_from(
@@ -108,7 +101,6 @@ def _fit_from(
 @np.errstate(all="ignore")  # a trial step may leave the range
 def fit_mixed(
     problem: Problem,
-    groupings: list[Grouping],
     reml: bool = False,
     nodes: int = 1,
     maxiter: int = 200,
@@ -117,9 +109,9 @@ def fit_mixed(
     """Maximise the marginal likelihood."""
     problem.require_a_count()
     white = whiten(problem)
-    if len(white.problem.y) < len(problem.y):
-        groupings = on_rows(groupings, problem.row_weights > 0)
-    design = EffectsDesign(groupings, white.problem.blocks[MEAN] if reml else None)
+    design = EffectsDesign(
+        list(white.problem.groupings), white.problem.predictors[MEAN] if reml else None
+    )
     exact = Objective(Parameters(white.problem, design, reml), nodes)
     fits = (_fit_from(theta, white, exact, maxiter, tick) for theta in first_thetas(design))
     best = None
@@ -164,7 +156,7 @@ def _in_the_mean(grouping: Grouping, columns: Floats) -> np.ndarray:
 
 def _undetermined(fit: MixedFit) -> tuple[list[np.ndarray], list[Boundary]]:
     """Mark each grouping's effects whose variance the data cannot give, and say why."""
-    groupings, columns = fit.objective.design.groupings, fit.white.problem.blocks[MEAN].matrix
+    groupings, columns = fit.objective.design.groupings, fit.white.problem.predictors[MEAN].matrix
     causes = {
         _CONFOUNDED: confounded_columns(groupings),
         _ALSO_FIXED: [_in_the_mean(grouping, columns) for grouping in groupings],
@@ -182,8 +174,10 @@ def _undetermined(fit: MixedFit) -> tuple[list[np.ndarray], list[Boundary]]:
 def _fixed_boundaries(fit: MixedFit, params: Floats, converged: bool) -> list[Boundary]:
     """A coefficient has run off where the likelihood given the effects is flat in it."""
     problem, mode = fit.white.problem, fit.optimum.point.mode
-    offset = mode.eta - problem.blocks[MEAN].matrix @ params[problem.slices[MEAN]]
-    given = fit.white._replace(problem=replace(problem, offset=offset, exposure=None))
+    offset = mode.eta - problem.predictors[MEAN].matrix @ params[problem.slices[MEAN]]
+    given = fit.white._replace(
+        problem=replace(problem.with_predictor(MEAN, offset=offset), exposure=None)
+    )
     ascent = Ascent(evaluate(given.problem, params), np.zeros(params.size), converged, 0)
     return [
         found._replace(message=_NU_ZERO_MESSAGE) if found.message == NU_ZERO_MESSAGE else found
@@ -192,7 +186,7 @@ def _fixed_boundaries(fit: MixedFit, params: Floats, converged: bool) -> list[Bo
 
 
 @np.errstate(all="ignore")  # a correlation with a variance of 0 is undefined
-def read_fit(fit: MixedFit) -> MixedEstimates_:
+def solution_of(fit: MixedFit) -> MixedSolution:
     parameters, design, mode = (
         fit.objective.parameters,
         fit.objective.design,
@@ -220,6 +214,6 @@ def read_fit(fit: MixedFit) -> MixedEstimates_:
     theta_root = outer_root[parameters.theta]
     components, boundaries = components_of(fit.objective, fit.optimum, theta_root, unknown)
     boundaries += of_unknown + of_fixed
-    return MixedEstimates_(
+    return MixedSolution(
         fit.white.to_raw @ params, fit.white.to_raw @ root, components, boundaries, is_maximum
     )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from ..._core import Floats
-from .._blocks import MEAN
+from .._predictors import MEAN
 from .cholesky import Cholesky
 from .design import EffectsDesign
 from .modes import Mode, Parameters, find_mode, log_posterior, nudged_mode, predicted_effects
@@ -108,7 +108,7 @@ class Objective:
         self.nodes, self.rule = nodes, _rule(nodes) if nodes > 1 else None
 
     def _outer_gradient(self, mode: Mode, by_predictors: Floats, by_columns: Floats) -> Floats:
-        parameters, blocks = self.parameters, self.parameters.problem.blocks
+        parameters, blocks = self.parameters, self.parameters.problem.predictors
         parts = [
             slopes @ blocks[kind].matrix
             for kind, slopes in zip(blocks, by_predictors, strict=True)

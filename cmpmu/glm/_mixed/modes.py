@@ -7,8 +7,8 @@ import numpy as np
 from ... import _core
 from ..._core import Floats
 from ..._core.parallel import CHUNK, for_chunks
-from .._blocks import DISPERSION, MEAN, ZERO
 from .._fitting.problem import MOST_LOG_NU, Problem
+from .._predictors import DISPERSION, MEAN, ZERO
 from .cholesky import Cholesky
 from .design import EffectsDesign
 
@@ -49,10 +49,10 @@ class Series(NamedTuple):
 
 class RowLikelihood:
     def __init__(self, problem: Problem, params: Floats) -> None:
-        self.problem, self.kinds = problem, [kind for kind in problem.blocks if kind != MEAN]
-        self.others = [problem.predictor(kind, params) for kind in self.kinds]
+        self.problem, self.kinds = problem, [kind for kind in problem.predictors if kind != MEAN]
+        self.others = [problem.linear(kind, params) for kind in self.kinds]
         self.logit = self.others[-1] if ZERO in self.kinds else None
-        self.is_log_nu = DISPERSION in self.kinds and not problem.has_constant_nu
+        self.is_log_nu = problem.has_nu_formula
         if self.is_log_nu:
             self.nu: Any = np.exp(np.minimum(self.others[0], MOST_LOG_NU))
         else:
@@ -164,7 +164,7 @@ class Parameters:
         params = np.concatenate([np.zeros(self.skipped), outer[: self.theta.start]])
         if self.nu is not None:
             params[self.skipped + self.nu] = self.shift * np.expm1(outer[self.nu] - self.least_nu)
-        base = problem.blocks[MEAN].matrix @ params[problem.slices[MEAN]] + self.offset
+        base = problem.predictors[MEAN].matrix @ params[problem.slices[MEAN]] + self.offset
         return Setting(
             outer, params, theta, base, self.design.columns(theta), RowLikelihood(problem, params)
         )

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION
 from .._fitting.boundaries import SHARP
+from .._predictors import DISPERSION
 from .marginal import Marginal, Objective
 
 _TOLERANCE = 1e-8  # twice the gain that is left
@@ -147,7 +147,7 @@ class QuasiNewton:
 
     def _obstacle(self) -> Stop | None:
         mode = self.point.mode
-        is_estimated = DISPERSION in self.parameters.problem.blocks
+        is_estimated = DISPERSION in self.parameters.problem.predictors
         if is_estimated and np.mean(mode.setting.rows.nu > SHARP * (np.exp(mode.eta) + 1)) > 0.5:
             return Stop.CORNER
         return Stop.POLE if self.objective.rule is None and self.point.drag > _MOST_DRAG else None

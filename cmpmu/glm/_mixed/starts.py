@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._core import Floats
-from .._blocks import DISPERSION, MEAN
 from .._fitting.starts import first_point
 from .._fitting.whitening import Whitened, constant
+from .._predictors import DISPERSION, MEAN
 from .cholesky import Cholesky
 from .design import EffectsDesign
 from .modes import Parameters
@@ -63,7 +63,7 @@ def starting_point(
     counted = problem.row_weights * (y > 0 if problem.family.has_zero_part else 1)
     theta = _FIRST_SD * design.is_diagonal if theta is None else theta.copy()
     effects = np.zeros(design.size)
-    base: Floats = problem.blocks[MEAN].matrix @ params[at] + parameters.offset
+    base: Floats = problem.predictors[MEAN].matrix @ params[at] + parameters.offset
     if parameters.skipped:
         effects[design.fixed], base = params[at], parameters.offset
     nu = float(np.clip(np.mean(problem.row_parameters(params)[DISPERSION]), 0.1, 1))
@@ -91,6 +91,6 @@ def starting_point(
 
     if problem.has_constant_nu:
         params[problem.slices[DISPERSION]] = nu
-    elif DISPERSION in problem.blocks:
+    elif DISPERSION in problem.predictors:
         params[problem.slices[DISPERSION]] = np.log(nu) * constant(problem, DISPERSION)
     return parameters.pack(params, theta), effects

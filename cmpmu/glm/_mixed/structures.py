@@ -5,6 +5,7 @@ two columns gives them a b' + b a'. These matrices do not depend on how a model 
 inner products are sums over the cells of two groupings, so none is ever built.
 """
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core import Floats
-from .._blocks import Grouping
+from .._predictors import Grouping
 from .design import whitening
 
 _ROUNDING = 1e-12  # of inner products, between matrices of length 1
@@ -54,7 +55,7 @@ def _by_grouping(values: np.ndarray, structures: list[Structure]) -> list[np.nda
     return np.split(values, np.cumsum([own.pairs.shape[1] for own in structures])[:-1])
 
 
-def confounded_columns(groupings: list[Grouping]) -> list[np.ndarray]:
+def confounded_columns(groupings: Sequence[Grouping]) -> list[np.ndarray]:
     """Mark each grouping's columns whose variances can be traded for others at no cost."""
     marks = [np.zeros(len(grouping.columns.names), dtype=bool) for grouping in groupings]
     if sum(map(len, marks)) == 1:
@@ -70,11 +71,11 @@ def confounded_columns(groupings: list[Grouping]) -> list[np.ndarray]:
     return marks
 
 
-def added_variances(large: list[Grouping], small: list[Grouping]) -> int:
+def added_variances(large: Sequence[Grouping], small: Sequence[Grouping]) -> int:
     """Return how many of the larger model's variances are 0 in the smaller, if that is nested."""
+    if not small:
+        return sum(len(grouping.columns.names) for grouping in large)
     outer, inner = ([Structure.of(grouping) for grouping in own] for own in (large, small))
-    if not inner:
-        return sum(structure.columns.shape[1] for structure in outer)
     (cosines, lengths), size = _cosines(outer + inner), sum(s.pairs.shape[1] for s in outer)
     links = cosines[:size, size:]
     blends = np.linalg.lstsq(cosines[:size, :size], links, rcond=_ROUNDING / 100)[0]

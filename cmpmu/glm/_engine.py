@@ -1,0 +1,207 @@
+"""From a problem, with or without random effects, to its estimates and their warnings."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._checks import BoundaryWarning, as_floats, listed, warn
+from .._core import Floats
+from .._progress import Progress
+from ._analysis.likelihood_ratio import require_residual_df
+from ._analysis.rank_advice import explain_rank
+from ._data.formulas import Formulas
+from ._fitting.boundaries import Boundary, runaway_of
+from ._fitting.constraints import constrain
+from ._fitting.covariance import Covariance, Sandwich, covariance_of
+from ._fitting.fit import Fit, fit_problem
+from ._fitting.problem import Problem
+from ._fitting.reml import remaining_bias
+from ._fitting.whitening import spans_a_constant
+from ._linalg.bases import RankError
+from ._mixed.components import Component
+from ._mixed.doubts import warnings_for
+from ._mixed.fit import MixedFit, fit_mixed, solution_of
+from ._predictors import MEAN
+
+_NEGATIVE_VARIANCE = (
+    "this sandwich gives a negative variance for {}, so the standard error is NaN: there are too "
+    "few clusters or times for it"
+)
+_HARMLESS_BIAS = 0.03
+_FEW_COUNTS = (
+    "the counts are low, and there are few rows for each coefficient. REML then still overstates "
+    "nu, here by roughly {:.0%}, so its tests find underdispersion too often. Make the factor with "
+    "many levels a random effect, with GLMM"
+)
+
+
+class Request(NamedTuple):
+    """The checked options of `fit`."""
+
+    maxiter: int = 200
+    reml: bool = False
+    progress: bool = True
+    use_t: bool | None = None
+    nodes: int = 1
+    start_params: Any = None
+    constraints: tuple[Floats, Floats] | None = None
+    sandwich: Sandwich | None = None
+    clusters: int | None = None
+
+
+class Estimates(NamedTuple):
+    """All that a fit finds. With the model, this is what a pickle holds."""
+
+    params: Floats
+    covariance: Covariance
+    llf: float
+    converged: bool
+    iterations: int
+    at_boundary: tuple[str, ...]
+    notes: tuple[str, ...]
+    has_intercept: bool
+    reml: bool = False
+    ml_llf: float | None = None  # the highest plain likelihood, if a REML fit found it on its way
+    use_t: bool = False
+    cov_type: str = "nonrobust"
+    clusters: int | None = None
+    constraints: tuple[Floats, Floats] | None = None
+    components: tuple[Component, ...] = ()
+    nodes: int = 1
+
+
+def _read_start(given: Any, problem: Problem) -> Floats | None:
+    if given is None:
+        return None
+    start = as_floats(given, "start_params")
+    if start.shape not in ((len(problem.names),), (len(problem.predictors[MEAN].names),)):
+        raise ValueError(
+            f"start_params must hold one value for each of {listed(problem.names)}, or for "
+            "the mean's"
+        )
+    return start
+
+
+def _remarks(request: Request) -> list[str]:
+    remarks = ["The estimates are subject to linear constraints"] if request.constraints else []
+    sandwich = request.sandwich
+    if sandwich and sandwich.kind in ("HC1", "HC2", "HC3") and not sandwich.use_correction:
+        remarks.append(
+            f"{sandwich.kind} equals HC0 here, as in statsmodels' count models. For its "
+            "small-sample correction, pass cov_kwds={'use_correction': True}"
+        )
+    return remarks
+
+
+def _record(fit: Fit | MixedFit, boundaries: list[Boundary], **own: Any) -> Estimates:
+    problem = fit.white.problem
+    return Estimates(
+        at_boundary=tuple(name for boundary in boundaries for name in boundary.names),
+        notes=(),
+        has_intercept=problem.is_known_to_have_an_intercept or spans_a_constant(problem, MEAN),
+        **own,
+    )
+
+
+def _fit_mixed(problem: Problem, request: Request) -> MixedFit:
+    with Progress("GLMM", request.progress) as tick:
+        return fit_mixed(problem, request.reml, request.nodes, request.maxiter, tick)
+
+
+def _estimate_mixed(problem: Problem, request: Request) -> tuple[Estimates, list[Warning]]:
+    fit = _fit_mixed(problem, request)
+    params, root, components, boundaries, is_maximum = solution_of(fit)
+    converged = fit.optimum.converged and (is_maximum or bool(boundaries))
+    runaway = fit.white.to_raw @ runaway_of(boundaries, len(params))
+    warned = warnings_for(fit, boundaries, converged)
+    return _record(
+        fit,
+        boundaries,
+        params=params,
+        covariance=Covariance(root, 0, runaway),
+        llf=fit.value,
+        converged=converged,
+        iterations=fit.optimum.iterations,
+        reml=request.reml,
+        components=tuple(components),
+        nodes=request.nodes,
+    ), warned
+
+
+def _estimate_plain(problem: Problem, request: Request) -> tuple[Estimates, list[Warning]]:
+    fit = fit_problem(problem, request.start_params, request.maxiter, request.reml)
+    warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in fit.boundaries]
+    if fit.failure:
+        warned.append(ConvergenceWarning(fit.failure))
+    if request.reml:
+        bias, standard_error = remaining_bias(problem, fit.params)
+        if bias > max(_HARMLESS_BIAS, standard_error / 3):
+            warned.append(UserWarning(_FEW_COUNTS.format(bias)))
+    return _record(
+        fit,
+        fit.boundaries,
+        params=fit.params,
+        covariance=covariance_of(fit, request.sandwich),
+        llf=fit.point.value,
+        converged=fit.converged,
+        iterations=fit.iterations,
+        reml=request.reml,
+        ml_llf=fit.ml_llf,
+    ), warned
+
+
+def estimate(whole: Problem, formulas: Formulas | None, request: Request) -> Estimates:
+    """Fit, and warn. The formulas serve to explain dependent columns."""
+    if request.maxiter < 0:
+        raise ValueError(f"maxiter must be at least 0, not {request.maxiter}")
+    problem, start = whole, _read_start(request.start_params, whole)
+    if constrained := request.constraints and constrain(whole, *request.constraints):
+        problem, formulas = constrained.problem, None
+        start = start if start is None else start[constrained.free[constrained.free < start.size]]
+    reml = bool(request.reml and (problem.estimates_nu or problem.groupings))
+    use_t = reml and not problem.groupings if request.use_t is None else request.use_t
+    if reml and problem.total_weight <= len(problem.predictors[MEAN].names):
+        raise ValueError("reml needs more observations than the mean has coefficients")
+    if use_t:
+        require_residual_df(problem)
+    try:
+        route = _estimate_mixed if problem.groupings else _estimate_plain
+        found, warned = route(problem, request._replace(reml=reml, start_params=start))
+    except RankError as error:
+        raise ValueError(explain_rank(error, problem, formulas)) from None
+
+    params, (root, negatives, runaway) = found.params, found.covariance
+    if constrained:
+        params = constrained.known + constrained.basis @ params
+        root, runaway = constrained.basis @ root, constrained.basis @ runaway
+    covariance = Covariance(root, negatives, runaway)
+    if negatives and (places := np.flatnonzero(np.isnan(covariance.errors()))).size:
+        names = np.array(whole.names)[places].tolist()
+        warned.append(RuntimeWarning(_NEGATIVE_VARIANCE.format(listed(names))))
+    for warning in warned:
+        warn(warning)
+    return found._replace(
+        params=params,
+        covariance=covariance,
+        notes=(*map(str, warned), *_remarks(request)),
+        use_t=use_t,
+        cov_type=request.sandwich.kind if request.sandwich else "nonrobust",
+        clusters=request.clusters,
+        constraints=request.constraints,
+    )
+
+
+def best_llf(problem: Problem, reml: bool = False, nodes: int = 1) -> float:
+    """Return the highest log-likelihood of a restricted model."""
+    if problem.groupings:
+        mixed = _fit_mixed(problem, Request(reml=reml, nodes=nodes))
+        if not mixed.optimum.converged or (mixed.objective.is_clipped and nodes == 1):
+            message = "a refit did not converge, or Laplace's approximation broke down in it"
+            warn(message, ConvergenceWarning)
+        return mixed.value
+    fit = fit_problem(problem, reml=reml)
+    if not fit.converged:
+        cause = fit.failure or fit.boundaries[-1].message
+        warn(f"in the restricted model, {cause}", ConvergenceWarning)
+    return fit.point.value
