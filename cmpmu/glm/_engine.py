@@ -11,7 +11,7 @@ from .._progress import Progress
 from ._analysis.likelihood_ratio import require_residual_df
 from ._analysis.rank_advice import explain_rank
 from ._data.formulas import Formulas
-from ._fitting.boundaries import Boundary, runaway_of
+from ._fitting.boundaries import Boundary, offset_advice, runaway_of
 from ._fitting.constraints import constrain
 from ._fitting.covariance import Covariance, Sandwich, covariance_of
 from ._fitting.fit import Fit, fit_problem
@@ -203,5 +203,6 @@ def best_llf(problem: Problem, reml: bool = False, nodes: int = 1) -> float:
     fit = fit_problem(problem, reml=reml)
     if not fit.converged:
         cause = fit.failure or fit.boundaries[-1].message
+        cause = cause.removesuffix(offset_advice(problem))  # the restriction made that offset
         warn(f"in the restricted model, {cause}", ConvergenceWarning)
     return fit.point.value

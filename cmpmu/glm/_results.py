@@ -29,7 +29,7 @@ from ._analysis import diagnostics, plots, profile, variances
 from ._analysis.diagnostics import SimulationTest, simulation_test
 from ._analysis.effects import average_effects
 from ._analysis.fitted import Fitted, labelled, reference
-from ._analysis.grid import reference_grid
+from ._analysis.grid import column_for, reference_grid
 from ._analysis.likelihood_ratio import (
     LRTest,
     Refits,
@@ -305,6 +305,8 @@ class Results(_Base):
             scale = self._estimates.covariance.errors(matrix)
             scale[~(scale > 0)] = 1
             matrix, delta = matrix / scale[:, None], delta / scale
+            if (parting := self._estimates.covariance.decorrelation(matrix)) is not None:
+                matrix, delta, invcov = parting @ matrix, parting @ delta, np.eye(len(delta))
         options = {
             "cov_p": cov_p,
             "invcov": invcov,
@@ -591,9 +593,10 @@ class Results(_Base):
         if df is not None and not df > 0:
             raise ValueError(f"df must be above 0, not {df!r}")
         fitted = self._fitted if df is None else replace(self._fitted, df=df)
-        variables, by = _as_names(variables), _as_names(by)
+        variables, by = ([column_for(n, fitted) for n in _as_names(own)] for own in (variables, by))
+        at = {column_for(name, fitted): values for name, values in (at or {}).items()}
         vectors = {"offset": offset, "exposure": exposure}
-        grid = reference_grid(fitted, [*by, *variables], at or {}, vectors)
+        grid = reference_grid(fitted, [*by, *variables], at, vectors)
         if fitted.covariance.runaway is None and set(self.at_boundary) & set(
             self.model.exog_names
         ) - {"nu"}:

@@ -235,3 +235,9 @@ def test_new_dates_take_the_fitted_unit_and_zone(zone):
         assert_allclose(pickle.loads(pickle.dumps(stored)).predict(new), fit.fittedvalues)
     with pytest.raises(ValueError, match="column 'day' was fitted as datetime64"):
         fit.predict(data.assign(day=days.tz_localize(None if zone else "UTC")))
+
+
+def test_a_subset_of_zeros_and_ones_is_refused():
+    data = simulated()
+    with pytest.raises(ValueError, match="0 and 1 would be read as labels"):
+        GLM.from_formula("y ~ x", data, subset=data.flag.astype(int))

@@ -31,6 +31,8 @@ def both_fits(terms, code, written, data=DATA):
         ("x > 0.5", "C({})"),
         ("g == 'a'", "I({})"),
         ("np.where(z > 1, 3, 0)", "{}"),
+        ("np.where(z > 1, 'hi', 'lo')", "{}"),
+        ("day.dt.to_period('Q')", "{}"),
         ("pd.cut(z, [-9, 0, 0.5, 9])", "{}"),
         ("pd.qcut(z, 3, labels=False)", "C({})"),
     ],
@@ -71,3 +73,11 @@ def test_pairwise_coefficients():
     fit, right = both_fits("g + {}", "day.dt.quarter", "C({})")
     found, expected = fit.t_test_pairwise("C(day.dt.quarter)"), right.t_test_pairwise("C(k)")
     pd.testing.assert_frame_equal(found.result_frame, expected.result_frame)
+
+
+def test_what_a_date_cannot_do_is_said():
+    with pytest.raises(ValueError, match=r"write I\(day.dt.month\)"):
+        GLM.from_formula("y ~ day.dt.month", DATA)
+    with pytest.warns(UserWarning, match="'day' holds times"):
+        effects = GLM.from_formula("y ~ x + I(day.dt.month)", DATA).fit().marginal_effects()
+    assert effects["effect"].isna().to_dict() == {"x": False, "day": True}

@@ -3,6 +3,7 @@
 import pickle
 from itertools import product
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,6 +48,37 @@ def test_plots_within_sites(terms, model):
     ratios = np.exp(logs[[0, 2, 2, 3]] - logs[[1, 3, 4, 4]])
     assert_allclose(means.pairwise()["ratio"], ratios, rtol=1e-5)
     assert means.pairwise().index.get_level_values("site").tolist() == list("nsss")
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner"),
+    [
+        ("site", "C(plot.str.upper())"),
+        ("site.str.upper()", "plot"),
+        ("site", "C(cell + 1)"),
+        ("np.where(cell < 2, 'n', np.where(cell < 5, 's', 'w'))", "C(cell + 1)"),
+        ("site", "C(month.dt.month)"),
+    ],
+)
+def test_computed_factors_are_nested_too(outer, inner):
+    data = SITES.assign(month=pd.period_range("2020-01", periods=6, freq="M")[SITES.cell])
+    fit, right = (
+        GLM.from_formula(f"y ~ {t}", data).fit() for t in (f"{outer} / {inner}", "site / plot")
+    )
+    assert_allclose(fit.marginal_means(outer).table, right.marginal_means("site").table)
+    fit.remove_data()
+    assert_allclose(fit.predict(data[:7]), right.predict(data[:7]))
+    assert_allclose(fit.marginal_means(inner).table, right.marginal_means("plot").table)
+
+
+def test_effects_and_plots_of_nested_factors():
+    fit = GLM.from_formula("y ~ C(dose) * kind + x", TRIAL).fit()
+    with pytest.warns(UserWarning, match="is nested with another factor") as caught:
+        assert fit.marginal_effects()["effect"].isna().tolist() == [True, True, False]
+    assert len(caught) == 2
+    figure = fit.marginal_means("C(dose)", by="kind", at={"kind": ["wax", "none"]}).plot()
+    plt.close(figure)
+    assert [text.get_text() for text in figure.axes[0].get_xticklabels()] == list("0124")
 
 
 def test_a_nest_starts_from_its_first_level_and_has_no_other_combination():

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from cmpmu import GLM, GLMM, BoundaryWarning, HurdleGLM
+from cmpmu import GLM, GLMM, BoundaryWarning, HurdleGLM, ZeroInflatedGLM
 from tests.glm.data import sparse_from, wide
 
 
@@ -103,3 +103,31 @@ def test_profile_limits_of_a_zero_part():
     with warnings.catch_warnings(action="error"):
         limits = fit.conf_int(cols=[1, 2], method="profile")
     assert np.isinf(limits).to_numpy().tolist() == [[True, False], [False, True]]
+
+
+def test_an_average_of_two_cells_is_no_zero():
+    data = with_zeros()
+    data.loc[(data.site == "b") & (data.dose == "low"), "y"] = 0
+    fit = quiet_fit(GLM.from_formula("y ~ site * dose", data, nu=1))
+    with pytest.warns(BoundaryWarning, match="1 of these means, first 'b'"):
+        assert fit.marginal_means("site").table["mean"].isna().tolist() == [0, 1, 0, 0]
+
+
+@pytest.mark.parametrize("options", [{"reml": True}, {"cov_type": "HC0"}])
+def test_a_joint_test_does_not_depend_on_the_baseline(options):
+    data = with_zeros("a")
+    first, second = (
+        quiet_fit(GLM.from_formula("y ~ site + dose", rows), **options).wald_test_terms().table
+        for rows in (data, data.assign(site=data.site.replace("a", "z")))
+    )
+    assert_allclose(
+        *(t.loc["site", ["statistic", "df_constraint"]].astype(float) for t in (first, second)),
+        rtol=1e-3,
+    )
+
+
+def test_either_part_can_give_a_level_its_zeros():
+    data = with_zeros("c").assign(y=lambda rows: rows.y * (rows.index % 7 > 0))
+    fit = quiet_fit(ZeroInflatedGLM.from_formula("y ~ site", data, formula_zi="~ site", nu=1))
+    limits = fit.conf_int(cols=[2, 6], method="profile")
+    assert limits.to_numpy().tolist() == [[-np.inf, np.inf]] * 2

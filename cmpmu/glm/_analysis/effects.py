@@ -163,8 +163,6 @@ def _tabulate(function: Callable[[float], Floats], points: Floats) -> Floats:
 
 
 def _is_main_effect(formulas: Formulas, name: str) -> bool:
-    if formulas.is_nested(name):
-        return False
     terms = (factors for kind in formulas.texts for _, factors, _ in formulas.terms(kind))
     return all(read == [name] for read in map(formulas.columns_in, terms) if name in read)
 
@@ -242,6 +240,12 @@ def _one_effect(name: str, change: Floats | None, size: int) -> Effects:
 
 
 def _by_level(formulas: Formulas, problem: Problem, params: Floats, name: str) -> Iterator[Effects]:
+    if formulas.is_nested(name):
+        warn(
+            f"{name!r} is nested with another factor, so it has no effect alone: use marginal_means"
+        )
+        yield _one_effect(name, None, params.size)
+        return
     first, *others = pd.Categorical(formulas.frame[name]).categories
     if (
         _is_main_effect(formulas, name)
@@ -265,6 +269,9 @@ def _by_variable(formulas: Formulas, problem: Problem, params: Floats) -> Iterat
         column = formulas.frame[name]
         if formulas.is_level(name):
             yield from _by_level(formulas, problem, params, name)
+        elif column.dtype.kind in "mM":
+            warn(f"{name!r} holds times, so it has no derivative: store its parts as columns")
+            yield _one_effect(name, None, params.size)
         elif column.dtype.kind == "f" and column.std() > 0:
             (low, high), change = _nudged(column.to_numpy()), None
             before, after = (_with_values(formulas, problem, name, end) for end in (low, high))

@@ -42,6 +42,7 @@ class Grid:
     vectors: dict[str, float]  # the offset and exposure, unless `followed` names their column
     followed: dict[str, str]
     computed: tuple[tuple[str, str], ...] = ()  # factors that are variables, and those variables
+    is_uneven: bool = False  # averages by other weights, which shows what they mix
 
     @property
     def _formulas(self) -> Formulas:
@@ -51,12 +52,17 @@ class Grid:
     @cached_property
     def _families(self) -> list[pd.DataFrame]:
         """The combinations of nested variables that exist."""
-        found, chosen = [], {name: column.values for name, column in self.columns.items()}
+        found, variables = [], {name: name for name in self.columns} | dict(self.computed)
+        chosen = {name: self.columns[variable].values for name, variable in variables.items()}
         for cells, shares, _ in families_of(list(self._formulas.nests), chosen):
             if cells.empty:
                 raise ValueError(f"{list(cells)} are nested, and no cell has the values in at=")
-            places = {n: _labels(chosen[n]).astype(object).get_indexer(cells[n]) for n in cells}
-            found.append(pd.DataFrame(places | {_SHARE: shares}))
+            places = {  # a computed factor that follows its columns is no variable
+                variables[n]: _labels(chosen[n]).astype(object).get_indexer(cells[n])
+                for n in cells.columns.intersection(list(variables))
+            }
+            if places:
+                found.append(pd.DataFrame(places | {_SHARE: shares}))
         return found
 
     def state(self) -> dict[str, Any]:
@@ -138,7 +144,10 @@ class Grid:
         """Return the matrix that averages `places` within cells, and each cell's row of it."""
         names = [name for name in cells if name != _SHARE and name in places]
         distinct, groups = np.unique(self._keys(places, names), return_inverse=True)
-        shares = places[_SHARE].to_numpy() / np.bincount(groups, places[_SHARE])[groups]
+        shares = places[_SHARE].to_numpy()
+        if self.is_uneven:
+            shares = shares * np.random.default_rng(0).uniform(1, 3, len(shares))
+        shares = shares / np.bincount(groups, shares)[groups]
         means = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
         return means, np.searchsorted(distinct, self._keys(cells, names))
 
@@ -218,6 +227,16 @@ def _choose(name: str, column: Typical, values: Any, is_closed: bool) -> Typical
     if is_closed and (unknown := [value for value in distinct if value not in column.values]):
         raise ValueError(f"at[{name!r}] has {unknown}, but the levels are {column.values[:10]}")
     return column._replace(values=distinct)
+
+
+def column_for(name: str, fitted: Fitted) -> str:
+    """Return the column that a factor such as C(site) stands for, or else the name as it is."""
+    formulas = fitted.schema.formulas
+    if formulas is None or name in formulas.frame or not isinstance(name, str):
+        return name
+    texts = (f.expr for f in formulas.factors if f.expr.replace(" ", "") == name.replace(" ", ""))
+    columns = formulas.level_columns(frozenset(texts))
+    return columns[0] if len(columns) == 1 else name
 
 
 def reference_grid(

@@ -16,7 +16,7 @@ from .._fitting.families import Plain
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, scale_rows
 from .._migration import current_means
-from .fitted import require_alpha
+from .fitted import Fitted, require_alpha
 from .grid import Grid
 from .plots import draw_means, label, titled_axes
 from .prediction import RowMeans, checked_parameters
@@ -29,8 +29,8 @@ _ADJUSTMENTS = "tukey", "holm", "none"
 _MAX_INTEGRALS = 300  # scipy takes milliseconds for each tail of the studentized range
 _LEAST_TAIL = 1e-9  # below it that integral is noise, and Bonferroni's bound is close
 _CURVE_POINTS = 101
+_NEAR_ZERO = 1e-4  # of the largest count
 _MAX_PAIRS = 10**6
-_LOG_OF_ZERO = -14.0  # a mean so far below the largest count, which has run off, is estimated as 0
 
 
 def _range_tails(ranges: Floats, means: int, df: float) -> Floats:
@@ -64,6 +64,11 @@ def _family_bound(means: int, df: float, adjust: str, alpha: float) -> float:
         return float(stats.studentized_range.isf(alpha, means, df) / np.sqrt(2))
     pairs = 1 if adjust == "none" else means * (means - 1) // 2
     return float(stats.t.isf(alpha / 2 / pairs, df))
+
+
+def _top_rate(fitted: Fitted) -> float:
+    usual = fitted.rows.overview.vector_means
+    return fitted.rows.largest_count / np.exp(usual.get("offset", 0)) / usual.get("exposure", 1)
 
 
 class _Estimate(NamedTuple):
@@ -129,10 +134,11 @@ class MarginalMeans:
         mean, slopes = problem.mean(fitted.params)
         log_gradients = scale_rows(problem.jacobian(slopes), 1 / mean)
         has_run_off = fitted.covariance.lacks_estimate(log_gradients)
-        usual = fitted.rows.overview.vector_means
-        log_scale = problem.log_offset - usual.get("offset", 0) - np.log(usual.get("exposure", 1))
-        log_share = np.log(mean / fitted.rows.largest_count) - log_scale
-        is_zero = has_run_off & (log_share < _LOG_OF_ZERO)
+        is_zero = has_run_off & (mean < _NEAR_ZERO * np.exp(problem.log_offset) * _top_rate(fitted))
+        if is_zero.any():  # not if it is an average of a level of zeros and of others
+            uneven = replace(grid, is_uneven=True).problem(self._names)
+            mixed = uneven.jacobian(slopes) - problem.jacobian(slopes)
+            is_zero &= ~fitted.covariance.lacks_estimate(scale_rows(mixed, 1 / mean))
         return _Estimate(problem, mean, log_gradients, has_run_off, is_zero)
 
     def _table(self, grid: Grid) -> pd.DataFrame:
@@ -248,5 +254,7 @@ class MarginalMeans:
             ax is None,
             titled_axes(ax, title, name, f"{self._which} of {response}{exposure}"),
         )
-        draw_means(ax, name, *self._for_plot(name), may_resize)
+        table, is_curve = self._for_plot(name)
+        levels = self._grid.cells([name]) if not is_curve else None
+        draw_means(ax, name, table, levels, may_resize)
         return cast("Figure", ax.figure)

@@ -167,17 +167,24 @@ def _add_legend(ax: Any, lines: list[Any], labels: list[str], title: str, may_re
         figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
 
 
-def draw_means(ax: Any, name: str, table: pd.DataFrame, is_curve: bool, may_resize: bool) -> None:
-    """Put the level `name` of the index on the x axis, and the others in the legend."""
+def draw_means(
+    ax: Any, name: str, table: pd.DataFrame, levels: pd.Index | None, may_resize: bool
+) -> None:
+    """Put the level `name` of the index on the x axis, and the others in the legend.
+
+    Without `levels`, that variable is a covariate, which gets curves.
+    """
     others = [other for other in table.index.names if other != name]
     series: list[tuple[Any, pd.DataFrame]] = [("", table)]
     if others:
         series = list(table.groupby(level=others if len(others) > 1 else others[0], sort=False))
-    levels, lines = table.index.unique(name), []
-    spacing = min(0.15, 0.7 / len(series)) if len(table) > len(levels) else 0.0
+    lines = []
+    spacing = (
+        min(0.15, 0.7 / len(series)) if table.index.get_level_values(name).has_duplicates else 0.0
+    )
     for order, (_, part) in enumerate(series):
         places, color, cycle = part.index.get_level_values(name), f"C{order}", order // _COLORS
-        if is_curve:
+        if levels is None:
             ax.fill_between(places, part["lower"], part["upper"], color=color, alpha=0.2, lw=0)
             lines += ax.plot(places, part["mean"], _LINES[cycle % len(_LINES)], color=color)
             continue
@@ -187,7 +194,7 @@ def draw_means(ax: Any, name: str, table: pd.DataFrame, is_curve: bool, may_resi
     highest = table["mean"].max()
     if highest > 0 and not table["upper"].max() < 20 * highest:  # a cell of zeros has no limit
         ax.set_ylim(0, 2 * highest)
-    if not is_curve:
+    if levels is not None:
         _label_levels(ax, [label(level) for level in levels], may_resize)
     if others:
         _add_legend(ax, lines, [label(key) for key, _ in series], ", ".join(others), may_resize)

@@ -14,8 +14,8 @@ from ..._core import Floats
 from .._fitting.constraints import with_coefficient
 from .._fitting.covariance import MOVES
 from .._fitting.problem import Problem
-from .._linalg.matrices import Matrix, as_sparse, on_top_of_each_other, scale_rows
-from .._predictors import DISPERSION, MEAN
+from .._linalg.matrices import Matrix, as_sparse, on_top_of_each_other, product_lengths, scale_rows
+from .._predictors import DISPERSION, MEAN, ZERO
 from .fitted import Fitted, require_alpha
 from .likelihood_ratio import Refits
 
@@ -65,9 +65,9 @@ def _open_sides(fitted: Fitted, problem: Problem, kind: int, place: int) -> list
 
     It can if a direction without an estimate moves it so, and brings no runaway row back.
     """
-    if fitted.covariance.runaway is None:
+    if (runaway := fitted.covariance.runaway) is None:
         return [False, False]
-    params, directions = fitted.params, as_sparse(fitted.covariance.runaway[problem.slices[kind]])
+    params, directions = fitted.params, as_sparse(runaway[problem.slices[kind]])
     own = directions[[place - problem.slices[kind].start]].toarray()[0] * problem.reach[place]
     if not (abs(own) > MOVES).any():
         return [False, False]
@@ -75,6 +75,11 @@ def _open_sides(fitted: Fitted, problem: Problem, kind: int, place: int) -> list
 
     def moves_back(rows: Problem) -> Matrix:
         away = -np.ones(rows.size) if kind == MEAN else np.sign(rows.linear(kind, params))
+        other = {MEAN: ZERO, ZERO: MEAN}.get(kind)
+        if rows.family.zeros == "inflated" and other is not None:
+            # Either part can give a level its zeros, and then leaves the other free.
+            by_other = product_lengths(rows.predictors[other].matrix, runaway[rows.slices[other]])
+            away *= (by_other <= MOVES) | (rows.y > 0)
         moves = scale_rows(as_sparse(rows.predictors[kind].matrix @ directions), -away)
         moves.data[abs(moves.data) < MOVES / 100] = 0
         return moves[np.unique((moves @ blend).round(9), return_index=True)[1]]

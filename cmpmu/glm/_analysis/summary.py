@@ -120,7 +120,7 @@ def reml_advice(results: Any, can_refit: bool) -> list[str]:
 def nesting_note(formulas: Formulas | None) -> list[str]:
     if formulas is None or not formulas.aliases:
         return []
-    names = [name for name in formulas.frame.columns if formulas.is_nested(name)]
+    names = list(dict.fromkeys(name for nest in formulas.nests for name in nest.levels))
     return [
         f"The factors {names} are nested: combinations that do not exist have no coefficient, and "
         "the others are measured from first levels. Compare the levels by marginal_means"

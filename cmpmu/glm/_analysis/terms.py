@@ -89,7 +89,10 @@ def level_coding(fitted: Fitted, name: str) -> tuple[list[Any], Floats, slice]:
     for family in families_of(list(formulas.nests)):
         held |= family.cells.iloc[0].to_dict()
     levels = computed[name] if name in computed else typical[column].values
-    given = {text: own if text == name else own[:1] * len(levels) for text, own in computed.items()}
+    given = {
+        text: own if text == name else [held.get(text, own[0])] * len(levels)
+        for text, own in computed.items()
+    }
     if name not in computed:
         held[column] = levels
     rows = pd.DataFrame(held, range(len(levels)))

@@ -41,6 +41,8 @@ def plain_column(name: str, column: pd.Series, uses: list[Use]) -> Any:
 
 def _in_fitted_unit(name: str, column: pd.Series, fitted: pd.Series) -> Any:
     """Code such as day.astype(int) or day.dt.hour depends on a date's unit and time zone."""
+    if column.dtype == object:
+        column = pd.Series(column.tolist())
     if column.dtype == fitted.dtype or column.empty:
         return column.array
     if column.dtype.kind == fitted.dtype.kind != "O":

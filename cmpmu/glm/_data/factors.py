@@ -3,6 +3,7 @@
 import ast
 import warnings
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from itertools import chain, combinations
 from typing import Any, Literal
 
@@ -18,6 +19,7 @@ from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 from scipy import sparse
 
+from ..._frames import is_span
 from .._predictors import Block
 from .columns import UnknownLevelError
 from .syntax import code_tree
@@ -142,7 +144,27 @@ def _span(terms: Iterable[frozenset[str]], categorical: Collection[str]) -> set[
     return spanned
 
 
-def booleans_needing_levels(
+def forced_to_levels(
+    side: SimpleFormula,
+    categorical: Collection[str],
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+) -> tuple[str, ...]:
+    """Return the factors that formulaic would take for numbers, though they must have levels."""
+
+    def is_missed(factor: Factor) -> bool:
+        if factor.expr in frame or factor.expr not in categorical or _call_of_c(factor):
+            return False
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):  # as in `trial_values`
+            values = values_of(factor, frame, context, {})
+            return is_span(values) or values.dtype.kind == "U"  # as from np.where
+        return False
+
+    missed = [name for name, factor in factors_of(side).items() if is_missed(factor)]
+    return (*missed, *_booleans_needing_levels(side, categorical, frame, context))
+
+
+def _booleans_needing_levels(
     side: SimpleFormula, categorical: Collection[str], frame: pd.DataFrame, context: Mapping
 ) -> tuple[str, ...]:
     """Return the booleans for which a column of 0 and 1 would fit another model than a factor.
@@ -170,19 +192,19 @@ def booleans_needing_levels(
 def _evaluated(
     spec: ModelSpec, frame: pd.DataFrame, context: Mapping[str, Any], given: Mapping[str, Any]
 ) -> dict[str, EvaluatedFactor]:
-    """Return the factors that formulaic is not to evaluate: it takes a boolean for a number."""
-    evaluated, booleans = {}, (spec.materializer_params or {})["booleans"]
+    """Return the factors that formulaic is not to evaluate: those given, or `forced` to levels."""
+    evaluated, forced = {}, (spec.materializer_params or {})["forced"]
     for name, factor in factors_of(spec.formula).items():
         values = given.get(name)
-        if name in booleans:
-            if values is None:
-                values = values_of(factor, frame, context, spec.transform_state)
+        if name in forced and values is None:
+            values = values_of(factor, frame, context, spec.transform_state)
+        if name in forced and (name in frame or np.asarray(values).dtype == bool):
             if not np.isin(values, [0, 1]).all():
                 raise UnknownLevelError(f"{name!r} must be True or False, as it was in the fit")
             values = pd.Categorical.from_codes(np.asarray(values, dtype=int), [False, True])
         if values is None:
             continue
-        if name in booleans or "categories" in spec.encoder_state.get(name, (None, {}))[1]:
+        if name in forced or "categories" in spec.encoder_state.get(name, (None, {}))[1]:
             values = as_coded_levels(factor, values, context)
         elif not isinstance(values, FactorValues):
             values = FactorValues(np.asarray(values, dtype=float), kind="numerical")

@@ -20,12 +20,13 @@ from .._linalg.matrices import Layout, Matrix, require_few_columns, with_gaps
 from .._predictors import DISPERSION, MEAN, ZERO, Block
 from .columns import UnknownLevelError, any_missing, has_two_values, like_fitted, plain_column
 from .factors import (
-    booleans_needing_levels,
     evaluate_factor,
     factors_of,
+    forced_to_levels,
     level_count,
     materialize,
     random_like,
+    trial_values,
     values_of,
 )
 from .levels import should_be_sparse, warn_of_doubtful_levels
@@ -45,7 +46,7 @@ class Formulas:
     """
 
     sparse_kinds: tuple[int, ...] = ()
-    boolean_factors: Mapping[int, tuple[str, ...]] = {}  # those that are coded as two levels
+    forced_factors: Mapping[int, tuple[str, ...]] = {}  # coded as levels, though not marked so
     nests: tuple[Nest, ...] = ()
     aliases: Mapping[int, Aliases] = {}  # for the designs that lose columns to the nests
     _on_unknown_level: Literal["error", "ignore"] = "error"
@@ -113,15 +114,35 @@ class Formulas:
             blocks[kind] = Block(matrix[:, kept], [names[j] for j in kept])
         return *self.response(sources, index), blocks
 
+    def _computed_levels(
+        self, frame: pd.DataFrame, given: Mapping[str, Any] = {}
+    ) -> dict[str, Any]:
+        """Return the values of the computed factors that have levels, or that are booleans."""
+        found = {}
+        for kind, factor, state in self.computed():
+            if factor.expr in given:
+                found[factor.expr] = np.asarray(given[factor.expr], dtype=object)
+            elif self.levels_of(factor.expr, kind) is not None:
+                values = values_of(factor, frame, self.context, state)
+                found[factor.expr] = pd.Series(getattr(values, "__wrapped__", values)).array
+            elif (flags := trial_values(factor, frame, self.context, state)).dtype == bool:
+                found[factor.expr] = flags
+        return found
+
     def _find_nests(self) -> None:
         names = [n for n in self.frame.columns if self.is_level(n) or has_two_values(self.frame[n])]
-        if len(names) < 2:
+        if len(names) + len(list(self.computed())) < 2:
             return
+        computed = self._computed_levels(self.frame)
+        factors = self.frame[names].assign(**computed).dropna(axis=1)
         read = {
-            kind: [frozenset(self.columns_in(factors)) for _, factors, _ in self.terms(kind)]
+            kind: [
+                own.intersection(computed).union(self.columns_in(own.difference(computed)))
+                for _, own, _ in self.terms(kind)
+            ]
             for kind in self.texts
         }
-        self.nests, aliases = tuple(find_nests(self.frame[names], read.values())), {}
+        self.nests, aliases = tuple(find_nests(factors, read.values())), {}
         for kind, terms in read.items():
             nests = [nest for nest in self.nests if frozenset().union(*terms) & set(nest.levels)]
             if families := [family for family in families_of(nests) if family.shapes(terms)]:
@@ -140,13 +161,16 @@ class Formulas:
         size = len(spec.column_names) + sum(len(family.cells) for family in families)
         rows = _ROWS_PER_COLUMN * size
         frame = self.frame.iloc[rng.integers(len(self.frame), size=rows)].reset_index(drop=True)
+        nested, given = {name for family in families for name in family.cells}, {}
         for family in families:
             cells = family.cells.iloc[rng.permutation(rows) % len(family.cells)]
             for name in cells.columns:
-                frame[name] = like_fitted(name, cells[name], self.frame[name])
-        nested, given = {name for family in families for name in family.cells}, {}
+                if name in frame:
+                    frame[name] = like_fitted(name, cells[name], self.frame[name])
+                else:
+                    given[name] = cells[name].infer_objects()
         for name, factor in factors_of(spec.formula).items():
-            if nested.issuperset(self.columns_in(frozenset([name]))):
+            if name in given or nested.issuperset(self.columns_in(frozenset([name]))):
                 continue
             if (levels := self.levels_of(name, kind)) is not None:
                 given[name] = pd.Categorical.from_codes(
@@ -182,8 +206,8 @@ class Formulas:
 
     def _choose_forms(self, level_counts: dict[str, int], rows: int, may_be_sparse: bool) -> None:
         categorical = {factor for factor, count in level_counts.items() if count > 1}
-        self.boolean_factors = {
-            kind: booleans_needing_levels(side, categorical, self.frame, self.context)
+        self.forced_factors = {
+            kind: forced_to_levels(side, categorical, self.frame, self.context)
             for kind, side in self._sides[1].items()
         }
         self.sparse_kinds = tuple(
@@ -205,12 +229,12 @@ class Formulas:
         return response.names[0], response.matrix[:, 0]
 
     def _new_spec(self, side: SimpleFormula, kind: int | None = None) -> ModelSpec:
-        booleans = () if kind is None else self.boolean_factors.get(kind, ())
+        forced = () if kind is None else self.forced_factors.get(kind, ())
         return ModelSpec(
             formula=side,
             na_action="ignore",
             output="sparse" if kind in self.sparse_kinds else "numpy",
-            materializer_params={"booleans": booleans},
+            materializer_params={"forced": forced},
         )
 
     def _first_spec(self, kind: int) -> ModelSpec:
@@ -329,8 +353,9 @@ class Formulas:
         )
 
     def is_nested(self, name: str) -> bool:
-        """Whether a column of `frame` cannot take each of its levels in every row."""
-        return bool(self.aliases) and any(name in nest.levels for nest in self.nests)
+        """Whether a column or a computed factor cannot take each of its levels in every row."""
+        nested = frozenset().union(*(nest.levels for nest in self.nests if self.aliases))
+        return name in nested or name in self.columns_in(nested)
 
     def like_fitted(self, columns: Mapping[str, pd.Series], rows: int) -> pd.DataFrame:
         """Return complete columns in the types and levels of the fitted ones."""
@@ -347,8 +372,6 @@ class Formulas:
         complete = {name: column[is_kept] for name, column in columns.items()}
         frame, matrices = self.like_fitted(complete, int(is_kept.sum())), {}
         self.require_row_by_row(given)
-        for nest in self.nests if self.aliases else ():
-            nest.require_known(frame)
         for kind in self.texts:
             if is_kept.any():
                 matrix = self.matrix(kind, frame, given)
@@ -359,6 +382,10 @@ class Formulas:
             matrices[kind] = with_gaps(matrix, is_kept)
         if is_kept.any():
             self.check_rows(frame, given)
+            if self.aliases:
+                factors = frame.assign(**self._computed_levels(frame, given))
+                for nest in self.nests:
+                    nest.require_known(factors)
         return matrices
 
     def __getstate__(self) -> dict[str, Any]:
@@ -386,7 +413,7 @@ class Formulas:
             "modules": modules,
             "context": context,
             "sparse_kinds": self.sparse_kinds,
-            "boolean_factors": self.boolean_factors,
+            "forced_factors": self.forced_factors,
             "nests": [tuple(nest) for nest in self.nests],
             "aliases": {kind: tuple(aliases) for kind, aliases in self.aliases.items()},
         }
@@ -394,7 +421,7 @@ class Formulas:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.texts, self._available = state["texts"], state["available"]
         self.sparse_kinds = state.get("sparse_kinds", ())
-        self.boolean_factors = state.get("boolean_factors", {})
+        self.forced_factors = state.get("forced_factors", {})
         self.nests = tuple(Nest(*nest) for nest in state.get("nests", ()))
         self.aliases = {kind: Aliases(*own) for kind, own in state.get("aliases", {}).items()}
         self.context = state["context"] | {

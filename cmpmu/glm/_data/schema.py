@@ -91,7 +91,7 @@ class LearnedFormulas(Formulas):
             probe |= family.cells[-1:].to_dict("list")
         self.texts, self._available = formulas.texts, formulas._available
         self.context, self.frame = formulas.context, formulas.frame.iloc[:0].copy()
-        self.sparse_kinds, self.boolean_factors = formulas.sparse_kinds, formulas.boolean_factors
+        self.sparse_kinds, self.forced_factors = formulas.sparse_kinds, formulas.forced_factors
         self.nests, self.aliases = formulas.nests, formulas.aliases
         self._learned: dict[str, Any] = {"refusal": None, "probe": None, "kinds": {}}
         for kind, spec in formulas._specs.items():

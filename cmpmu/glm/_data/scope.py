@@ -34,6 +34,13 @@ def namespace_of(eval_env: Any, depth: int) -> Mapping[str, Any]:
     return ChainMap(*scopes)
 
 
+def _is_zeros_and_ones(chosen: Any, rows: int) -> bool:
+    if np.shape(chosen) != (rows,) or rows <= 2:
+        return False
+    values = pd.Series(np.asarray(chosen)).infer_objects()
+    return values.dtype.kind in "iuf" and bool(values.isin([0, 1]).all())
+
+
 class Subset:
     """The rows that `data.loc[subset]` selects, in the data and in whatever has all of its rows."""
 
@@ -44,6 +51,8 @@ class Subset:
         frame = as_frame(data)
         try:
             chosen = subset(frame) if callable(subset) else subset
+            if _is_zeros_and_ones(chosen, len(frame)):
+                raise ValueError("0 and 1 would be read as labels, so write subset=column == 1")
             self._places = np.atleast_1d(pd.Series(np.arange(len(frame)), frame.index).loc[chosen])
         except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
             message = f"subset must be a mask or labels of the data's rows: {error}"
@@ -85,6 +94,10 @@ def _unknown_name(name: str, columns: pd.Index) -> str:
     for column in map(str, columns):
         if column != name and unicodedata.normalize("NFKC", column) == name:
             return f"inside code, Python changes the letters of {column!r}: write Q({column!r})"
+        if name.startswith(f"{column}."):
+            return (
+                f"the data has no column {name!r}. To compute it from {column!r}, write I({name})"
+            )
         if column.startswith(f"{name}."):
             return f"inside code, the dot in {column!r} means an attribute: write `{column}`"
     if name in map(str, columns):

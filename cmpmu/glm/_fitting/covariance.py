@@ -176,6 +176,17 @@ class Covariance(NamedTuple):
         with np.errstate(invalid="ignore"):
             return np.sqrt(plus**2 - minus[0] ** 2) if minus else plus
 
+    def decorrelation(self, gradients: Floats) -> Floats | None:
+        """Return the map to independent functions of error 1, in a fit with a runaway.
+
+        Their covariance may then be singular to the last digit, although its root is not.
+        """
+        if self.negatives or self.runaway is None or not self.runaway.shape[1]:
+            return None
+        directions, sizes, _ = np.linalg.svd(as_dense(gradients @ self.root), full_matrices=False)
+        is_full = len(sizes) == len(gradients) and sizes[-1] > 1e-13 * sizes[0]
+        return (directions / sizes).T if is_full else None
+
     def pair_errors(self, gradients: Matrix) -> Floats:
         """Return the errors of the differences of all pairs, in the order of `np.triu_indices`."""
         plus, *minus = (pdist(as_dense(gradients @ part), "sqeuclidean") for part in self._parts)
