@@ -9,7 +9,7 @@ from .._checks import BoundaryWarning, as_floats, listed, warn
 from .._core import Floats
 from .._progress import Progress
 from ._analysis.likelihood_ratio import require_residual_df
-from ._analysis.rank_advice import explain_rank
+from ._analysis.terms import explain_rank
 from ._data.formulas import Formulas
 from ._fitting.boundaries import Boundary, offset_advice, runaway_of
 from ._fitting.constraints import constrain
@@ -20,8 +20,7 @@ from ._fitting.reml import remaining_bias
 from ._fitting.whitening import spans_a_constant
 from ._linalg.bases import RankError
 from ._mixed.components import Component
-from ._mixed.doubts import warnings_for
-from ._mixed.fit import MixedFit, fit_mixed, solution_of
+from ._mixed.fit import MixedFit, fit_mixed, solution_of, warnings_for
 from ._predictors import MEAN
 
 _NEGATIVE_VARIANCE = (

@@ -8,7 +8,7 @@ from .._checks import BoundaryWarning, warn
 from .._core import Floats
 from .._extras import needs_extra
 from ..dist._cmp_mu import cmp_mu
-from ._data.designs import as_matrix
+from ._data.inputs import as_matrix
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
 from ._linalg.matrices import side_by_side

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from .._core import Floats
 from ..dist._types import Frozen
-from ._analysis import plots, variances
+from ._analysis import plots
 from ._analysis.fitted import Fitted, labelled
 from ._analysis.prediction import NewRows, Prediction, Which, draw, read_counts, read_which
-from ._analysis.random_effects import RandomRows, averaged, random_rows
+from ._analysis.random_effects import RandomRows, averaged, correlation_table, random_rows, sd_table
 from ._analysis.summary import SummaryTable, random_effects_table
 from ._data.new_rows import NewData
 from ._data.syntax import split_bars
@@ -212,12 +212,12 @@ class GLMMResults(Results):
     @property
     def variance_components(self) -> pd.DataFrame:
         """For each group and term, the standard deviation of the effects, with 95% limits."""
-        return variances.sd_table(self._groupings, self._components, 0.05)
+        return sd_table(self._groupings, self._components, 0.05)
 
     @property
     def correlations(self) -> pd.DataFrame:
         """For each two effects of one term, their correlation, with 95% limits."""
-        return variances.correlation_table(self._groupings, self._components, 0.05)
+        return correlation_table(self._groupings, self._components, 0.05)
 
     def _random(self, exog: Any, effects: str) -> RandomRows:
         return random_rows(self._groups, self._groupings, self._components, exog, effects)
@@ -365,5 +365,5 @@ class GLMMResults(Results):
 
     def _more_tables(self, alpha: float) -> list[SummaryTable]:
         parts = self._groupings, self._components, alpha
-        tables = variances.sd_table(*parts), variances.correlation_table(*parts)
+        tables = sd_table(*parts), correlation_table(*parts)
         return [random_effects_table(*tables, self.n_groups, alpha)]

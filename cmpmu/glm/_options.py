@@ -3,18 +3,24 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Any, Literal, TypeAlias, TypeVar, cast
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.genmod.families import links
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
 from .._frames import is_dask
 from ._fitting.covariance import Sandwich
 from ._fitting.problem import Problem
 from ._rows import Rows
+
+
+class Link(Protocol):
+    """What a statsmodels link offers."""
+
+    def inverse(self, z: Any, /) -> Any: ...
+
 
 # Results have labels if the input had them. Without, each of these is a NumPy array.
 Vector: TypeAlias = pd.Series | Any
@@ -23,7 +29,7 @@ DataLike: TypeAlias = Any  # a frame of any library, a dict, a matrix, or a Dask
 Column: TypeAlias = ArrayLike | str | None  # a string is the name of a column of the data
 RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 Missing: TypeAlias = Literal["drop", "raise", "none"]
-LinkLike: TypeAlias = Literal["log", "identity", "sqrt"] | links.Link | type[links.Link]
+LinkLike: TypeAlias = Literal["log", "identity", "sqrt"] | Link | type[Link]
 Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 IntervalMethod: TypeAlias = Literal["wald", "profile"]
 Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
@@ -102,7 +108,9 @@ def with_advice(function: Function) -> Function:
 
 def _as_columns(groups: Any) -> list[Any]:
     """Split labels into their columns, without reading them: they may be lazy."""
-    is_short = isinstance(groups, (list, tuple)) and 0 < len(groups) <= 3  # so it lists no rows
+    is_short = (
+        isinstance(groups, (list, tuple)) and 0 < len(groups) <= 3
+    )  # too few items to be the rows' labels
     if is_short and all(isinstance(p, str) or is_dask(p) or np.size(p) > 3 for p in groups):
         return list(groups)
     if np.ndim(groups) != 2:

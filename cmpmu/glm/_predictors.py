@@ -1,12 +1,15 @@
 """The three linear predictors: what the data and the fitting share."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod.families import links
 
+from .._checks import require
 from .._core import Floats
-from ._linalg.matrices import Matrix
+from ._linalg.matrices import Matrix, column, entries, first_column_with
 
 MEAN, DISPERSION, ZERO = range(3)
 Zeros: TypeAlias = Literal["inflated", "hurdle", "truncated"]
@@ -48,3 +51,15 @@ class Predictor(NamedTuple):
         offset = self.offset[chosen] if self.offset is not None else None
         groupings = tuple(grouping.rows(chosen) for grouping in self.groupings)
         return self._replace(matrix=self.matrix[chosen], offset=offset, groupings=groupings)
+
+
+def require_finite(blocks: Mapping[int, Block], labels: pd.Index, allow_nan: bool = False) -> None:
+    def is_allowed(values: Floats) -> np.ndarray:
+        return ~np.isinf(values) if allow_nan else np.isfinite(values)
+
+    for matrix, names in blocks.values():
+        is_valid = is_allowed(entries(matrix))
+        if not is_valid.all():
+            place = first_column_with(matrix, ~is_valid)
+            values = column(matrix, place)
+            require(is_allowed(values), values, f"column {names[place]!r}", "finite", labels)

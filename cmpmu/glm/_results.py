@@ -25,7 +25,7 @@ from .._checks import BoundaryWarning, listed, warn
 from .._core import Floats
 from .._formats import FORMAT
 from ..dist._types import Frozen
-from ._analysis import diagnostics, plots, profile, variances
+from ._analysis import diagnostics, plots, profile
 from ._analysis.diagnostics import SimulationTest, simulation_test
 from ._analysis.effects import average_effects
 from ._analysis.fitted import Fitted, labelled, reference
@@ -49,6 +49,7 @@ from ._analysis.prediction import (
     read_counts,
     read_which,
 )
+from ._analysis.random_effects import covariance_count
 from ._analysis.statsmodels_views import Influence, Margins, observed_leverage
 from ._analysis.summary import (
     Summary,
@@ -128,7 +129,7 @@ class Results(_Base):
         free = len(estimates.params) - (
             len(estimates.constraints[1]) if estimates.constraints else 0
         )
-        self._parameter_count = free + variances.parameter_count(model._problem.groupings)
+        self._parameter_count = free + covariance_count(model._problem.groupings)
         self.df_model = free - model.k_extra - self.k_constant
         self.df_resid = max(model.wnobs - (free - model.k_extra), 0.0)
         if estimates.clusters:
@@ -422,7 +423,7 @@ class Results(_Base):
     def llr_pvalue(self) -> float:
         """The p-value of `llr`."""
         problem = self.model._problem
-        in_null = len(problem.predictors) + variances.parameter_count(problem.groupings)
+        in_null = len(problem.predictors) + covariance_count(problem.groupings)
         return float(stats.chi2.sf(self.llr, self._parameter_count - in_null))
 
     @property

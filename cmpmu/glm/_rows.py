@@ -165,7 +165,7 @@ class RowsElsewhere:
         raise ValueError("errors for rows in time are not offered for Dask data")
 
     def clusters(self, columns: list[Any]) -> tuple[Clusters, ...]:
-        from ._dask.clusters import DaskClusters
+        from ._dask.problem import DaskClusters
 
         ways = [[0]] if len(columns) == 1 else [[0], [1], [0, 1]]
         return tuple(DaskClusters(self._on_dask(), columns, way) for way in ways)
@@ -218,7 +218,7 @@ def read_arrays(
     is_truncated: bool,
 ) -> tuple[Schema, Rows]:
     if is_dask(endog, *matrices.values()):
-        from ._dask.arrays import from_dask_arrays
+        from ._dask.inputs import from_dask_arrays
 
         return from_dask_arrays(endog, matrices, vectors, missing, is_truncated)
     return _in_memory(*from_arrays(endog, matrices, vectors, missing), is_truncated)
@@ -235,7 +235,7 @@ def read_formulas(
     is_truncated: bool,
 ) -> tuple[Schema, Rows]:
     if is_dask(data) and not bars:
-        from ._dask.frames import from_dask_frame
+        from ._dask.inputs import from_dask_frame
 
         return from_dask_frame(texts, data, beside, subset, namespace, missing, is_truncated)
     chosen = Subset(data, subset)

@@ -259,7 +259,7 @@ class CMPMuHead(nn.Module):
 
         Its features are the columns of `results.design_matrix(data)`.
         """
-        from ..glm._analysis.layers import layers_of  # it loads statsmodels
+        from ..glm._analysis.fitted import layers_of  # it loads statsmodels
 
         mean, dispersion, zero, zeros, is_fixed = layers_of(results)
         is_constant = np.ndim(dispersion) == 0

@@ -109,7 +109,7 @@ def _through_vectors(
     vectors = [v for v in (problem.offset, problem.exposure) if v is not None]
     if not vectors:
         return
-    # A column's zeros would all share one value of the vector.
+    # A vector can follow a column only if it repeats a value wherever the column is 0.
     most_zeros = max(np.unique(v, return_counts=True)[1].max() for v in vectors)
     design = as_sparse(
         side_by_side([block.matrix for block in problem.predictors.values()])
@@ -154,7 +154,7 @@ def _tabulate(function: Callable[[float], Floats], points: Floats) -> Floats:
         return function(middle)[None].repeat(len(places), axis=0)
     nodes = middle + half * np.cos(np.linspace(0, np.pi, 2 * _NODES - 1))
     values = np.array([function(node) for node in nodes])
-    # Every other node must be enough to give the rest.
+    # The polynomial is trusted if half of the nodes already predict the other half.
     errors = abs(BarycentricInterpolator(nodes[::2], values[::2])(nodes) - values)
     if (errors <= _TOLERANCE * abs(values).max(axis=0)).all():
         return BarycentricInterpolator(nodes, values)(points)[places]

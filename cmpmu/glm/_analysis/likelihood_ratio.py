@@ -143,7 +143,7 @@ class Refits:
 
     problem: Problem
     llf: float
-    ml_llf: Callable[[], float]  # it may take a fit
+    ml_llf: Callable[[], float]  # called only when needed, since it may take a fit
     reml: bool
     best: Callable[[Problem, bool], float]
 

@@ -135,7 +135,7 @@ class MarginalMeans:
         log_gradients = scale_rows(problem.jacobian(slopes), 1 / mean)
         has_run_off = fitted.covariance.lacks_estimate(log_gradients)
         is_zero = has_run_off & (mean < _NEAR_ZERO * np.exp(problem.log_offset) * _top_rate(fitted))
-        if is_zero.any():  # not if it is an average of a level of zeros and of others
+        if is_zero.any():  # an average of a level of zeros and of others is not 0, but unknown
             uneven = replace(grid, is_uneven=True).problem(self._names)
             mixed = uneven.jacobian(slopes) - problem.jacobian(slopes)
             is_zero &= ~fitted.covariance.lacks_estimate(scale_rows(mixed, 1 / mean))

@@ -19,7 +19,7 @@ from .._predictors import DISPERSION, MEAN, ZERO
 from .fitted import Fitted, require_alpha
 from .likelihood_ratio import Refits
 
-_FAR_OUT = 1e3  # stands for the root of the deviance where there is no valid fit
+_FAR_OUT = 1e3  # the root of the deviance that is assumed where a refit fails
 _CROSSED = 0.05  # at a true limit, the root of the deviance is this near its bound
 _DOUBLINGS = 9  # from a unit step, past where any coefficient that has run off stops
 
@@ -111,7 +111,9 @@ def _coefficient_interval(
 
     stride, unit = 1.2 * bound * fitted.covariance.errors()[place], 1 / refits.problem.reach[place]
     has_unit = kind != MEAN or problem.has_log_link
-    if not stride > 0 or (has_unit and stride > 100 * unit):  # it may have run off
+    if not stride > 0 or (
+        has_unit and stride > 100 * unit
+    ):  # the coefficient may have no finite estimate
         strides = np.geomspace(unit, 2**_DOUBLINGS * max(unit, abs(fitted.params[place]) / 8), 10)
     else:
         strides = stride * 2.0 ** np.arange(_DOUBLINGS)

@@ -106,7 +106,9 @@ class Summary2(summary2.Summary):
 def reml_advice(results: Any, can_refit: bool) -> list[str]:
     """Maximum likelihood overstates nu by about the coefficients' share of the rows."""
     rows, df = results.model.wnobs, results.df_resid
-    harmless = min(rows / _FEW_ROWS, math.sqrt(2 * rows))  # or the bias exceeds a standard error
+    harmless = min(
+        rows / _FEW_ROWS, math.sqrt(2 * rows)
+    )  # the second keeps the bias below one error
     if results.reml or results.model.nu is not None or not 0 < df < rows - harmless:
         return []
     bias = (rows - df) / df

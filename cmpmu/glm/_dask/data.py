@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..._checks import require_counts
 from ..._core import Floats
-from .._data.designs import require_finite
 from .._data.inputs import (
     Gaps,
     are_fractional,
@@ -20,7 +19,7 @@ from .._data.inputs import (
 )
 from .._data.schema import Typical
 from .._linalg.matrices import Matrix, column_ends
-from .._predictors import Block
+from .._predictors import Block, require_finite
 from .._rows import Counts, Overview, RowsElsewhere
 from .partitions import Passes, fits_in_memory, mapped, persisted
 
@@ -67,7 +66,7 @@ class PieceSummary(NamedTuple):
     total_weight: float
     vector_sums: dict[str, float]
     are_fractional: bool
-    largest_count: float  # that has weight
+    largest_count: float  # among the rows that have weight
     y_ends: Floats
     ends: dict[int, Floats]
     no_rows: dict[int, Matrix]  # each block's matrix, for its type

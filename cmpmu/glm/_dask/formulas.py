@@ -53,7 +53,7 @@ class Plan(NamedTuple):
     fixed: States  # of the transforms that learn nothing
     pooled: list[str]  # the calls of center and scale
     levelled: list[str]  # the factors that give levels
-    to_scan: list[str]  # the factors with either
+    to_scan: list[str]  # the factors that give levels or call center or scale
 
 
 def plan(expressions: list[str], sample: pd.DataFrame, context: Mapping[str, Any]) -> Plan:
@@ -63,7 +63,7 @@ def plan(expressions: list[str], sample: pd.DataFrame, context: Mapping[str, Any
         states, values = _learned(expression, sample, context)
         singles = [_learned(expression, sample[j : j + 1], context)[0] for j in range(4)]
         learners = [c for c, s in states.items() if not all(_is_same(s, o.get(c)) for o in singles)]
-        # A column that is constant here would hide that.
+        # A column that is constant in the sample would seem to learn nothing.
         learners += [c for c in states if c not in learners and _can_be_pooled(c, [], context)]
         for call in learners:
             if not _can_be_pooled(call, learners, context):
@@ -75,8 +75,10 @@ def plan(expressions: list[str], sample: pd.DataFrame, context: Mapping[str, Any
         found.fixed.update({call: s for call, s in states.items() if call not in learners})
         found.pooled.extend(learners)
         has_levels = values is not None and as_levels(values) is not None
-        found.levelled.extend([expression] * has_levels)
-        found.to_scan.extend([expression] * (has_levels or bool(learners)))
+        if has_levels:
+            found.levelled.append(expression)
+        if has_levels or learners:
+            found.to_scan.append(expression)
     return found
 
 

@@ -225,7 +225,7 @@ class RowOrder(NamedTuple):
     """What has decided the order of an input's rows. Data in memory has no such history."""
 
     shuffles: frozenset[str] = frozenset()  # each gives another order whenever it runs
-    persisted: frozenset[str] = frozenset()  # these hide what came before them
+    persisted: frozenset[str] = frozenset()  # persisted steps, which hide what came before them
     moves: frozenset[str] = frozenset()  # within partitions, so they depend on how those are cut
     sorts: frozenset[str] | None = frozenset()  # by from_pandas; None if that cannot be told
     has_sorted_labels: bool | None = None  # for a pandas object, and an array from from_pandas

@@ -199,7 +199,7 @@ def _evaluated(
         if name in forced and values is None:
             values = values_of(factor, frame, context, spec.transform_state)
         if name in forced and (name in frame or np.asarray(values).dtype == bool):
-            if not np.isin(values, [0, 1]).all():
+            if not np.isin(np.asarray(values), [0, 1]).all():
                 raise UnknownLevelError(f"{name!r} must be True or False, as it was in the fit")
             values = pd.Categorical.from_codes(np.asarray(values, dtype=int), [False, True])
         if values is None:

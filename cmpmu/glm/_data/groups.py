@@ -9,8 +9,7 @@ import pandas as pd
 
 from ..._core import Floats
 from ..._frames import column_of, is_text
-from .._predictors import MEAN, Block, Grouping
-from .designs import require_finite
+from .._predictors import MEAN, Block, Grouping, require_finite
 from .formulas import Formulas
 from .levels import MAX_LEVELS, warn_of_doubtful_levels
 from .schema import LearnedFormulas, restored_formulas, typical_values

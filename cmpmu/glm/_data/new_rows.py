@@ -9,15 +9,16 @@ import pandas as pd
 from ..._core import Floats
 from ..._frames import as_frame, column_of, is_frame
 from .._linalg.matrices import Matrix
-from .._predictors import DISPERSION, MEAN, ZERO, Block
-from .designs import as_matrix, require_finite, row_count
+from .._predictors import DISPERSION, MEAN, ZERO, Block, require_finite
 from .inputs import (
     ARGUMENTS,
     PREFIXES,
     Arrays,
+    as_matrix,
     index_of,
     read_vectors,
     require_vectors,
+    row_count,
     zero_columns,
 )
 from .schema import Schema

@@ -18,7 +18,7 @@ from .whitening import Whitened, informing_weights
 
 _STILL_MOVING = 1e-3  # at a true maximum the last step is far shorter, on a log scale
 SHARP = 25.0  # nu / (mu + 1) at which two counts hold all the mass
-_FLAT = 1e-7  # an information that leaves a log-scale predictor uncertain by thousands
+_FLAT = 1e-7  # an information so low that a log's standard error is in the thousands
 _UNMOVED = 1e-11  # the mean square by which a direction moves rows that it leaves in place
 _WIDE_OFFSET = 20.0  # as a range of logs, a factor of 5e8
 

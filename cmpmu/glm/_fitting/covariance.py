@@ -35,7 +35,7 @@ from .problem import Problem
 # From some rows and their clusters' numbers, to a row for each cluster.
 ClusterSums = Callable[[Problem, np.ndarray], Matrix]
 OPEN = 1e3  # the standard error, on a log scale, of what has no estimate
-MOVES = 1e-5  # along a direction without an estimate, a function moves by more or by rounding
+MOVES = 1e-5  # the least real change along a direction without an estimate
 
 
 class Clusters(Protocol):
@@ -74,7 +74,9 @@ class Sandwich(NamedTuple):
 
 def _observations(problem: Problem) -> float:
     count = problem.total_weight
-    return count if count > len(problem.names) else problem.size  # or they are no frequencies
+    return (
+        count if count > len(problem.names) else problem.size
+    )  # weights that sum to less are not frequencies
 
 
 def _row_squares(rows: Problem, params: Floats) -> Squares:

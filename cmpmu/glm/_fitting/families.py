@@ -100,7 +100,7 @@ class Inflated(Plain):
 
     def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
         value, first, second, _ = super().terms(y, mu, nu, logit)
-        log_odds = np.where(y == 0, value - logit, np.inf)  # that the counting part gave this row
+        log_odds = np.where(y == 0, value - logit, np.inf)  # that this count is not an extra zero
         counted, extra, pi = expit(log_odds), expit(-log_odds), expit(logit)
         doubt = counted * extra
         second = {

@@ -65,7 +65,7 @@ def _adjusted(fit: Fit, maxiter: int) -> Fit:
         return replace(fit, point=fit.point._replace(value=value), ml_llf=fit.point.value)
     at, moderate, likely = problem.slices[DISPERSION], params.copy(), params.copy()
     moderate[at] = first_point(white).params[at]
-    if problem.has_constant_nu:  # for large counts, this is the answer
+    if problem.has_constant_nu:  # for large counts, REML's nu is ML's times (n - p) / n
         likely[at] *= 1 - at.start / problem.total_weight
     # Where nu has run off, the adjusted likelihood is flat too, but may peak well inside.
     has_run_off = any(set(found.names) & set(problem.names[at]) for found in fit.boundaries)

@@ -69,7 +69,9 @@ def _serial_blas() -> Iterator[None]:
     """Chunks already run side by side; BLAS threads on top would nearly double the time."""
     claim = object()
     try:  # wherever an interrupt lands, both the claim and the setting are given back
-        if _limiting.setdefault("blas", claim) is not claim:  # the fit that holds it restores it
+        if (
+            _limiting.setdefault("blas", claim) is not claim
+        ):  # another fit has set the limit, and will lift it
             yield
             return
         with _thread_pools().limit(limits=None):

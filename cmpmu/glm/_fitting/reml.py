@@ -78,7 +78,7 @@ class Profiled(NamedTuple):
 
     adjusted: Point  # in the dispersion's parameters
     whole: Point  # the plain likelihood, in all parameters
-    inner: Ascent  # in the others
+    inner: Ascent  # in all the other parameters
 
 
 class AdjustedProfile:

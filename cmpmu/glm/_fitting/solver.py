@@ -16,7 +16,7 @@ from .problem import Problem
 from .whitening import Whitened
 
 _FIRST_RADIUS = 3.0
-_MAX_IDLE_STEPS = 20  # as nu runs to infinity, a mean that sits on a count becomes a corner
+_MAX_IDLE_STEPS = 20  # steps without gain, as at the kinks that a huge nu gives the likelihood
 
 
 class Ascent(NamedTuple):

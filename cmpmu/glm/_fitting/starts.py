@@ -20,7 +20,7 @@ from .whitening import Whitened, constant, spans_a_constant
 
 _NO_INFLATION = -40.0
 _LEAST_NU = 1e-30  # stands for 0 on the log scale
-_SAFE_LEAD = 20.0  # a fit so far above the simpler model is on no plateau beside it
+_SAFE_LEAD = 20.0  # log-likelihood above the simpler model that makes a second start needless
 _TIE = 1e-7  # log-likelihoods this close are equal
 
 
@@ -145,7 +145,9 @@ class MultiStart:
         if not (problem.has_nu_formula and problem.estimates_nu):
             return None
         at = problem.slices[DISPERSION]
-        if not spans_a_constant(problem, DISPERSION):  # then it holds nu = 1 alone
+        if not spans_a_constant(
+            problem, DISPERSION
+        ):  # the only constant that it can give is nu = 1
             poisson = self._simpler(problem.with_fixed_nu(1.0))
             zeros = np.zeros(at.stop - at.start)
             return np.insert(poisson.point.params, at.start, zeros) if poisson else None
@@ -194,7 +196,7 @@ class MultiStart:
     def run(self, white: Whitened, start: Point) -> tuple[Ascent, Ascent | None]:
         """Return the best ascent, and the plain model's too if inflation ran to 0."""
         problem, ascent = white.problem, maximise(white, start, self.maxiter)
-        if self.maxiter:  # or else the caller asks for the likelihood at a start of their own
+        if self.maxiter:  # maxiter=0 asks for the likelihood at the user's start
             lead = _SAFE_LEAD * problem.mean_weight
             ascent = self._try_start(white, ascent, self._from_constant_nu(problem), lead)
             ascent = self._try_start(white, ascent, self._from_constant_inflation(problem), lead)

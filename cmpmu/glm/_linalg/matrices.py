@@ -99,7 +99,9 @@ def row_lengths(matrix: Matrix) -> Floats:
         squares = np.einsum("ij,ij->i", matrix, matrix) if is_dense(matrix) else (matrix**2).sum(1)
     lengths = np.sqrt(squares)
     for row in np.flatnonzero((lengths > 1e150) | ((lengths < 1e-150) & _has_values(matrix))):
-        lengths[row] = np.hypot.reduce(entries(matrix[row : row + 1]).ravel())  # or squares fail
+        lengths[row] = np.hypot.reduce(
+            entries(matrix[row : row + 1]).ravel()
+        )  # its squares would overflow or underflow
     return lengths
 
 

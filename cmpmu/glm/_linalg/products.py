@@ -12,7 +12,7 @@ from scipy import sparse
 from ..._core import Floats
 from .matrices import Layout, Matrix, as_dense, as_sparse, is_dense, side_by_side
 
-_SCRATCH_SIZES = range(2**13, 2**21)  # in values
+_SCRATCH_SIZES = range(2**13, 2**21)  # the sizes, in values, for which a buffer is kept
 _per_thread = threading.local()
 
 

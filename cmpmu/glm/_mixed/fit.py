@@ -1,13 +1,14 @@
-"""From a problem and its groupings to the maximum of the marginal likelihood."""
+"""From a problem with random effects to its marginal likelihood's maximum, and its warnings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..._checks import BoundaryWarning
 from ..._core import Floats
 from .._fitting.boundaries import (
     NU_ZERO_MESSAGE,
@@ -21,29 +22,24 @@ from .._fitting.likelihood import evaluate
 from .._fitting.problem import Problem
 from .._fitting.solver import Ascent
 from .._fitting.whitening import Whitened, whiten
-from .._predictors import MEAN, Grouping
+from .._predictors import DISPERSION, MEAN
 from .components import Component, components_of
 from .design import EffectsDesign
 from .marginal import Objective, quadrature_gain
 from .modes import Parameters
 from .optimiser import Optimum, QuasiNewton, Stop, decomposed
 from .starts import first_thetas, starting_point
-from .structures import confounded_columns
+from .structures import undetermined
 
-_FLAT = 1e-5  # the information left to a coefficient that has run off, where this climb stops
+_FLAT = 1e-5  # below this information, a coefficient has no finite estimate
 _TIE = 1e-4  # a second start must gain this much log-likelihood
-_CONFOUNDED = (
-    "the data cannot tell {} apart, so their split is arbitrary. Two groupings may part the rows "
-    "alike, or a slope's column may not vary within the groups. Remove one of these effects"
-)
-_ALSO_FIXED = (
-    "{} cannot be estimated, since the fixed effects already give each level its own value. Make "
-    "that factor either fixed or random"
-)
 _NU_ZERO_MESSAGE = (
     "nu is 0, on its boundary: given their groups, the counts are more dispersed than a geometric "
     "distribution, the widest of this family. Look for a missing covariate or grouping"
 )
+# Past these, with a variance near 1 or below, one group's error can reach 0.1.
+_SHARP_FOR_LAPLACE, _SHARP_FOR_QUADRATURE = 8.0, 20.0
+_CANCELLED = 5.0  # the size of the effects, over that of their sum
 
 
 class MixedFit(NamedTuple):
@@ -144,33 +140,6 @@ def _outer_root(fit: MixedFit, runaway: Floats) -> tuple[Floats, bool]:
     return vectors / np.sqrt(np.maximum(abs(values), 1e-9)), bool(values[0] > -1e-3)
 
 
-def _in_the_mean(grouping: Grouping, columns: Floats) -> np.ndarray:
-    """Mark the effects that the mean's own, whitened columns already give each level."""
-    if grouping.size > columns.shape[1]:
-        return np.zeros(len(grouping.columns.names), dtype=bool)
-    draws = np.random.default_rng(0).normal(size=grouping.size)[grouping.codes]
-    effects = grouping.columns.matrix * draws[:, None]
-    rest = effects - columns @ np.linalg.lstsq(columns, effects, rcond=None)[0]
-    return np.linalg.norm(rest, axis=0) < 1e-9 * np.linalg.norm(effects, axis=0)
-
-
-def _undetermined(fit: MixedFit) -> tuple[list[np.ndarray], list[Boundary]]:
-    """Mark each grouping's effects whose variance the data cannot give, and say why."""
-    groupings, columns = fit.objective.design.groupings, fit.white.problem.predictors[MEAN].matrix
-    causes = {
-        _CONFOUNDED: confounded_columns(groupings),
-        _ALSO_FIXED: [_in_the_mean(grouping, columns) for grouping in groupings],
-    }
-    boundaries = []
-    for message, marks in causes.items():
-        pairs = zip(groupings, marks, strict=True)
-        if names := [
-            f"sd({g.name}: {n})" for g, own in pairs for n in compress(g.columns.names, own)
-        ]:
-            boundaries.append(Boundary(names, message.format(names)))
-    return [a | b for a, b in zip(*causes.values(), strict=True)], boundaries
-
-
 def _fixed_boundaries(fit: MixedFit, params: Floats, converged: bool) -> list[Boundary]:
     """A coefficient has run off where the likelihood given the effects is flat in it."""
     problem, mode = fit.white.problem, fit.optimum.point.mode
@@ -200,7 +169,7 @@ def solution_of(fit: MixedFit) -> MixedSolution:
     if parameters.nu is not None:
         root[parameters.nu] *= np.exp(mode.setting.outer[parameters.nu])
     if width := parameters.skipped:
-        # Given the other parameters, beta has the posterior's covariance; and it moves with them.
+        # beta's covariance is its posterior one, plus what the other parameters' errors add.
         inverse = mode.factor.inverse(mode.setting.columns)[0]
         values, vectors = np.linalg.eigh(
             mode.factor.inverse_blocks(inverse, design.fixed, width)[0]
@@ -210,10 +179,71 @@ def solution_of(fit: MixedFit) -> MixedSolution:
             moves[:, parameters.nu] = 0
         beta_root = np.hstack([moves @ outer_root, vectors * np.sqrt(values.clip(0))])
         root = np.vstack([beta_root, np.pad(root, [(0, 0), (0, width)])])
-    unknown, of_unknown = _undetermined(fit)
+    unknown, of_unknown = undetermined(design.groupings, fit.white.problem.predictors[MEAN].matrix)
     theta_root = outer_root[parameters.theta]
     components, boundaries = components_of(fit.objective, fit.optimum, theta_root, unknown)
     boundaries += of_unknown + of_fixed
     return MixedSolution(
         fit.white.to_raw @ params, fit.white.to_raw @ root, components, boundaries, is_maximum
     )
+
+
+def _doubts(fit: MixedFit, is_nu_finite: bool) -> Iterator[str]:
+    problem, design, mode = fit.white.problem, fit.objective.design, fit.optimum.point.mode
+    is_laplace = fit.objective.rule is None
+    check = "Compare with fit(nodes=25)" if is_laplace else "Compare with more nodes"
+    if design.entries[0].size > 1:
+        check = "Compare with a fit of the main grouping alone, with fit(nodes=25)"
+    for grouping in design.groupings:
+        has_one_row_each = grouping.size == problem.row_weights.sum()
+        if has_one_row_each and (is_laplace or DISPERSION in problem.predictors):
+            yield (
+                f"{grouping.name!r} has a level for each row. Such an effect does nu's job, so the "
+                "two are hard to tell apart, and the approximation is poor. Drop that term, or fix "
+                "nu and use fit(nodes=25)"
+            )
+    nu, mu = np.broadcast_arrays(mode.setting.rows.nu, np.exp(mode.eta))
+    is_sharp = (nu > (_SHARP_FOR_LAPLACE if is_laplace else _SHARP_FOR_QUADRATURE)) & (
+        mu < 1.5 * nu
+    )
+    if fit.objective.is_clipped and is_laplace:
+        yield (
+            "Laplace's approximation breaks down here, as some counts are far from their sharp "
+            "means. The fit uses a form of it in which no row has negative curvature, and corrects "
+            f"its log-likelihood by quadrature. {check}"
+        )
+    elif is_sharp.mean() > 0.1 and is_nu_finite:
+        yield (
+            f"nu is large ({nu[is_sharp].mean():.3g}) for such small counts, so a group's "
+            f"likelihood is rippled and the approximation may be off by 0.1 or more. {check}"
+        )
+
+
+def _cancelling_effects(fit: MixedFit) -> Iterator[str]:
+    """Find independent effects that are each far larger than their sum on the fitted rows."""
+    design, mode = fit.objective.design, fit.optimum.point.mode
+    for grouping, place in zip(design.groupings, design.places, strict=True):
+        if len(grouping.correlated) > 1:
+            at = place.columns
+            parts = mode.setting.columns[:, at] * mode.effects[design.index[:, at]]
+            size, of_sum = np.sqrt((parts**2).sum(axis=1).mean()), parts.sum(axis=1).std()
+            if size > _CANCELLED * (of_sum + 0.2):
+                yield (
+                    f"the effects {grouping.columns.names} of {grouping.name!r} are huge, and "
+                    "cancel on the data. They are independent where the slope's column is 0, far "
+                    "from the data, so means for a typical or a new group are of no use. Centre "
+                    "that column, or write | in place of ||"
+                )
+
+
+def warnings_for(fit: MixedFit, boundaries: list[Boundary], converged: bool) -> list[Warning]:
+    warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in boundaries]
+    is_nu_finite = not any("nu runs to infinity" in boundary.message for boundary in boundaries)
+    warned += map(UserWarning, _doubts(fit, is_nu_finite))
+    warned += map(UserWarning, _cancelling_effects(fit))
+    stop, iterations = fit.optimum.stop, fit.optimum.iterations
+    if not converged and stop is not Stop.INFINITE_NU:  # an infinite nu has its own warning
+        cure = "Raise maxiter" if stop is Stop.MAXITER else "Simplify the random effects"
+        message = f"the fit did not converge in {iterations} iterations. {cure}"
+        warned.append(ConvergenceWarning(message))
+    return warned

@@ -20,7 +20,7 @@ def _find(starts: Places, rows: Places, dense: int, column: int, row: int, befor
     if column >= sparse:
         return starts[sparse] + (column - sparse) * dense + (row - sparse)
     low, high = max(before + 1, starts[column]), starts[column + 1] - 1
-    while rows[low] != row:  # it is most often the very next one
+    while rows[low] != row:  # a binary search that tries the next entry first
         middle = (low + high + 1) // 2
         low, high = (middle, high) if rows[middle] <= row else (low + 1, middle - 1)
     return low

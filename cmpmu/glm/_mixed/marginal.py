@@ -23,7 +23,7 @@ class Marginal(NamedTuple):
     mode: Mode
     value: float
     gradient: Floats
-    drag: float  # the most that one row's wrong curvature divides det(H) by, less 1
+    determinant_loss: float  # the most that one row's wrong curvature divides det(H) by, less 1
 
 
 class _Integral(NamedTuple):
@@ -129,7 +129,7 @@ class Objective:
             return None
         products = factor.inverse(columns)[1]
         variances = np.einsum("ij,ij->i", products, columns)
-        drag = float(-(weights * variances).min())
+        determinant_loss = float(-(weights * variances).min())
         if self.rule is None:
             integral = _laplace(design, mode)
         else:
@@ -148,7 +148,7 @@ class Objective:
         gradient = self._outer_gradient(mode, integral.by_predictors + indirect, by_columns)
         value = integral.value - factor.log_determinant() / 2
         is_finite = np.isfinite(value + gradient.sum())
-        return Marginal(mode, value, gradient, drag) if is_finite else None
+        return Marginal(mode, value, gradient, determinant_loss) if is_finite else None
 
     def from_effects(self, outer: Floats, effects: Floats) -> Marginal | None:
         return self._at_mode(find_mode(self.design, self.parameters.setting(outer), effects))

@@ -65,7 +65,7 @@ class RowLikelihood:
         y = problem.y[part]
         if eta.ndim > 1:  # the core is quickest on equal shapes
             y, nu = (np.ones(eta.shape) * values for values in (y, nu))
-        with np.errstate(all="ignore"):  # on this thread too
+        with np.errstate(all="ignore"):  # NumPy's error state is not shared between threads
             own = problem.family.terms(y, mu, nu, logit)
             value[...], terms[0, 0] = own.value, own.first[MEAN] * mu
             terms[1, 0] = own.second[MEAN, MEAN] * mu * mu + terms[0, 0]
@@ -127,7 +127,7 @@ class Setting(NamedTuple):
 
 class Mode(NamedTuple):
     setting: Setting
-    effects: Floats  # spherical
+    effects: Floats  # standard normal, before Lambda scales them
     eta: Floats
     series: Series
     factor: Cholesky

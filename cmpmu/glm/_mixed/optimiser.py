@@ -12,19 +12,19 @@ from .._predictors import DISPERSION
 from .marginal import Marginal, Objective
 
 _TOLERANCE = 1e-8  # twice the gain that is left
-_STALLED = 1e-3  # the same, where ripples in the rows leave no step that gains
+_STALLED = 1e-3  # the tolerance where the likelihood is too rough for any step to gain
 _LONGEST = 1.5  # step in a whitened parameter, or in theta for its size
 _NOISE = 1e-7  # of a measured Hessian, on the scale of its diagonal
 _MAX_IDLE_STEPS = 10
-_NUDGE = 2e-5
-_MOST_DRAG = 3.0  # past it, the objective is climbing to the pole where det(H) is 0
+_DIFFERENCE_STEP = 2e-5
+_MOST_DETERMINANT_LOSS = 3.0  # above it, Laplace's objective is rising only because det(H) nears 0
 
 
 class Stop(Enum):
     MAXIMUM = auto()
     MAXITER = auto()
-    POLE = auto()
-    CORNER = auto()  # nu runs to infinity
+    POLE = auto()  # det(H) runs to 0
+    INFINITE_NU = auto()
     STUCK = auto()
 
 
@@ -95,7 +95,7 @@ class QuasiNewton:
 
     def _measure(self) -> None:
         self.information, self.beta_moves = self.objective.information(
-            self.point, _NUDGE * self._sizes()
+            self.point, _DIFFERENCE_STEP * self._sizes()
         )
         self.model, self.age = _made_positive(self.information), 0
 
@@ -149,8 +149,12 @@ class QuasiNewton:
         mode = self.point.mode
         is_estimated = DISPERSION in self.parameters.problem.predictors
         if is_estimated and np.mean(mode.setting.rows.nu > SHARP * (np.exp(mode.eta) + 1)) > 0.5:
-            return Stop.CORNER
-        return Stop.POLE if self.objective.rule is None and self.point.drag > _MOST_DRAG else None
+            return Stop.INFINITE_NU
+        return (
+            Stop.POLE
+            if self.objective.rule is None and self.point.determinant_loss > _MOST_DETERMINANT_LOSS
+            else None
+        )
 
     def run(self, maxiter: int) -> Optimum:
         """It ends on a measured Hessian, which the standard errors need."""

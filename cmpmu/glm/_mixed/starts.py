@@ -16,7 +16,7 @@ _ROUNDS = 4
 _FIRST_SD = 0.5
 _FIRST_SLOPE = 0.2  # the sd of what a slope adds to the log mean within a level
 _FAR = 0.3  # a column's sd within the levels, as a share of its size
-_MOST_NU = 10.0  # a sharper start would give the effects many modes
+_MOST_NU = 10.0  # a larger first nu would give the effects many modes
 
 
 def _rescale(design: EffectsDesign, theta: Floats, effects: Floats, shares: Floats) -> None:

@@ -6,7 +6,7 @@ inner products are sums over the cells of two groupings, so none is ever built.
 """
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +14,19 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core import Floats
+from .._fitting.boundaries import Boundary
 from .._predictors import Grouping
 from .design import whitening
 
 _ROUNDING = 1e-12  # of inner products, between matrices of length 1
+_CONFOUNDED = (
+    "the data cannot tell {} apart, so their split is arbitrary. Two groupings may part the rows "
+    "alike, or a slope's column may not vary within the groups. Remove one of these effects"
+)
+_ALSO_FIXED = (
+    "{} cannot be estimated, since the fixed effects already give each level its own value. Make "
+    "that factor either fixed or random"
+)
 
 
 class Structure(NamedTuple):
@@ -55,7 +64,7 @@ def _by_grouping(values: np.ndarray, structures: list[Structure]) -> list[np.nda
     return np.split(values, np.cumsum([own.pairs.shape[1] for own in structures])[:-1])
 
 
-def confounded_columns(groupings: Sequence[Grouping]) -> list[np.ndarray]:
+def _confounded_columns(groupings: Sequence[Grouping]) -> list[np.ndarray]:
     """Mark each grouping's columns whose variances can be traded for others at no cost."""
     marks = [np.zeros(len(grouping.columns.names), dtype=bool) for grouping in groupings]
     if sum(map(len, marks)) == 1:
@@ -95,3 +104,31 @@ def added_variances(large: Sequence[Grouping], small: Sequence[Grouping]) -> int
         half[*structure.pairs] = own
         added += int((np.linalg.eigvalsh(half + half.T) < 1e-7 * abs(entries).max()).sum())
     return added
+
+
+def _in_the_mean(grouping: Grouping, columns: Floats) -> np.ndarray:
+    """Mark the effects that the mean's own, whitened columns already give each level."""
+    if grouping.size > columns.shape[1]:
+        return np.zeros(len(grouping.columns.names), dtype=bool)
+    draws = np.random.default_rng(0).normal(size=grouping.size)[grouping.codes]
+    effects = grouping.columns.matrix * draws[:, None]
+    rest = effects - columns @ np.linalg.lstsq(columns, effects, rcond=None)[0]
+    return np.linalg.norm(rest, axis=0) < 1e-9 * np.linalg.norm(effects, axis=0)
+
+
+def undetermined(
+    groupings: list[Grouping], columns: Floats
+) -> tuple[list[np.ndarray], list[Boundary]]:
+    """Mark each grouping's effects whose variance the data cannot give, and say why."""
+    causes = {
+        _CONFOUNDED: _confounded_columns(groupings),
+        _ALSO_FIXED: [_in_the_mean(grouping, columns) for grouping in groupings],
+    }
+    boundaries = []
+    for message, marks in causes.items():
+        pairs = zip(groupings, marks, strict=True)
+        if names := [
+            f"sd({g.name}: {n})" for g, own in pairs for n in compress(g.columns.names, own)
+        ]:
+            boundaries.append(Boundary(names, message.format(names)))
+    return [a | b for a, b in zip(*causes.values(), strict=True)], boundaries
