@@ -5,6 +5,7 @@ import re
 import pytest
 
 import cmpmu
+import cmpmu.glm
 import cmpmu.integrations.boosting
 import cmpmu.torch
 from tests.support import ROOT, run_manual
@@ -23,6 +24,11 @@ def test_page(page):
     prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
     for link in re.findall(r"\]\((?!http)([^)#]+)", prose):
         assert (page.parent / link).exists(), link
+
+
+def test_the_classes_of_results_are_listed():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in cmpmu.glm.__all__ if f"`{name}`" not in page] == []
 
 
 @pytest.mark.parametrize(("module", "name"), PUBLIC, ids=[name for _, name in PUBLIC])

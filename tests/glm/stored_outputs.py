@@ -25,12 +25,20 @@ def _data():
 
 def outputs():
     data, on_hours = _data(), {"exposure": "hours"}
-    plain = cmpmu.GLM.from_formula("y ~ g + x:flag + scale(x):g", data, **on_hours).fit(reml=True)
+    plain = cmpmu.GLM.from_formula("y ~ g + x:flag + scale(hours):g", data, **on_hours).fit(
+        reml=True
+    )
     hurdle = cmpmu.HurdleGLM.from_formula("fewer ~ g + x", data, "~ flag", formula_zi="~ x").fit()
     mixed = cmpmu.GLMM.from_formula("y ~ g + x + (x || k)", data, **on_hours).fit()
     no_rows = cmpmu.GLM.from_formula("y ~ g + x", data, link="sqrt", **on_hours).fit()
     no_rows.remove_data()
     found = {"plain": plain, "mixed": mixed, "no rows": no_rows, "model": hurdle.model}
+    small = cmpmu.GLMM.from_formula("y ~ g + x + (1 | k)", data, **on_hours).fit(reml=True)
+    small.remove_data()
+    found["mixed, no rows"] = small
+    found["nested"] = cmpmu.GLM.from_formula(
+        "fewer ~ I(k > 1) / C(k) + x", data, zeros="hurdle"
+    ).fit()
     fits = {"plain": plain, "hurdle": hurdle, "mixed": mixed, "no rows": no_rows}
     for name, fit in fits.items():
         zero = {"effects": "zero"} if fit is mixed else {}
