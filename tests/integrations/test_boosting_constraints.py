@@ -49,6 +49,23 @@ def test_every_spelling_means_the_same(engine, name, spellings):
     assert_array_equal(others, [first] * 3)
 
 
+def test_columns_in_no_group_act_alone(engine):
+    spellings = [[KIND, DOSE]], [[KIND, DOSE], [AGE]]
+    short, full = (fit(engine, nu=1, mean_params={"interaction_constraints": s}) for s in spellings)
+    assert short.feature_importances_[0] > 0.2
+    assert_array_equal(short.predict(X), full.predict(X))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("monotone_constraints", {0: -1}), ("interaction_constraints", [[0]])]
+)
+def test_a_number_is_a_position_and_warns_if_it_is_another_label(engine, name, value):
+    options, numbered = {"nu": 1, "mean_params": {name: value}}, X.set_axis([2, 1, 0], axis=1)
+    with pytest.warns(UserWarning, match="reads 0 as a position, which is the column labelled 2"):
+        model = fit(engine, numbered, **options)
+    assert_array_equal(model.predict(numbered), fit(engine, **options).predict(X))
+
+
 def test_ordered_categories_can_be_constrained(engine):
     ranked = X.assign(**{AGE: pd.cut(X[AGE], 4)})
     model = fit(engine, ranked, nu=1, mean_params={"monotone_constraints": {AGE: -1}})

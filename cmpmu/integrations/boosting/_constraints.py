@@ -5,12 +5,15 @@ passes over others.
 """
 
 import json
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from numbers import Integral
 
 import pandas as pd
 
 from ._features import Columns
+
+CONSTRAINTS = "monotone_constraints", "interaction_constraints"
 
 
 def _listed(value: object, name: str) -> list[object]:
@@ -27,10 +30,18 @@ def _listed(value: object, name: str) -> list[object]:
 
 
 def _position(column: object, columns: Columns, name: str) -> int:
-    if isinstance(column, Hashable) and columns.labels.count(column) == 1:
-        return columns.labels.index(column)
-    if isinstance(column, Integral) and int(column) in range(len(columns.labels)):
-        return int(column)
+    """As in the engines, a number is a position if it can be one."""
+    labels = columns.labels
+    if isinstance(column, Integral) and (place := int(column)) in range(len(labels)):
+        if column in labels and labels[place] != column:
+            warnings.warn(
+                f"{name} reads {place} as a position, which is the column labelled "
+                f"{labels[place]!r}. To go by label, make the labels text: X.rename(columns=str)",
+                stacklevel=2,
+            )
+        return place
+    if isinstance(column, Hashable) and labels.count(column) == 1:
+        return labels.index(column)
     raise ValueError(
         f"{name} names {column!r}, which is not one column of X; those start {columns.labels[:10]}"
     )
@@ -62,7 +73,7 @@ def monotone_signs(value: object, columns: Columns, name: str, may_be_short: boo
 
 
 def interaction_groups(value: object, columns: Columns, name: str) -> list[list[int]]:
-    """Return the groups of columns that may interact. As in the engines, a number is a position."""
+    """Return the groups of columns that may interact. A column in none gets one of its own."""
     groups = _listed(value, name)
     if isinstance(value, str) and value.replace(" ", "").startswith(("[[", "[]")):
         groups = _listed(groups[0], name)  # XGBoost's text has outer brackets, LightGBM's none
@@ -70,12 +81,9 @@ def interaction_groups(value: object, columns: Columns, name: str) -> list[list[
     for group in groups:
         if isinstance(group, str) or not isinstance(group, Iterable):
             raise ValueError(f"{name} must be a list of lists of columns, but holds {group!r}")
-        positions.append(
-            [
-                int(column)
-                if isinstance(column, Integral) and int(column) in range(len(columns.labels))
-                else _position(column, columns, name)
-                for column in group
-            ]
-        )
-    return positions
+        positions.append([_position(column, columns, name) for column in group])
+    listed = {place for group in positions for place in group}
+    if not listed:
+        return []
+    # XGBoost does this itself, but LightGBM would never use such a column.
+    return positions + [[place] for place in range(len(columns.labels)) if place not in listed]
