@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import sparse, stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import (
     GridSearchCV,
@@ -103,6 +103,67 @@ def test_small_means_are_fitted_beside_large_ones(make, shape):
     features = np.column_stack([kind, rng.normal(size=1500)])
     predicted = make(nu=1).fit(features, y).predict(features)
     assert_allclose(np.bincount(kind, predicted), np.bincount(kind, y), rtol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::cmpmu.BoundaryWarning")
+@pytest.mark.parametrize("cv", [3, ShuffleSplit(2, test_size=0.3, random_state=0)])
+def test_means_of_wide_counts_add_up(make, cv):
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(1500, 2)), rng.uniform(1, 3, 1500)
+    hours = rng.uniform(1, 3, 1500)
+    y = rng.poisson(30 * hours * np.exp(x[:, 0]) * rng.gamma(0.3, 1 / 0.3, 1500))
+    predicted = make(nu=1, cv=cv).fit(x, y, weights, hours).predict(x, hours)
+    assert_allclose(weights @ predicted, weights @ y, rtol=1e-6)
+
+
+def test_new_means_of_wide_counts_are_right_at_every_scale(make):
+    rng = np.random.default_rng(0)
+    kind, means = np.arange(3000) % 3, np.array([1, 100, 1e4])
+    y = rng.poisson(means[kind] * rng.gamma(0.5, 2, 3000))
+    x, new = (np.column_stack([kind, rng.normal(size=(3000, 2))]) for _ in range(2))
+    predicted = make(nu=1).fit(x, y).predict(new)
+    assert_allclose(np.bincount(kind, predicted), np.bincount(kind, y), rtol=0.1)
+
+
+def test_huge_counts_beside_small_ones_keep_their_variance(make):
+    rng = np.random.default_rng(1)
+    kind = rng.integers(3, size=1500)
+    x, mu = np.column_stack([kind, rng.normal(size=1500)]), np.array([0.1, 5, 1e6])[kind]
+    variance = make().fit(x, rng.poisson(mu)).predict_distribution(x).var()
+    assert_allclose(np.median(variance[kind == 2]), 1e6, rtol=0.3)
+
+
+def test_widths_suit_small_and_large_exposures(make):
+    rng = np.random.default_rng(0)
+    x, hours = rng.normal(size=(2000, 1)), 10 ** rng.uniform(0, 5, 2000)
+    mu = hours * np.exp(0.5 * x[:, 0])
+    y = rng.poisson(mu)
+    model = pickle.loads(pickle.dumps(make().fit(x[:1000], y[:1000], exposure=hours[:1000])))
+    low, high = model.predict_distribution(x, hours).interval(0.9)
+    is_new = np.arange(2000) >= 1000
+    small, large = is_new & (mu < 100), is_new & (mu > 1e4)
+    true_widths = np.diff(stats.poisson.interval(0.9, mu[small]), axis=0)
+    assert_allclose((high - low)[small].mean(), true_widths.mean(), rtol=0.2)
+    assert ((low <= y) & (y <= high))[large].mean() > 0.85
+
+
+def test_intervals_suit_a_factor_with_three_rows_a_level(make):
+    rng = np.random.default_rng(0)
+    level = rng.permutation(np.arange(450) % 150)
+    mu, shops = rng.lognormal(4, 1, 150)[level], pd.DataFrame({"shop": level.astype(str)})
+    low, high = make().fit(shops, rng.poisson(mu)).predict_distribution(shops).interval(0.9)
+    truth = stats.poisson(mu)
+    assert (truth.cdf(high) - truth.cdf(low - 1)).mean() > 0.88
+    # Means from two rows add half again to the variance.
+    assert (high - low).mean() < 1.5 * np.diff(truth.interval(0.9), axis=0).mean()
+
+
+def test_a_long_tail_beside_huge_counts_draws_a_warning(make):
+    rng = np.random.default_rng(0)
+    is_small = np.arange(1000) % 2 == 0
+    y = rng.poisson(np.where(is_small, 20 * rng.gamma(0.1, 10, 1000), 1e6 * rng.gamma(9, 1, 1000)))
+    with pytest.warns(BoundaryWarning, match="nu runs to 0 in some rows"):
+        make(nu="constant").fit(is_small[:, None], y)
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,20 @@ def test_each_levels_mean_is_near_its_counts(engine, seed):
     assert caught or (abs(predicted - counted) < allowed).all()
 
 
+def test_the_means_add_up_to_the_counts(engine, seed):
+    rng = np.random.default_rng(seed)
+    x, hours = rng.normal(size=(2, 1000, 3)), 10 ** rng.uniform(0, rng.uniform(0, 3), 1000)
+    mu = 10 ** rng.uniform(-1, 4) * hours * np.exp(rng.uniform(0, 1.5) * x[0, :, 0])
+    shape, weights = pick(rng, [0.2, 1, 30, 1e12]), rng.integers(4, size=1000)
+    y = rng.poisson(mu * rng.gamma(shape, 1 / shape, 1000))
+    model = CMPMuBoostingRegressor(engine, nu=1, n_jobs=1).fit(x[0], y, weights, hours)
+    assert_allclose(weights @ model.predict(x[0], hours), weights @ y, rtol=1e-6)
+    # New rows differ only in the columns that say nothing.
+    x[1, :, 0] = x[0, :, 0]
+    error = np.sqrt(weights**2 @ (mu + mu**2 / shape))
+    assert abs(weights @ (model.predict(x[1], hours) - mu)) < 0.05 * (weights @ mu) + 4 * error
+
+
 def test_labels_types_and_units_change_nothing(engine, seed):
     rng = np.random.default_rng(seed)
     levels = rng.integers(2, 12)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral, Real
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -21,23 +22,24 @@ from ..._core import Floats
 from ..._count_regressor import CountRegressor, as_counts, as_weights
 from ..._frames import as_frame, as_vector
 from ...dist._cmp_mu import cmp_mu
+from ._calibration import fit_curve
 from ._constraints import interaction_groups, monotone_signs
 from ._dispersion import fit_dispersion
-from ._features import Columns, encode, find_levels
+from ._features import Columns, encode, find_levels, find_scarce_levels, without_levels
 from ._folds import Splitter, read_folds, spare_folds
-from ._forest import Training, engine_module
+from ._forest import Forest, Training, engine_module
 from ._objectives import (
     LOG_MU_BOUNDS,
-    LOG_NU_BOUNDS,
     DispersionObjective,
     MeanObjective,
     bounded_exp,
+    widened_nu,
 )
 
 _MATRIX_CHECKS = {"accept_sparse": "csr", "dtype": np.float64, "ensure_all_finite": "allow-nan"}
 _UNFINISHED = (
-    "the smallest means are more than twice too high: raise n_estimators or learning_rate, or "
-    "loosen the limits in mean_params, such as the least size of a leaf"
+    "the smallest means are more than twice too high before calibration: raise n_estimators or "
+    "learning_rate, or loosen the limits in mean_params, such as the least size of a leaf"
 )
 
 
@@ -67,14 +69,15 @@ class CMPMuBoostingRegressor(CountRegressor):
     """Boosted trees for the log mean, and then for log nu.
 
     Each part grows one model on each fold of a cross-validation, stops them all when the
-    held-out likelihood stops rising, and predicts with their average. The dispersion is fitted
-    around out-of-fold means, so it includes the error of the mean's trees.
+    held-out likelihood stops rising, and predicts with their average. The means are then
+    calibrated to the counts. The dispersion is fitted around out-of-fold means, so it includes
+    the error of the mean's trees.
 
     Parameters
     ----------
     engine : "lightgbm" or "xgboost"
     nu : "boosted", "constant" or float
-        Trees for the dispersion, one estimated value, or this fixed value.
+        A dispersion that follows the columns and the mean, one estimated value, or a fixed one.
     n_estimators : int
         The most rounds for each part.
     learning_rate : float, optional
@@ -82,8 +85,9 @@ class CMPMuBoostingRegressor(CountRegressor):
     early_stopping_rounds : int or None
         The rounds without a gain after which a part stops. None keeps all `n_estimators`.
     cv : int, splitter or list of (train, test) indices
-        A number means shuffled folds, or whole `groups`. If some rows are held out more often than
-        others, as by `TimeSeriesSplit`, the folds choose the rounds for one model on all rows.
+        A number means shuffled folds that share out each level, or whole `groups`. If some rows are
+        held out more often than others, as by `TimeSeriesSplit`, the folds choose the rounds for
+        one model on all rows.
     mean_params, nu_params : dict, optional
         The engine's own parameters, for each part. With either engine, `monotone_constraints`
         may be a dict by column name, and `interaction_constraints` may hold names.
@@ -115,6 +119,10 @@ class CMPMuBoostingRegressor(CountRegressor):
     >>> model.nu_feature_importances_.round()
     array([0., 1.])
     """
+
+    # Pickles of format 3 lack these.
+    _widening = 0.0
+    _scarce: Mapping[int, Floats] = MappingProxyType({})
 
     def __init__(
         self,
@@ -206,6 +214,26 @@ class CMPMuBoostingRegressor(CountRegressor):
         features.eliminate_zeros()
         return features
 
+    def _fit_mean(
+        self, training: Training, objective: MeanObjective, params: dict[str, Any]
+    ) -> tuple[Forest, Floats]:
+        """Return the calibrated trees, and their log rates for the rows that were held out."""
+        forest, log_rates, _ = training.grow(objective, params, "mean")
+        fitted = forest.predict(training.features, self._categorical, self._threads)
+        judge = objective.on(np.flatnonzero(training.folds.times_held_out))
+        if forest.rounds:
+            guide, rates = judge.tuned_to(log_rates - judge.start), log_rates
+            if not training.folds.is_balanced or training.patience is None:
+                # The held-out errors are another model's, or were asked for: mend only the total.
+                own_means = objective.mu(fitted - objective.start)
+                guide, rates = replace(objective.like(guide), y=own_means), fitted
+            is_straight = "interaction_constraints" in params  # a bend would make columns interact
+            forest.curve = fit_curve(guide, rates, objective, fitted, is_straight)
+        # Held-out means may be off for a whole group or period: so check both.
+        if judge.overstates_small_means(log_rates) and objective.overstates_small_means(fitted):
+            warnings.warn(_UNFINISHED, ConvergenceWarning, stacklevel=3)
+        return forest, forest.corrected(log_rates)
+
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None, groups: Any = None
     ) -> Self:
@@ -220,7 +248,7 @@ class CMPMuBoostingRegressor(CountRegressor):
         sample_weight : array, optional
             Only the ratios of the weights matter. Rows of weight 0 are left out.
         exposure : array or float, optional
-            Multiplies the mean.
+            Multiplies the mean. It must be above 0.
         groups : array, optional
             A label for each row. It goes to `cv`, where a number keeps each group in one fold.
 
@@ -251,33 +279,31 @@ class CMPMuBoostingRegressor(CountRegressor):
             self.engine,
             self._in_fitted_form(features if weights.all() else features[kept]),
             columns,
-            read_folds(self.cv, features, y, groups, kept, seed),
+            read_folds(self.cv, features, self._categorical, y, groups, kept, seed),
             self.n_estimators,
             self.early_stopping_rounds,
             self.progress,
         )
         for_mean = MeanObjective(y, weights, log_exposure).on(kept).restarted()
-        self._mean, log_rates, _ = training.grow(for_mean, mean_params, "mean")
-        judged = np.flatnonzero(training.folds.times_held_out)
-        # Held-out means cost nothing, but may be off for a whole group or period: so check both.
-        if for_mean.on(judged).overstates_small_means(log_rates):
-            fitted = self._mean.predict(training.features, self._categorical, self._threads)
-            if for_mean.overstates_small_means(fitted):
-                warnings.warn(_UNFINISHED, ConvergenceWarning, stacklevel=2)
+        self._mean, log_rates = self._fit_mean(training, for_mean, mean_params)
 
+        self._scarce = find_scarce_levels(training.features, self._categorical)
         if isinstance(self.nu, str):
+            training = replace(training, features=without_levels(training.features, self._scarce))
             # Only a row that was held out has a mean that never saw it.
+            judged = np.flatnonzero(training.folds.times_held_out)
             training, kept, mu = training.within(judged), kept[judged], np.full(len(y), np.nan)
             if not training.folds.splits:  # no row of those was also trained on
                 own_groups = None if groups is None else groups[kept]
                 training = replace(training, folds=spare_folds(len(kept), own_groups, seed))
             mu[kept] = bounded_exp(log_rates + log_exposure[kept], LOG_MU_BOUNDS)
             for_nu = DispersionObjective(rows, counts, count_weights, mu[rows]).on(kept)
-            self.nu_, self._dispersion = fit_dispersion(
+            self.nu_, self._dispersion, self._widening = fit_dispersion(
                 training, for_nu, nu_params if self.nu == "boosted" else None
             )
         else:
             self.nu_, self._dispersion = float(self.nu), training.constant(np.nan)
+            self._widening = 0.0
         self.n_estimators_, self.nu_n_estimators_ = self._mean.rounds, self._dispersion.rounds
         self.feature_importances_ = self._mean.importances
         self.nu_feature_importances_ = self._dispersion.importances
@@ -308,10 +334,11 @@ class CMPMuBoostingRegressor(CountRegressor):
         """Return a frozen `cmp_mu` with a mean and a dispersion for each row."""
         features = self._read_new(X)
         mu = self._mu(X, features, exposure)
-        if not self._dispersion.rounds:
+        if not (self._dispersion.rounds or self._widening):
             return cmp_mu(mu, np.full_like(mu, self.nu_))
+        features = without_levels(features, self._scarce)
         log_nu = self._dispersion.predict(features, self._categorical, self._threads)
-        return cmp_mu(mu, bounded_exp(log_nu, LOG_NU_BOUNDS))
+        return cmp_mu(mu, widened_nu(log_nu, mu, self._widening))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
         """Return D2, the share of Poisson deviance explained."""

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..._core import Floats
 from ..._frames import as_frame, is_text, to_numbers
 
 Levels = dict[int, list[Any]]  # by the column's position
+_LEAST_ROWS = 8
 
 
 class Columns(NamedTuple):
@@ -77,3 +78,22 @@ def encode(table: Any, levels: Levels) -> Floats:
         else:
             matrix[:, place] = to_numbers(column, f"column {name!r} of X")
     return matrix
+
+
+def find_scarce_levels(features: Floats, categorical: list[int]) -> dict[int, Floats]:
+    """Return the codes of the levels that have too few rows for a nu of their own.
+
+    Their rows' out-of-fold errors are mostly each other's noise, so cross-validation would
+    reward trees for learning it.
+    """
+    tallies = {place: np.unique(features[:, place], return_counts=True) for place in categorical}
+    scarce = {place: codes[rows < _LEAST_ROWS] for place, (codes, rows) in tallies.items()}
+    return {place: codes for place, codes in scarce.items() if len(codes)}
+
+
+def without_levels(features: Floats, levels: Mapping[int, Floats]) -> Floats:
+    """Return the features with these codes missing."""
+    features = features.copy() if levels else features
+    for place, codes in levels.items():
+        features[np.isin(features[:, place], codes), place] = np.nan
+    return features

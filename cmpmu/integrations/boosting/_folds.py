@@ -48,6 +48,20 @@ def _random_folds(number: int, rows: int, groups: np.ndarray | None, seed: int) 
     return Folds(list(splitter.split(np.arange(rows), groups=groups)), rows)
 
 
+def _folds_by_level(number: int, codes: Floats, seed: int) -> Folds:
+    """Return shuffled folds that share out the rows of each level.
+
+    A level that one fold holds out whole is new to that fold's trees, and the error would pass
+    for dispersion. The factor with the most levels to share out comes first.
+    """
+    shared = [(np.unique(column, return_counts=True)[1] > 1).sum() for column in codes.T]
+    shuffled = np.random.default_rng(seed).permutation(len(codes))
+    order = np.lexsort([shuffled, *codes.T[np.argsort(shared, kind="stable")]])
+    fold = np.argsort(order) % number
+    splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(number)]
+    return Folds(splits, len(codes))
+
+
 def spare_folds(rows: int, groups: np.ndarray | None, seed: int) -> Folds:
     """Return up to three random folds, or none if the rows cannot be divided."""
     number = min(3, rows if groups is None else len(np.unique(groups)))
@@ -57,6 +71,7 @@ def spare_folds(rows: int, groups: np.ndarray | None, seed: int) -> Folds:
 def read_folds(
     cv: Splitter,
     features: Floats | sparse.csr_matrix,
+    categorical: list[int],
     y: Floats,
     groups: np.ndarray | None,
     kept: np.ndarray,
@@ -64,6 +79,8 @@ def read_folds(
 ) -> Folds:
     """Return the folds that `cv` makes, with rows numbered by their place in `kept`."""
     if isinstance(cv, Integral):
+        if categorical and groups is None and 2 <= int(cv) <= len(kept):
+            return _folds_by_level(int(cv), features[:, categorical][kept], seed)
         return _random_folds(int(cv), len(kept), None if groups is None else groups[kept], seed)
     rows, splits = np.arange(len(y)), list(check_cv(cv).split(features, y, groups))
     try:

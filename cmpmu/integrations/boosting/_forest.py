@@ -17,6 +17,7 @@ from ._folds import Folds
 from ._objectives import Objective
 
 ENGINES = "lightgbm", "xgboost"
+_NO_GAIN = 1e-4  # in log-likelihood: trees without a split can creep on for ever
 
 
 def engine_module(name: str) -> ModuleType:
@@ -30,6 +31,7 @@ def engine_module(name: str) -> ModuleType:
 class Forest:
     """The log of a parameter: `start`, plus the mean over the folds of their trees' sums.
 
+    The mean's `curve` then corrects it.
     The engines get no start, since their saved models would leave it out.
     """
 
@@ -38,6 +40,7 @@ class Forest:
     rounds: int
     saved: list[bytes]  # in the engine's own format, which outlives its pickles
     gains: Floats
+    curve: Floats | None = None  # knots, and the value that each becomes
 
     @cached_property
     def boosters(self) -> list[Any]:
@@ -51,14 +54,20 @@ class Forest:
         predict, total = engine_module(self.engine).predict, np.zeros(features.shape[0])
         for booster in self.boosters:
             total += predict(booster, features, categorical, threads)
-        return self.start + total / max(len(self.saved), 1)
+        return self.corrected(self.start + total / max(len(self.saved), 1))
+
+    def corrected(self, values: Floats) -> Floats:
+        if self.curve is None:
+            return values
+        knots, targets = self.curve
+        return np.interp(values, knots, targets) + (values - np.clip(values, knots[0], knots[-1]))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": FORMAT} | {name: getattr(self, name) for name in self.__annotations__}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_format(state)
-        self.__dict__.update({name: state[name] for name in self.__annotations__})
+        self.__dict__.update({name: state[name] for name in self.__annotations__ if name in state})
 
 
 class Grown(NamedTuple):
@@ -112,18 +121,22 @@ class Training:
 
         best_sums, best_round = out_of_fold([np.zeros(len(held)) for _, held in splits]), 0
         judge = objective.on(judged).tuned_to(best_sums)
-        best_value = judge.log_likelihood(best_sums)
+        best_value, least_gain = judge.log_likelihood(best_sums), 0.0
         with Progress(title, self.shows_progress) as tick:
             for number in range(1, self.most_rounds + 1):
+                if judge.least_gain != least_gain and engine.LEAST_GAIN not in params:
+                    least_gain = judge.least_gain
+                    for grower in growers:
+                        grower.require_gain(least_gain)
                 pairs = zip(growers, parts, strict=True)
                 sums = out_of_fold([grower.grow(part.like(judge).slopes) for grower, part in pairs])
                 value = judge.log_likelihood(sums)
                 # Tuning waits for a round without gain: until then small counts are still moving.
-                if value <= best_value and (tuned := judge.tuned_to(sums)) is not judge:
+                if value <= best_value + _NO_GAIN and (tuned := judge.tuned_to(sums)) is not judge:
                     judge = tuned
                     value, best_value = map(judge.log_likelihood, (sums, best_sums))
                 tick()
-                if self.patience is None or value > best_value:
+                if self.patience is None or value > best_value + _NO_GAIN:
                     best_sums, best_round, best_value = sums, number, value
                 elif number - best_round >= self.patience:
                     break

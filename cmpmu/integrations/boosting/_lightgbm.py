@@ -37,6 +37,7 @@ NU_DEFAULTS = {
     "lambda_l2": 10.0,
 }
 THREADS = "num_threads"
+LEAST_GAIN = "min_gain_to_split"
 PADS_MONOTONE_CONSTRAINTS = False
 RESERVED = {
     *("objective", "metric", "num_iterations", "early_stopping_round", "categorical_feature"),
@@ -77,11 +78,17 @@ class Grower:
         self.can_split = any(data.feature_num_bin(j) > 1 for j in range(data.num_feature()))
         self.booster = lightgbm.Booster(params, data.subset(training))
         self.booster.add_valid(data.subset(held_out), "held out")
+        self.trees: list[int] = []  # after each round, since one without a split adds none
+
+    def require_gain(self, gain: float) -> None:
+        if self.can_split:
+            self.booster.reset_parameter({LEAST_GAIN: gain})
 
     def grow(self, slopes: Callable[[Floats], tuple[Floats, Floats]]) -> Floats:
         """Add a tree, and return the trees' sum on the rows that are held out."""
         if self.can_split:  # or else LightGBM refuses a custom objective
             self.booster.update(fobj=lambda sums, _: slopes(sums))
+        self.trees.append(self.booster.current_iteration())
         seen = []
 
         def keep(sums: Floats, _: Any) -> list[Any]:
@@ -92,10 +99,10 @@ class Grower:
         return seen[0]
 
     def gains(self, rounds: int) -> Floats:
-        return self.booster.feature_importance("gain", rounds)
+        return self.booster.feature_importance("gain", self.trees[rounds - 1])
 
     def save(self, rounds: int) -> bytes:
-        return self.booster.model_to_string(rounds).encode()
+        return self.booster.model_to_string(self.trees[rounds - 1]).encode()
 
 
 def load(saved: bytes) -> Any:

@@ -5,6 +5,7 @@ from typing import Protocol, Self
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import kl_div
 
 from ..._core import MAX_MU, Floats
 from ...dist._derivatives import information, scores
@@ -17,8 +18,16 @@ def bounded_exp(values: Floats, bounds: tuple[float, float]) -> Floats:
     return np.exp(np.clip(values, *bounds, dtype=np.float64))
 
 
+def widened_nu(log_nu: Floats | float, mu: Floats, widening: float) -> Floats:
+    return bounded_exp(log_nu - np.log1p(widening * mu), LOG_NU_BOUNDS)
+
+
 class Objective(Protocol):
     start: float
+
+    @property
+    def least_gain(self) -> float:
+        """What a split must gain, as a chi-square statistic."""
 
     def on(self, rows: np.ndarray) -> Self:
         """Return the objective on these rows, which are in rising order."""
@@ -53,11 +62,20 @@ class MeanObjective:
     start: float = 0.0
     alpha: float = 1.0
 
+    @property
+    def least_gain(self) -> float:
+        """Keep idle splits off the large counts while the small ones are still on their way.
+
+        They leave errors of a few percent. Modest counts do not feel those, and need weak splits.
+        """
+        mean = (self.weights @ self.y) / self.weights.sum()
+        return float(self.alpha / 2 * mean / (mean + 300))
+
     def on(self, rows: np.ndarray) -> Self:
         y, weights, log_exposure = self.y[rows], self.weights[rows], self.log_exposure[rows]
         return replace(self, y=y, weights=weights, log_exposure=log_exposure)
 
-    def _mu(self, sums: Floats) -> Floats:
+    def mu(self, sums: Floats) -> Floats:
         return bounded_exp(self.start + self.log_exposure + sums, LOG_MU_BOUNDS)
 
     def restarted(self) -> Self:
@@ -66,7 +84,7 @@ class MeanObjective:
 
     def tuned_to(self, sums: Floats) -> Self:
         """Estimate `alpha` by a reweighted regression of the excess variance on mu**2."""
-        mu, alpha = self._mu(sums), self.alpha
+        mu, alpha = self.mu(sums), self.alpha
         excess = (self.y - mu) ** 2 - self.y
         for _ in range(3):
             precision = self.weights / (1 + alpha * mu) ** 2
@@ -78,12 +96,12 @@ class MeanObjective:
 
     def log_likelihood(self, sums: Floats) -> float:
         """Return the negative binomial's, without the terms that are free of the mean."""
-        mu = self._mu(sums)
+        mu = self.mu(sums)
         scaled = np.log1p(self.alpha * mu) / self.alpha if self.alpha else mu
         return float(self.weights @ (self.y * np.log(mu) - (1 + self.alpha * self.y) * scaled))
 
     def slopes(self, sums: Floats) -> tuple[Floats, Floats]:
-        mu = self._mu(sums)
+        mu = self.mu(sums)
         weights = self.weights / (1 + self.alpha * mu)
         return weights * (mu - self.y), weights * mu
 
@@ -105,13 +123,19 @@ class MeanObjective:
 
 @dataclass
 class DispersionObjective:
-    """The likelihood in log nu, at given means. A row with a fractional target has two counts."""
+    """The likelihood in log nu, at given means. A row with a fractional target has two counts.
+
+    Each row's nu is divided by ``1 + widening * mu``. The error of a mean is a share of it, so it
+    widens large counts most, and the trees cannot see an exposure that makes a count large.
+    """
 
     row_of_count: np.ndarray
     counts: Floats
     weights: Floats
     mu: Floats  # for each count
     start: float = 0.0
+    widening: float = 0.0
+    least_gain: float = 0.0
 
     def on(self, rows: np.ndarray) -> Self:
         kept = np.isin(self.row_of_count, rows)
@@ -129,7 +153,10 @@ class DispersionObjective:
         return self
 
     def _nu(self, sums: Floats) -> Floats:
-        return bounded_exp(self.start + sums[self.row_of_count].astype(float), LOG_NU_BOUNDS)
+        return self.nu_at(self.start + sums[self.row_of_count].astype(float))
+
+    def nu_at(self, log_nu: Floats | float) -> Floats:
+        return widened_nu(log_nu, self.mu, self.widening)
 
     def log_likelihood_at(self, nu: Floats | float) -> float:
         return float((self.weights * scores(self.counts, self.mu, nu)[0]).sum())
@@ -145,13 +172,28 @@ class DispersionObjective:
         hessian: np.ndarray = np.bincount(self.row_of_count, self.weights * curvature)
         return gradient, hessian
 
+    def widened(self) -> Self:
+        """Return the objective with the `widening` that suits it best.
+
+        Nu times a count's Poisson deviance is roughly chi-square, which is cheap to search.
+        """
+        deviances, shares = kl_div(self.counts, self.mu), self.weights / self.weights.sum()
+
+        def loss(widening: float) -> float:
+            divisors = 1 + widening * self.mu
+            return shares @ np.log(divisors) + np.log(shares @ (deviances / divisors) + 1e-300)
+
+        choices = np.geomspace(0.1 / max(self.mu.max(), 1), 1, 25)
+        return replace(self, widening=float(min([0, *choices], key=loss)))
+
     def best_log_nu(self) -> float:
         """Return the best constant, or the bound that it lies beyond."""
 
         def score(log_nu: float) -> float:
-            return float((self.weights * scores(self.counts, self.mu, np.exp(log_nu))[2]).sum())
+            nu = self.nu_at(log_nu)
+            return float(self.weights @ (scores(self.counts, self.mu, nu)[2] / divisors))
 
-        low, high = LOG_NU_BOUNDS
+        (low, high), divisors = LOG_NU_BOUNDS, 1 + self.widening * self.mu
         if score(low) <= 0:
             return low
         return high if score(high) >= 0 else brentq(score, low, high, xtol=1e-8)

@@ -7,6 +7,7 @@ import numpy as np
 import xgboost
 
 from ..._core import Floats
+from ._constraints import CONSTRAINTS
 from ._features import Columns
 
 DEFAULTS = {"base_score": 0.0, "disable_default_eval_metric": True, "tree_method": "hist"}
@@ -24,12 +25,12 @@ NU_DEFAULTS = {
     "lambda": 10.0,
 }
 THREADS = "nthread"
+LEAST_GAIN = "gamma"
 PADS_MONOTONE_CONSTRAINTS = True
 RESERVED = {
     *("objective", "eval_metric", "n_estimators", "num_boost_round", "early_stopping_rounds"),
     *("base_score", "booster", "num_class"),
 }
-_CONSTRAINTS = "monotone_constraints", "interaction_constraints"
 _MAIN_NAMES = {
     "eta": "learning_rate",
     "reg_lambda": "lambda",
@@ -62,10 +63,13 @@ class Grower:
         self, data: Any, training: np.ndarray, held_out: np.ndarray, params: dict[str, Any]
     ) -> None:
         # As text, constraints are read by position and not by name.
-        params = params | {name: str(params[name]) for name in _CONSTRAINTS if name in params}
+        params = params | {name: str(params[name]) for name in CONSTRAINTS if name in params}
         self.data, self.training, self.held_out = data, training, held_out
         self.own_data, self.sums = data.slice(training), np.zeros(data.num_row())
         self.booster, self.rounds = xgboost.Booster(params, [self.own_data, data]), 0
+
+    def require_gain(self, gain: float) -> None:
+        self.booster.set_param({LEAST_GAIN: gain})
 
     def grow(self, slopes: Callable[[Floats], tuple[Floats, Floats]]) -> Floats:
         """Add a tree, and return the trees' sum on the rows that are held out."""
