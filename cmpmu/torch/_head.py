@@ -243,12 +243,12 @@ class CMPMuHead(nn.Module):
     ) -> Self:
         """Start from a fit of the targets that ignores the features.
 
-        NaN targets are skipped, and so are zeros that have no exposure.
+        NaN targets are skipped, and so are rows that have no exposure.
         Both arguments may be tensors, arrays, Series or frames; `offset` has any shape that
         `forward` takes. Weights that cannot be zero, as under a spectral norm, stay as they are.
         """
         outputs = by_output(targets, offset, self.out_features)
-        starts = [fitted_start(y, shift, self.zeros is not None) for y, shift in outputs]
+        starts = [fitted_start(y, shift, self.zeros) for y, shift in outputs]
         self._ignore_features(starts)
         return self
 

@@ -73,20 +73,20 @@ def _starting_nu(y: Floats, offset: Floats, log_rate: float) -> float:
     return high if score(ends[1]) >= 0 else math.exp(brentq(score, *ends, xtol=1e-6))
 
 
-def fitted_start(y: Floats, offset: Floats, skip_zeros: bool) -> Start:
+def fitted_start(y: Floats, offset: Floats, zeros: str | None) -> Start:
     """Fit one output's targets."""
     is_known = ~np.isnan(y)
     require_counts(np.where(is_known, y, 0), "targets")
     require((offset < np.inf) | ~is_known, offset, "offset", "finite where there is a target")
     if not is_known.any():
         raise ValueError("targets has no value that is not NaN")
-    is_exposed = offset != -np.inf
-    require(is_exposed | ~(y > 0), y, "targets", "0 where offset is -inf (no exposure)")
+    is_exposed, least = offset != -np.inf, int(zeros == "truncated")
+    require(is_exposed | ~(y > least), y, "targets", f"{least} where offset is -inf (no exposure)")
     y, offset = y[is_known & is_exposed], offset[is_known & is_exposed]
     if not y.size:
-        raise ValueError("offset is -inf (no exposure) for every target")
+        raise ValueError("offset is -inf (no exposure) for all the targets of an output")
     zero_share = ((y == 0).sum() + 0.5) / (y.size + 1)
-    if skip_zeros and y.any():
+    if zeros is not None and y.any():
         y, offset = y[y > 0], offset[y > 0]
     log_rate = math.log(max(y.sum(), 0.5)) - float(np.logaddexp.reduce(offset))
     log_nu = math.log(_starting_nu(y, offset, log_rate))

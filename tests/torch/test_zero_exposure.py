@@ -68,10 +68,17 @@ def test_fit_finds_the_poisson_rate():
 @pytest.mark.parametrize("zeros", [None, "inflated", "hurdle"])
 def test_a_count_without_exposure_is_refused(zeros):
     (x, offset, y), head = problem(), CMPMuHead(2, zeros=zeros)
-    with pytest.raises(ValueError, match=r"offset is -inf .* for every target"):
+    with pytest.raises(ValueError, match=r"offset is -inf .* for all the targets of an output"):
         head.initialize(y[:2], offset[:2])
     y[1] = 1
     with pytest.raises(ValueError, match=r"targets must be 0 where offset is -inf .* row 1"):
         head.initialize(y, offset)
     with pytest.raises(ValueError, match=r"a target is 1 where the mean is 0.* offset of -inf"):
         fit(head, (x, offset), y, progress=False)
+
+
+def test_a_truncated_head_takes_a_one_without_exposure():
+    (x, offset, y), head = problem(), CMPMuHead(2, zeros="truncated")
+    x, y = x.float(), torch.where(offset.isinf(), 1, y + 1)
+    fit(head.initialize(y, offset), (x, offset), y, epochs=1, progress=False)
+    assert head(x, offset.float()).mean[0] == 1
