@@ -109,6 +109,8 @@ def to_numbers(values: Any, name: str) -> Floats:
         if array.dtype.kind in "biufc":
             return as_floats(array, name)
         return to_numbers(pd.Series(array.ravel()), name).reshape(array.shape)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return values.to_numpy(dtype=np.float64)
     column = pd.Series(values)
     if column.dtype.kind in "mMc":
         raise ValueError(f"{name} must hold real numbers, not {column.dtype}: convert it")

@@ -1,10 +1,11 @@
 """What every model is: a schema, its rows, and the problem that they pose."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.data import handle_data
 from statsmodels.genmod.families import links
 
 from .._checks import as_floats
@@ -47,15 +48,8 @@ class Model(LikelihoodModel):
     """The members that `GLM` and `GLMM` share."""
 
     _class_zeros: Zeros | None = None
-    data: Any  # statsmodels' record of the inputs
-    endog: Floats | Any  # these are None once the rows are removed
-    offset: Floats | Any
-    exposure: Floats | Any
-    freq_weights: Floats | Any
-    k_constant: int
-    if TYPE_CHECKING:
-        endog_names: str
-        exog_names: list[str]
+    k_constant = 0
+    _init_keys = _data_attr = ()  # statsmodels' own constructor would set these
 
     def _read_formulas(
         self,
@@ -101,33 +95,45 @@ class Model(LikelihoodModel):
         self.formula: str | None = schema.formulas.texts[MEAN] if schema.formulas else None
         self.nobs, self.wnobs, self.n_dropped = rows.counts
         self.k_extra = len(form.names) - len(schema.names[MEAN])
-        self._show_to_statsmodels()
+        problem, self._names = self._problem, form.names
+        # These are None without rows. statsmodels' sandwiches need an array of weights.
+        self.endog: Floats | Any = problem.y if problem.size else None
+        self.freq_weights: Floats | Any = problem.row_weights if problem.size else None
+        self.offset: Floats | Any = problem.offset
+        self.exposure: Floats | Any = problem.exposure
 
-    def _show_to_statsmodels(self) -> None:
+    @cached_property
+    def data(self) -> Any:
+        """statsmodels' record of the inputs."""
         schema, problem = self._schema, self._problem
-        endog, exog = problem.y, if_dense(problem.predictors[MEAN].matrix)
-        if schema.is_labelled and problem.size:
-            labels = self._rows.in_memory().labels
-            endog = pd.Series(endog, labels, name=schema.response, copy=False)
-            if exog is not None:
-                exog = pd.DataFrame(exog, labels, schema.names[MEAN], copy=False)
-        cast(Any, LikelihoodModel).__init__(
-            self, endog, exog if problem.size else None, hasconst=False
-        )
-        self.data.xnames, self.data.ynames = problem.names, schema.response
-        self.offset, self.exposure = problem.offset, problem.exposure
-        self.freq_weights = problem.row_weights  # statsmodels' sandwiches need an array
-        if not problem.size:
-            self.endog = self.data.endog = self.freq_weights = None
-            return
-        if exog is None:
-            del self.exog  # so that the property builds it, if it is ever wanted
-        if source := self._rows.in_memory().source:
-            self.data.frame = source.data
-        elif schema.formulas is not None:
-            self.data.frame = schema.formulas.frame.assign(**{schema.response: problem.y}).set_axis(
-                labels
-            )
+        endog, exog, frame = problem.y, None, None
+        if problem.size:
+            rows, exog = self._rows.in_memory(), if_dense(problem.predictors[MEAN].matrix)
+            if schema.is_labelled:
+                endog = pd.Series(endog, rows.labels, name=schema.response, copy=False)
+            if schema.is_labelled and exog is not None:
+                exog = pd.DataFrame(exog, rows.labels, schema.names[MEAN], copy=False)
+            if rows.source is not None:
+                frame = rows.source.data
+            elif schema.formulas is not None:
+                frame = schema.formulas.frame.assign(**{schema.response: problem.y}).set_axis(
+                    rows.labels
+                )
+        data = handle_data(endog, exog, missing="none", hasconst=False)
+        data.xnames, data.ynames, data.endog = self._names, schema.response, self.endog
+        if frame is not None:
+            data.frame = frame
+        return data
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self.data.ynames if "data" in vars(self) else self._schema.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of all the parameters."""
+        return self.data.xnames if "data" in vars(self) else self._names
 
     def _columns(self, kind: int) -> Matrix | None:
         if kind not in self._schema.names or not self._problem.size:

@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor
 
-from .._data.factors import as_levels, evaluate_factor, level_count
+from .._data.factors import as_levels, evaluate_factor, uncoded
 from .._data.formulas import Formulas
 from .._data.inputs import PREFIXES
 from .._data.row_check import RowCheck
@@ -165,12 +165,14 @@ class PooledFormulas(Formulas):
     ) -> tuple[str, dict[int, list[str]]]:
         """Fix the levels and transforms. Return the names of the response and of the columns."""
         sources = {str(name): column for name, column in sample.items()}
-        self._fix_frame(sources, sample.index)
+        arrays = self._fix_frame(sources, sample.index)
         self._pool(scan)
-        counts = {f.expr: level_count(f, self.frame, self.context) for f in self.factors}
-        counts |= {expression: len(levels) for expression, levels in self._levels.items()}
-        self._choose_forms(counts, rows, may_be_sparse=True)
-        self._warn_of_levels(sources)
+        held = {f.expr: uncoded(f, self.frame, arrays, self.context) for f in self.factors}
+        held |= {
+            text: held[text]._replace(level_count=len(own)) for text, own in self._levels.items()
+        }
+        self._choose_forms(held, rows, may_be_sparse=True)
+        self._warn_of_levels(sources, arrays)
         self._specs, names, self.bytes_per_row = {}, {}, 32.0
         for kind in self.texts:
             spec, (matrix, columns) = self._materialize(self._first_spec(kind), self.frame)

@@ -73,9 +73,11 @@ def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> Any:
     return same_type if (same_type == numbers).all() else numbers
 
 
-def has_two_values(column: pd.Series) -> bool:
+def has_two_values(values: Any) -> bool:
     """As in emmeans, a number with two values counts as a factor."""
-    return column.iloc[:100].nunique() <= 2 and column.nunique() == 2
+    first = np.asarray(values[:100])
+    is_possible = len(np.unique(first)) <= 2
+    return is_possible and len(pd.unique(np.asarray(values))) == 2
 
 
 def any_missing(columns: Mapping[str, pd.Series], rows: int) -> np.ndarray:

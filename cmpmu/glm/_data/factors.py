@@ -3,9 +3,8 @@
 import ast
 import warnings
 from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
 from itertools import chain, combinations
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -40,26 +39,10 @@ def as_levels(values: Any) -> pd.Series | None:
     marked = getattr(values, "__formulaic_metadata__", None)
     values = getattr(values, "__wrapped__", values)
     is_marked = marked is not None and marked.kind.value == "categorical"
-    if np.ndim(values) != 1 or not (is_marked or pd.Series(values).dtype.kind == "O"):
+    is_number = getattr(getattr(values, "dtype", None), "kind", "O") in "biuf" and not is_marked
+    if is_number or np.ndim(values) != 1 or not (is_marked or pd.Series(values).dtype.kind == "O"):
         return None
     return pd.Series(values)
-
-
-def level_count(factor: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> int:
-    """Return how many levels a factor has, before it is coded; 1 if it is a number."""
-    if factor.eval_method.value == "literal":
-        return 1
-    values: Any = frame.get(factor.expr)
-    if factor.eval_method.value == "lookup" and values is not None:
-        return len(values.dtype.categories) if values.dtype == "category" else 1
-    if factor.eval_method.value == "python":
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                values = evaluate_factor(factor.expr, frame, context, {})
-        except Exception:  # building the matrix reports it
-            return 1
-    levels = as_levels(values)
-    return 1 if levels is None else int(levels.nunique())
 
 
 def factors_of(side: SimpleFormula) -> dict[str, Factor]:
@@ -92,6 +75,40 @@ def trial_values(
     if is_levels or np.ndim(values) != 1 or pd.Series(values).dtype.kind not in "biuf":
         return np.empty(0)
     return np.asarray(values)
+
+
+class Uncoded(NamedTuple):
+    """What a factor holds on the fitted rows."""
+
+    level_count: int = 1  # 1 for a number or a boolean
+    values: Any = None  # if they are levels or booleans
+    is_boolean: bool = False
+    is_overlooked: bool = False  # levels that formulaic would take for numbers, as from np.where
+
+
+def uncoded(
+    factor: Factor, frame: pd.DataFrame, columns: Mapping[str, Any], context: Mapping[str, Any]
+) -> Uncoded:
+    """`columns` holds those of `frame` as arrays, which are quicker to look at."""
+    if factor.eval_method.value == "literal":
+        return Uncoded()
+    if factor.expr in columns:
+        values = columns[factor.expr]
+        if isinstance(values, pd.Categorical):
+            return Uncoded(len(values.categories), values)
+        return Uncoded(1, values, values.dtype == bool and values.any() and not values.all())
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            values = evaluate_factor(factor.expr, frame, context, {})
+    except Exception:  # building the design reports it
+        return Uncoded()
+    kind = getattr(getattr(values, "dtype", None), "kind", None)
+    if (levels := as_levels(values)) is not None:
+        is_overlooked = not _call_of_c(factor) and (kind == "U" or is_span(levels))
+        return Uncoded(int(levels.nunique()), levels.array, False, is_overlooked)
+    return (
+        Uncoded(1, np.asarray(values), True) if kind == "b" and np.ndim(values) == 1 else Uncoded()
+    )
 
 
 def _call_of_c(factor: Factor) -> ast.Call | None:
@@ -144,49 +161,21 @@ def _span(terms: Iterable[frozenset[str]], categorical: Collection[str]) -> set[
     return spanned
 
 
-def forced_to_levels(
-    side: SimpleFormula,
-    categorical: Collection[str],
-    frame: pd.DataFrame,
-    context: Mapping[str, Any],
-) -> tuple[str, ...]:
-    """Return the factors that formulaic would take for numbers, though they must have levels."""
+def forced_to_levels(side: SimpleFormula, held: Mapping[str, Uncoded]) -> tuple[str, ...]:
+    """Return the factors that must have levels, though formulaic would take them for numbers.
 
-    def is_missed(factor: Factor) -> bool:
-        if factor.expr in frame or factor.expr not in categorical or _call_of_c(factor):
-            return False
-        with suppress(Exception), warnings.catch_warnings(action="ignore"):  # as in `trial_values`
-            values = values_of(factor, frame, context, {})
-            return is_span(values) or values.dtype.kind == "U"  # as from np.where
-        return False
-
-    missed = [name for name, factor in factors_of(side).items() if is_missed(factor)]
-    return (*missed, *_booleans_needing_levels(side, categorical, frame, context))
-
-
-def _booleans_needing_levels(
-    side: SimpleFormula, categorical: Collection[str], frame: pd.DataFrame, context: Mapping
-) -> tuple[str, ...]:
-    """Return the booleans for which a column of 0 and 1 would fit another model than a factor.
-
-    That happens in an interaction without its margins, and in a formula without an intercept.
+    A boolean must where a column of 0 and 1 would fit another model. That happens in an interaction
+    without its margins, and in a formula without an intercept.
     """
     factors = factors_of(side)
     terms = [frozenset(f.expr for f in term.factors if f.expr in factors) for term in side]
-    if frozenset() in terms and max(map(len, terms)) <= 1:
-        return ()
-
-    def is_boolean(factor: Factor) -> bool:
-        values = trial_values(factor, frame, context, {})
-        is_constant_column = factor.expr in frame and len(np.unique(values)) == 1
-        return values.dtype == bool and not is_constant_column
-
-    needed = [name for name, f in factors.items() if name not in categorical and is_boolean(f)]
-    wanted = _span(terms, {*categorical, *needed})
-    for name in reversed(needed.copy()):
-        if _span(terms, {*categorical, *needed} - {name}) == wanted:
-            needed.remove(name)
-    return tuple(needed)
+    categorical = {name for name in factors if held[name].level_count > 1}
+    booleans = [name for name in factors if held[name].is_boolean]
+    wanted = booleans and _span(terms, {*categorical, *booleans})
+    for name in reversed(booleans.copy()):
+        if _span(terms, {*categorical, *booleans} - {name}) == wanted:
+            booleans.remove(name)
+    return (*(name for name in factors if held[name].is_overlooked), *booleans)
 
 
 def _evaluated(

@@ -20,13 +20,13 @@ from .._linalg.matrices import Layout, Matrix, require_few_columns, with_gaps
 from .._predictors import DISPERSION, MEAN, ZERO, Block
 from .columns import UnknownLevelError, any_missing, has_two_values, like_fitted, plain_column
 from .factors import (
+    Uncoded,
     evaluate_factor,
     factors_of,
     forced_to_levels,
-    level_count,
     materialize,
     random_like,
-    trial_values,
+    uncoded,
     values_of,
 )
 from .levels import should_be_sparse, warn_of_doubtful_levels
@@ -96,45 +96,47 @@ class Formulas:
         sources, index = self.__dict__.pop("_sources"), pd.RangeIndex(is_kept.sum())
         if not is_kept.all():
             sources = {name: column[is_kept] for name, column in sources.items()}
-        self._fix_frame(sources, index)
-        counts = {f.expr: level_count(f, self.frame, self.context) for f in self.factors}
+        columns = self._fix_frame(sources, index)
+        held = {f.expr: uncoded(f, self.frame, columns, self.context) for f in self.factors}
         if check_levels is not None:
             for term in self._sides[1][MEAN]:
-                check_levels(str(term), math.prod(counts[factor.expr] for factor in term.factors))
-        self._choose_forms(counts, len(index), may_be_sparse)
-        self._warn_of_levels(sources)
+                check_levels(
+                    str(term), math.prod(held[factor.expr].level_count for factor in term.factors)
+                )
+        self._choose_forms(held, len(index), may_be_sparse)
+        self._warn_of_levels(sources, columns)
         self._specs, blocks = {}, {}
         for kind in self.texts:
             self._specs[kind], blocks[kind] = self._materialize(self._first_spec(kind), self.frame)
             if kind in self.sparse_kinds:
                 require_few_columns(len(blocks[kind].names), _ARGUMENTS[kind])
-        self._find_nests()
+        self._find_nests(columns, held)
         for kind, (kept, _) in self.aliases.items():
             matrix, names = blocks[kind]
             blocks[kind] = Block(matrix[:, kept], [names[j] for j in kept])
         return *self.response(sources, index), blocks
 
-    def _computed_levels(
-        self, frame: pd.DataFrame, given: Mapping[str, Any] = {}
-    ) -> dict[str, Any]:
-        """Return the values of the computed factors that have levels, or that are booleans."""
-        found = {}
-        for kind, factor, state in self.computed():
-            if factor.expr in given:
-                found[factor.expr] = np.asarray(given[factor.expr], dtype=object)
-            elif self.levels_of(factor.expr, kind) is not None:
-                values = values_of(factor, frame, self.context, state)
+    def _computed_levels(self, frame: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the values of the computed factors that are in nests."""
+        nested, found = frozenset().union(*(nest.levels for nest in self.nests)), {}
+        for _, factor, state in self.computed():
+            if factor.expr in nested:
+                values = given.get(factor.expr)
+                values = values_of(factor, frame, self.context, state) if values is None else values
                 found[factor.expr] = pd.Series(getattr(values, "__wrapped__", values)).array
-            elif (flags := trial_values(factor, frame, self.context, state)).dtype == bool:
-                found[factor.expr] = flags
         return found
 
-    def _find_nests(self) -> None:
-        names = [n for n in self.frame.columns if self.is_level(n) or has_two_values(self.frame[n])]
-        if len(names) + len(list(self.computed())) < 2:
+    def _find_nests(self, columns: Mapping[str, Any], held: Mapping[str, Uncoded]) -> None:
+        texts = (factor.expr for _, factor, _ in self.computed())
+        computed = {text: held[text].values for text in texts if held[text].values is not None}
+        in_c = {use.name for use in self._uses if use.is_level}
+        factors = computed | {
+            name: values
+            for name, values in columns.items()
+            if name in in_c or values.dtype.kind not in "fmM" or has_two_values(values)
+        }
+        if len(factors) < 2:
             return
-        computed = self._computed_levels(self.frame)
-        factors = self.frame[names].assign(**computed).dropna(axis=1)
         read = {
             kind: [
                 own.intersection(computed).union(self.columns_in(own.difference(computed)))
@@ -186,34 +188,34 @@ class Formulas:
         state = self._specs[kind].encoder_state.get(factor, (None, {}))[1]
         return list(state["categories"]) if "categories" in state else None
 
-    def _fix_frame(self, sources: Mapping[str, pd.Series], index: pd.Index) -> None:
+    def _fix_frame(self, sources: Mapping[str, pd.Series], index: pd.Index) -> dict[str, Any]:
+        """Set `frame`, and return its columns as arrays."""
         columns = {}
         for name in dict.fromkeys(use.name for use in self._uses if use.name in sources):
             uses = [use for use in self._uses if use.name == name]
             columns[name] = plain_column(name, sources[name], uses)
         self.frame = pd.DataFrame(columns, index=index)
+        return columns
 
-    def _warn_of_levels(self, sources: Mapping[str, pd.Series]) -> None:
+    def _warn_of_levels(self, sources: Mapping[str, pd.Series], columns: Mapping[str, Any]) -> None:
         for name in dict.fromkeys(use.name for use in self._uses if use.is_bare):
-            if self.frame[name].dtype == "category":
-                levels = self.frame[name].cat.categories.tolist()
+            if isinstance(columns[name], pd.Categorical):
+                levels = columns[name].categories.tolist()
                 warn_of_doubtful_levels(name, levels, is_text(sources[name]))
 
-    @property
-    def factors(self) -> list[Any]:
+    @cached_property
+    def factors(self) -> list[Factor]:
         sides = self._sides[1].values()
         return list({f.expr: f for side in sides for term in side for f in term.factors}.values())
 
-    def _choose_forms(self, level_counts: dict[str, int], rows: int, may_be_sparse: bool) -> None:
-        categorical = {factor for factor, count in level_counts.items() if count > 1}
-        self.forced_factors = {
-            kind: forced_to_levels(side, categorical, self.frame, self.context)
-            for kind, side in self._sides[1].items()
-        }
+    def _choose_forms(self, held: Mapping[str, Uncoded], rows: int, may_be_sparse: bool) -> None:
+        sides, counts = (
+            self._sides[1].items(),
+            {name: own.level_count for name, own in held.items()},
+        )
+        self.forced_factors = {kind: forced_to_levels(side, held) for kind, side in sides}
         self.sparse_kinds = tuple(
-            kind
-            for kind, side in self._sides[1].items()
-            if should_be_sparse(side, level_counts, rows, may_be_sparse)
+            kind for kind, side in sides if should_be_sparse(side, counts, rows, may_be_sparse)
         )
 
     def response(self, sources: Mapping[str, pd.Series], index: pd.Index) -> tuple[str, Floats]:
@@ -335,11 +337,10 @@ class Formulas:
     def columns_in(self, factors: frozenset[str]) -> list[str]:
         """Return the columns of `frame` that these factors read."""
         names = {use.name for use in self._uses_in(factors)}
-        return [name for name in self.frame.columns if name in names]
+        return [name for name in self.frame.columns.tolist() if name in names]
 
     def _uses_in(self, factors: frozenset[str]) -> list[Use]:
-        used = (f for side in self._sides[1].values() for t in side for f in t.factors)
-        return [use for factor in used if str(factor) in factors for use in uses_in(factor)]
+        return [use for f in self.factors if f.expr in factors for use in uses_in(f)]
 
     def level_columns(self, factors: frozenset[str]) -> list[str]:
         """Return the columns of `frame` that these factors take as levels."""

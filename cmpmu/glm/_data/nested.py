@@ -53,9 +53,13 @@ class _Coded(NamedTuple):
     levels: list[Any]
 
 
-def _coded(column: pd.Series) -> _Coded:
-    values = pd.Categorical(column)
-    return _Coded(values.codes, values.categories.tolist())
+def _coded(values: Any) -> _Coded:
+    if isinstance(values, pd.Categorical):
+        is_used = np.bincount(values.codes.clip(0), minlength=len(values.categories)) > 0
+        values = values if is_used.all() else values.remove_unused_categories()
+        return _Coded(values.codes, values.categories.tolist())
+    codes, levels = pd.factorize(values)
+    return _Coded(codes, levels.tolist())
 
 
 def _occurring(columns: list[_Coded]) -> tuple[np.ndarray, ...] | None:
@@ -87,11 +91,10 @@ def _written_within(name: str, terms: list[frozenset[str]]) -> list[str]:
     return sorted(column for column in always if any(column in term for term in others))
 
 
-def find_nests(factors: pd.DataFrame, sides: Iterable[list[frozenset[str]]]) -> list[Nest]:
-    """`sides` holds for each formula the columns that each of its terms reads."""
-    if factors.shape[1] < 2:
-        return []
-    coded = {str(name): _coded(column) for name, column in factors.items()}
+def find_nests(factors: dict[str, Any], sides: Iterable[list[frozenset[str]]]) -> list[Nest]:
+    """`sides` holds for each formula the factors that each of its terms reads."""
+    coded = {name: _coded(values) for name, values in factors.items()}
+    coded = {name: own for name, own in coded.items() if own.codes.min() >= 0}  # none is missing
     found: dict[frozenset[str], Nest] = {}
 
     def keep(names: Iterable[str], cells: tuple[np.ndarray, ...], blocks: np.ndarray) -> None:

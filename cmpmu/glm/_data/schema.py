@@ -32,7 +32,7 @@ class Typical(NamedTuple):
 
 
 def _typical(column: pd.Series, is_level: bool, weights: Floats | None) -> Typical:
-    if is_level or has_two_values(column):
+    if is_level or has_two_values(column.array):
         return Typical(pd.Categorical(column).categories.tolist(), None)
     low, high = column.min(), column.max()
     shares = (column - low) / (high - low) if high > low else np.zeros(len(column))

@@ -77,7 +77,8 @@ def code_tree(code: str) -> ast.Expression:
     return ast.parse(re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", code), mode="eval")
 
 
-def _uses_in_code(code: str) -> list[Use]:
+@lru_cache(maxsize=1024)
+def _uses_in_code(code: str) -> tuple[Use, ...]:
     tree = code_tree(code)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args]
     levels = [call.args[0] for call in calls if getattr(call.func, "id", "") == "C"]
@@ -100,7 +101,7 @@ def _uses_in_code(code: str) -> list[Use]:
                     f"write `{name}`"
                 )
             uses.append(Use(name, node in levels, node is tree.body))
-    return uses
+    return tuple(uses)
 
 
 def has_dot(text: str) -> bool:
@@ -111,7 +112,7 @@ def has_dot(text: str) -> bool:
 def uses_in(factor: Any) -> list[Use]:
     if factor.eval_method.value == "lookup":
         return [Use(factor.expr, False, True)]
-    return _uses_in_code(factor.expr) if factor.eval_method.value == "python" else []
+    return list(_uses_in_code(factor.expr)) if factor.eval_method.value == "python" else []
 
 
 def uses_of(formula: SimpleFormula) -> list[Use]:
