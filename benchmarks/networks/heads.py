@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Geometric, NegativeBinomial, Poisson
@@ -112,9 +113,7 @@ def make_head(name: str, components: int, width: int, y: Tensor) -> nn.Module:
     if name == "CMP-mu":
         return CMPMuHead(width, components=components).initialize(y)
     if components > 1:
-        log_shapes, mixing = spread_apart(
-            *torch.tensor([[log_shape], [deviation / mean]]), components
-        )
+        log_shapes, mixing = spread_apart(*np.array([[log_shape], [deviation / mean]]), components)
         start = [log_mean, *mixing.tolist(), *log_shapes.tolist()]
         return Head(width, start, lambda _, out: NegativeBinomialMixture(out))
     competitors = {
