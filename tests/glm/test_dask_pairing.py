@@ -303,7 +303,7 @@ def as_type(dtype):
 
 
 def clusters_in(lazy):
-    return GLM.from_formula("y ~ 1", lazy)._group_reader().clusters(["label"])[0].count
+    return GLM.from_formula("y ~ 1", lazy)._rows.clusters(["label"])[0].count
 
 
 @pytest.mark.parametrize(
