@@ -142,11 +142,18 @@ class GLMM(Model):
     def loglike(self, params: ArrayLike, *args: object, **kwargs: object) -> NoReturn:
         """Not offered: this depends on the variances too, which are not among `params`."""
         raise ValueError(
-            "a GLMM's likelihood and predictions depend on its variances, which are not among "
-            "params: fit the model, and use the results' llf, cov_params or predict"
+            "a GLMM's likelihood, scores and predictions depend on its variances, which are not "
+            "among params: fit the model, and use the results' llf, cov_params or predict"
         )
 
-    score = hessian = information = predict = loglike
+    loglikeobs = score = score_obs = hessian = information = predict = loglike
+
+    def fit_constrained(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not offered: test a constraint with the results' `lr_test`."""
+        raise ValueError(
+            "a GLMM takes no constraints: test them by the results' lr_test, or fix a coefficient "
+            "by an offset"
+        )
 
 
 class GLMMResults(Results):

@@ -109,7 +109,9 @@ def current_model(state: dict[str, Any], zeros: Zeros | None) -> dict[str, Any]:
 
 def current_results(state: dict[str, Any]) -> dict[str, Any]:
     if "_results" in state:  # a wrapper held the results
-        return state["_results"].__getstate__()
+        inner = state["_results"].__getstate__()
+        own = {name: value for name, value in state.items() if name not in ("_results", "__doc__")}
+        return inner | {"kept": inner["kept"] | own}
     require_format(state)
     estimates = dict(state["estimates"])
     if "cov_root" in estimates:

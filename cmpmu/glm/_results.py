@@ -92,8 +92,19 @@ if TYPE_CHECKING:  # statsmodels has no types, so a subclass of it would seem to
     from matplotlib.figure import Figure
 
     _Base = object
+    computed = property
 else:
     _Base = LikelihoodModelResults
+
+    class computed:
+        """A property that a user may overwrite, as with any attribute of statsmodels' results."""
+
+        def __init__(self, function: Callable[[Any], Any]) -> None:
+            self.function, self.__doc__ = function, function.__doc__
+
+        def __get__(self, results: Any, owner: type | None = None) -> Any:
+            return self if results is None else self.function(results)
+
 
 _KEPT_WITHOUT_ROWS = (
     "deviance",
@@ -113,13 +124,13 @@ class Results(_Base):
     """The members that `GLMResults` and `GLMMResults` share."""
 
     _means_note = ""
+    use_t = False  # a plain attribute, where statsmodels has a property
     df_resid_inference: int  # only with clusters
 
     def __init__(self, model: Model, estimates: Estimates) -> None:
         self.model, self._estimates = model, estimates
         self._is_labelled = model._schema.is_labelled
         self._covariance_matrix = cache(lambda: estimates.covariance.matrix)  # it can be large
-        self.params: Vector = self._by_parameter(estimates.params.copy())
         self.reml, self.use_t = estimates.reml, estimates.use_t
         self.converged, self.at_boundary = estimates.converged, estimates.at_boundary
         self.cov_type, self.k_constant = estimates.cov_type, int(estimates.has_intercept)
@@ -141,7 +152,10 @@ class Results(_Base):
     def _results(self) -> Self:
         """The same results without labels, under the name by which statsmodels looks for them."""
         bare = object.__new__(type(self))
-        vars(bare).update(vars(self), _is_labelled=False, params=self._estimates.params)
+        is_own = {
+            name: not isinstance(getattr(Results, name, None), computed) for name in vars(self)
+        }
+        vars(bare).update({n: v for n, v in vars(self).items() if is_own[n]}, _is_labelled=False)
         return bare
 
     @property
@@ -188,23 +202,28 @@ class Results(_Base):
 
     # Estimates and Wald's inference
 
-    @property
+    @computed
+    def params(self) -> Vector:
+        """The mean's coefficients; then `nu`, or `nu_<term>` on the log scale; then `zi_<term>`."""
+        return self._by_parameter(self._estimates.params)
+
+    @computed
     def bse(self) -> Vector:
         """The standard errors."""
         return self._by_parameter(self._estimates.covariance.errors())
 
-    @property
+    @computed
     def tvalues(self) -> Vector:
         """The estimates over their standard errors."""
         errors = self._estimates.covariance.errors()  # 0 for a coefficient that a constraint fixes
         return self._by_parameter(self._estimates.params / np.where(errors > 0, errors, np.nan))
 
-    @property
+    @computed
     def pvalues(self) -> Vector:
         """The two-sided p-values of `tvalues`."""
         return self._by_parameter(2 * reference(self._fitted.df).sf(abs(self._results.tvalues)))
 
-    @property
+    @computed
     def nu(self) -> float | Any:
         """The dispersion: a number, or one for each row if it has its own formula."""
         problem = self.model._problem
@@ -214,7 +233,7 @@ class Results(_Base):
             return self._estimates.params[problem.slices[DISPERSION]].item()
         return problem.fixed_nu
 
-    @property
+    @computed
     def normalized_cov_params(self) -> Table:
         """The covariance of the estimates."""
         return self._by_parameter(self._covariance_matrix())
@@ -370,7 +389,7 @@ class Results(_Base):
 
     # Likelihoods and their ratios
 
-    @property
+    @computed
     def llf(self) -> float:
         """The log-likelihood. With `reml` it is the restricted one."""
         return self._estimates.llf
@@ -382,23 +401,23 @@ class Results(_Base):
             return self._refits.best(self._refits.problem, False)
         return self.llf if self._estimates.ml_llf is None else self._estimates.ml_llf
 
-    @property
+    @computed
     def aic(self) -> float:
         """Akaike's criterion. It counts every parameter, and is by maximum likelihood."""
         return self.info_criteria("aic")
 
-    @property
+    @computed
     def aicc(self) -> float:
         """AIC with Hurvich and Tsai's correction for small samples."""
         count, spare = self._parameter_count, self.model.wnobs - self._parameter_count - 1
         return self.aic + 2 * count * (count + 1) / spare if spare > 0 else np.inf
 
-    @property
+    @computed
     def bic(self) -> float:
         """The Bayesian criterion, counted as `aic` is. Also `bic_llf`."""
         return self.info_criteria("bic")
 
-    @property
+    @computed
     def bic_llf(self) -> float:
         return self.bic
 
@@ -414,19 +433,19 @@ class Results(_Base):
         """The log-likelihood with one mean, nu and share of zeros, and the same random effects."""
         return best_llf(null_problem(self.model._whole_problem), nodes=self._estimates.nodes)
 
-    @property
+    @computed
     def llr(self) -> float:
         """Twice the gain over `llnull`."""
         return 2 * (self._ml_llf - self.llnull)
 
-    @property
+    @computed
     def llr_pvalue(self) -> float:
         """The p-value of `llr`."""
         problem = self.model._problem
         in_null = len(problem.predictors) + covariance_count(problem.groupings)
         return float(stats.chi2.sf(self.llr, self._parameter_count - in_null))
 
-    @property
+    @computed
     def prsquared(self) -> float:
         """McFadden's pseudo R-squared."""
         return self.pseudo_rsquared("mcf")
@@ -633,31 +652,31 @@ class Results(_Base):
 
     # Checks of the fit. With random effects, they are given the fitted ones.
 
-    @property
+    @computed
     def fittedvalues(self) -> Vector:
         """The mean of each fitted row's count."""
         return self._by_row(lambda rows, params: rows.mean(params)[0])
 
-    @property
+    @computed
     def mu(self) -> Vector:
         """Each fitted row's mu: for the models of zeros, the underlying distribution's mean."""
         return self._by_row(lambda rows, params: rows.row_parameters(params)[MEAN])
 
-    @property
+    @computed
     def resid_response(self) -> Vector:
         """The count less its mean. Also `resid`."""
         return self._by_row(lambda rows, params: rows.y - rows.mean(params)[0])
 
-    @property
+    @computed
     def resid(self) -> Vector:
         return self.resid_response
 
-    @property
+    @computed
     def resid_pearson(self) -> Vector:
         """The count less its mean, over its standard deviation."""
         return self._by_row(diagnostics.pearson_residuals)
 
-    @property
+    @computed
     def resid_deviance(self) -> Vector:
         """The signed root of twice the log-likelihood lost to a perfect mean at the same nu."""
         return self._by_row(diagnostics.deviance_residuals)
@@ -746,13 +765,13 @@ class Results(_Base):
         problem, params = self._independent_rows("leverage")
         return observed_leverage(problem, params) if observed else problem.leverage(params)
 
-    @property
+    @computed
     def leverage(self) -> Vector:
         """The diagonal of the hat matrix of the mean's weighted least squares."""
         leverages = self.get_hat_matrix_diag()
         return self._by_row(lambda *_: leverages)
 
-    @property
+    @computed
     def cooks_distance(self) -> Vector:
         """The one-step estimate of how far deleting each row moves the mean's coefficients."""
         free = self._independent_rows("cooks_distance")
@@ -870,15 +889,19 @@ class Results(_Base):
             for name in _KEPT_WITHOUT_ROWS:
                 with suppress(ValueError):  # it has no meaning for this model
                     getattr(self, name)
-        kept = self._known_figures()
-        model, estimates = self.model._without_rows(), self._estimates._replace(use_t=self.use_t)
+        kept, model = self._kept(), self.model._without_rows()
+        estimates = self._estimates
         vars(self).clear()
         type(self).__init__(self, model, estimates)
         vars(self).update(kept)
 
-    def _known_figures(self) -> dict[str, Any]:
-        """For Dask data each of these takes passes, so only those already asked for are kept."""
-        return {name: vars(self)[name] for name in _KEPT_WITHOUT_ROWS if name in vars(self)}
+    def _kept(self) -> dict[str, Any]:
+        """Return the user's own attributes, and the figures that took rows to find.
+
+        For Dask data each of those takes passes, so only the ones already asked for are there.
+        """
+        names = (name for name in vars(self) if name in _KEPT_WITHOUT_ROWS or name[0] != "_")
+        return {name: vars(self)[name] for name in names if name != "model"}
 
     def save(self, fname: str | PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Pickle the results. With `remove_data` the file has no rows, and these keep theirs."""
@@ -895,12 +918,10 @@ class Results(_Base):
 
     def __getstate__(self) -> dict[str, Any]:
         estimates = self._estimates._asdict() | {
-            "use_t": self.use_t,
             "covariance": covariance_state(self._estimates.covariance),
             "components": [tuple(component) for component in self._estimates.components],
         }
-        kept = {} if self.model._problem.size else self._known_figures()
-        return {"format": FORMAT, "model": self.model, "estimates": estimates, "kept": kept}
+        return {"format": FORMAT, "model": self.model, "estimates": estimates, "kept": self._kept()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = current_results(state)

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 
 import cmpmu.glm
 from cmpmu import GLM, GLMM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM
@@ -82,7 +82,9 @@ def test_what_has_no_meaning_says_why(name):
         getattr(MIXED, name)()
 
 
-@pytest.mark.parametrize("name", ["loglike", "score", "hessian", "information", "predict"])
+@pytest.mark.parametrize(
+    "name", ["loglike", "score", "score_obs", "hessian", "information", "predict"]
+)
 def test_a_mixed_model_has_no_likelihood_of_params_alone(name):
     with pytest.raises(ValueError, match="depend on its variances"):
         getattr(MIXED.model, name)(MIXED.params)
@@ -159,5 +161,24 @@ def test_parts_of_the_covariance():
 def test_a_copy_and_its_original_are_apart():
     twin = copy.copy(PLAIN)
     twin.remove_data()
-    twin.params[:] = 0
     assert_allclose(twin.predict(DATA), PLAIN.fittedvalues)
+
+
+def test_a_users_changes_to_the_results():
+    fit = GLM.from_formula("y ~ x", DATA).fit()
+    fit.params.pop("nu")
+    fit.model.exog_names[1] = "dose"
+    assert (fit.params / fit.bse).index.tolist() == ["Intercept", "dose", "nu"]
+    fit.label, fit.use_t, fit.df_resid, fit.aic = "first", True, 5, 0.0
+    for other in (copy.deepcopy(fit), pickle.loads(pickle.dumps(fit))):
+        other.remove_data()
+        assert (other.label, other.aic) == ("first", 0.0)
+        assert_allclose(other.pvalues, 2 * stats.t.sf(abs(fit.tvalues), 5))
+
+
+def test_influence_in_a_sparse_design():
+    columns = np.asarray(PLAIN.model.exog)
+    found, right = (
+        GLM(DATA.y, x).fit().get_influence() for x in (sparse.csr_array(columns), columns)
+    )
+    assert_allclose(found.summary_frame(), right.summary_frame(), rtol=1e-6, atol=1e-9)

@@ -32,6 +32,13 @@ results.get_prediction(data).se[0], results.get_distribution(data).sf(3)[0]
 results.predict(data, "prob", y_values=[0, 1], exposure=data["t"]), results.resid_pearson.abs()
 results.t_test([0, 1, 0, 0]), results.wald_test((np.eye(4)[1:], np.zeros(3))), float(results.nu)
 
+(
+    results.summary().as_text().upper(),
+    results.summary2().tables,
+    results.get_margeff().summary_frame(),
+)
+results.get_influence().dfbetas[0], results.get_margeff().margeff[0]
+
 arrays = GLM(data["y"].to_numpy(), np.ones((120, 1)), zeros="hurdle").fit()
 arrays.params[0], arrays.model.loglike(arrays.params), np.exp(arrays.conf_int())
 assert_type(HurdleGLM.from_formula("y ~ x", data, formula_zi="~ x"), HurdleGLM)
@@ -61,5 +68,8 @@ def rejected() -> None:
     results.conf_int(method="bootstrap")  # type: ignore[arg-type]
     results.get_prediction().no_such_thing()  # type: ignore[attr-defined]
     results.marginal_means("kind").no_such_thing()  # type: ignore[attr-defined]
+    results.summary().as_htlm()  # type: ignore[attr-defined]
+    results.get_margeff().no_such_thing()  # type: ignore[attr-defined]
+    results.get_influence().no_such_thing()  # type: ignore[attr-defined]
     mixed.no_such_thing()  # type: ignore[attr-defined]
     mixed.simulate(effects="average")  # type: ignore[arg-type]

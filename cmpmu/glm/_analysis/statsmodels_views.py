@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from statsmodels.discrete.discrete_margins import DiscreteMargins
-from statsmodels.stats.outliers_influence import MLEInfluence
 
 from ..._core import Floats
 from .._fitting.differences import parameter_slopes
@@ -17,6 +15,7 @@ from .._predictors import MEAN
 from .diagnostics import cooks_distance
 from .fitted import Fitted
 from .prediction import for_prediction
+from .untyped import DiscreteMargins, MLEInfluence
 
 _PLACES = "overall", "mean", "median", "zero", "all"
 _METHODS = "dydx", "eyex", "dyex", "eydx"
@@ -86,8 +85,10 @@ class Margins(DiscreteMargins):
 
     @property
     def tvalues(self) -> Floats:
+        if self.margeff_options["at"] == "all":
+            raise ValueError("at='all' gives no standard errors")
         with np.errstate(invalid="ignore"):  # an elasticity at 0 is 0, with no error
-            return super().tvalues
+            return self.margeff / self.margeff_se
 
     def get_margeff(
         self,
@@ -154,6 +155,7 @@ class Influence(MLEInfluence):
     def __init__(self, results: Any, leverages: Floats) -> None:
         exog = as_dense(results._fitted.problem.predictors[MEAN].matrix, "get_influence")
         super().__init__(results, exog=exog, hat_matrix_diag=leverages)
+        self.__dict__.pop("score_obs", None)  # it may be sparse, and the property is not
 
     @property
     def _fitted(self) -> Fitted:

@@ -14,6 +14,7 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
 from .._data.formulas import Formulas
+from .untyped import StatsmodelsSummary, StatsmodelsSummary2
 
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "#$%&_{}"}
@@ -69,7 +70,7 @@ class SummaryTable(SimpleTable):
         return _as_csv([[self.title], *self.data] if self.title else self.data)
 
 
-class Summary(statsmodels_summary.Summary):
+class Summary(StatsmodelsSummary):
     """What `summary` returns: statsmodels' class, with `as_html`, `as_latex` and `as_csv`."""
 
     def _with_notes(self, escape: Callable[[str], str]) -> statsmodels_summary.Summary:
@@ -90,7 +91,7 @@ class Summary(statsmodels_summary.Summary):
         )
 
 
-class Summary2(summary2.Summary):
+class Summary2(StatsmodelsSummary2):
     """What `summary2` returns: statsmodels' class, whose `tables` are frames."""
 
     def as_html(self) -> str:
