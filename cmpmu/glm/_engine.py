@@ -93,12 +93,14 @@ def _remarks(request: Request) -> list[str]:
     return remarks
 
 
-def _record(fit: Fit | MixedFit, boundaries: list[Boundary], **own: Any) -> Estimates:
-    problem = fit.white.problem
+def _record(
+    problem: Problem, fit: Fit | MixedFit, boundaries: list[Boundary], **own: Any
+) -> Estimates:
+    is_known = problem.is_known_to_have_an_intercept
     return Estimates(
         at_boundary=tuple(name for boundary in boundaries for name in boundary.names),
         notes=(),
-        has_intercept=problem.is_known_to_have_an_intercept or spans_a_constant(problem, MEAN),
+        has_intercept=is_known or spans_a_constant(fit.white.problem, MEAN),
         **own,
     )
 
@@ -115,6 +117,7 @@ def _estimate_mixed(problem: Problem, request: Request) -> tuple[Estimates, list
     runaway = fit.white.to_raw @ runaway_of(boundaries, len(params))
     warned = warnings_for(fit, boundaries, converged)
     return _record(
+        problem,
         fit,
         boundaries,
         params=params,
@@ -138,6 +141,7 @@ def _estimate_plain(problem: Problem, request: Request) -> tuple[Estimates, list
         if bias > max(_HARMLESS_BIAS, standard_error / 3):
             warned.append(UserWarning(_FEW_COUNTS.format(bias)))
     return _record(
+        problem,
         fit,
         fit.boundaries,
         params=fit.params,

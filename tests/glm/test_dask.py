@@ -279,6 +279,11 @@ def test_a_new_level_is_refused_even_if_another_thread_resets_the_warnings(monke
             fit.predict(LAZY.assign(w=LAZY.w + 1)).compute()
 
 
+def test_an_intercept_is_seen_without_a_pass(monkeypatch):
+    monkeypatch.delattr("cmpmu.glm._engine.spans_a_constant")
+    assert GLM.from_formula("y ~ g", LAZY).fit().k_constant == 1
+
+
 def test_a_pickle_has_no_rows_and_needs_no_pass(fits):
     fit = both("y ~ g + x + kind", exposure="hours")[0].fit()
     passes, stored = fit.model._rows.dask.passes.count, pickle.dumps(fit)
