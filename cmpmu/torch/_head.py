@@ -184,7 +184,8 @@ class CMPMuHead(nn.Module):
         outputs = () if self.out_features is None else (self.out_features,)
         parts = outputs if self.components == 1 else (*outputs, self.components)
 
-        def linear(layer: nn.Module, axes: tuple[int, ...] = outputs) -> Tensor:
+        # The type is quoted because torch 2.6 cannot compile it.
+        def linear(layer: nn.Module, axes: "tuple[int, ...]" = outputs) -> Tensor:
             output = _call_widened(layer, features) if is_half else layer(features)
             if len(axes) == 1:
                 return output
