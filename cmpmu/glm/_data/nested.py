@@ -58,7 +58,7 @@ def _coded(values: Any) -> _Coded:
         is_used = np.bincount(values.codes.clip(0), minlength=len(values.categories)) > 0
         values = values if is_used.all() else values.remove_unused_categories()
         return _Coded(values.codes, values.categories.tolist())
-    codes, levels = pd.factorize(values)
+    codes, levels = pd.Series(values, copy=False).factorize()
     return _Coded(codes, levels.tolist())
 
 
