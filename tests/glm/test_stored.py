@@ -13,6 +13,10 @@ from tests.glm.data import simulated, sparse_from, wide
 from tests.glm.stored_outputs import described
 from tests.support import FIXTURES
 
+needs_pandas_3 = pytest.mark.skipif(
+    int(pd.__version__.split(".")[0]) < 3, reason="the fixture holds tables that pandas 3 pickled"
+)
+
 
 def format_2_fits():
     data = simulated(40).assign(row=range(40))
@@ -74,6 +78,7 @@ def assert_says(output, expected):
             assert_allclose(found, right, rtol=1e-7)
 
 
+@needs_pandas_3
 @pytest.mark.parametrize("version", [2, 3])
 def test_what_the_results_return(version):
     stored = pickle.loads((FIXTURES / f"glm_outputs_v{version}.pickle").read_bytes())
