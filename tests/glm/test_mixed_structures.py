@@ -97,7 +97,9 @@ def test_variances_that_the_data_cannot_give(terms, message, is_open, reml):
     assert np.isinf(results.variance_components["upper"]).tolist() == is_open
 
 
-@pytest.mark.parametrize("terms", ["(f | g)", "(f || g)", "(C(n % 40) | g)", "(bs(x, df=60) || g)"])
+@pytest.mark.parametrize(
+    "terms", ["(f | g)", "(f || g)", "(C(n % 50) | g)", "(bs(x, df=120) || g)"]
+)
 def test_a_huge_slope_is_refused_at_once(terms):
     data = DATA.assign(n=DATA.index, f=[f"s{j % 150}" for j in DATA.index])
     with pytest.raises(ValueError, match=r"limit.*write \(1 \| g\) \+ \(1 \| g:f\)"):
@@ -111,3 +113,16 @@ def test_inflation_on_very_few_counts_ends_in_results(seed):
     with warnings.catch_warnings(action="ignore"):
         results, plain = (fit("y ~ x + (1 | g)", data, zeros=z) for z in ("inflated", None))
     assert results.llf > plain.llf - 0.5
+
+
+def slope_on_a_factor(levels, bar):
+    rows = np.arange(20 * levels)
+    data = {"y": rows % 7, "site": rows // levels, "species": [f"s{row % levels}" for row in rows]}
+    return GLMM.from_formula(f"y ~ 1 + (0 + species {bar} site)", data)
+
+
+@pytest.mark.parametrize(("most", "bar"), [(44, "|"), (100, "||")])
+def test_a_random_slope_has_a_limit(most, bar):
+    assert slope_on_a_factor(most, bar).nobs == 20 * most
+    with pytest.raises(ValueError, match=r"species.*limit.*\(1 \| g\) \+ \(1 \| g:f\)"):
+        slope_on_a_factor(most + 1, bar)

@@ -17,7 +17,7 @@ from .syntax import Bar
 
 UNKNOWN, MISSING = -1, -2  # codes of new rows
 # For one grouping. A Hessian takes a pass for each parameter, at the square of the effects a row.
-MAX_EFFECTS, MAX_COVARIANCES = 50, 500
+MAX_EFFECTS, MAX_COVARIANCES = 100, 1000
 _FEWER_EFFECTS = "For a factor f with many levels, write (1 | g) + (1 | g:f), which has 2 variances"
 
 
@@ -106,7 +106,7 @@ class Groups:
             raise ValueError(
                 f"({terms} | {name}) has {len(names)} effects for each group, with "
                 f"{covariances:,} variances and correlations. The limits are {MAX_EFFECTS} and "
-                f"{MAX_COVARIANCES}. {_FEWER_EFFECTS}"
+                f"{MAX_COVARIANCES:,}. {_FEWER_EFFECTS}"
             )
 
     def _members(self) -> dict[tuple[str, ...], list[int]]:
