@@ -24,6 +24,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from cmpmu import BoundaryWarning, cmp_mu
 from cmpmu.integrations.boosting import CMPMuBoostingRegressor
+from tests.integrations.stored_searches import described
 from tests.support import FIXTURES, run_integration, run_python
 
 
@@ -387,6 +388,13 @@ def test_format_3():
         assert_allclose(model.predict_distribution(X[:8], HOURS[:8]).args, expected, rtol=1e-6)
         assert model.nu_n_estimators_ == 5
         assert sklearn.clone(model).fit(X, Y).score(X, Y) > 0
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_stored_searches(version):
+    for stored, expected in pickle.loads((FIXTURES / f"search_v{version}.pickle").read_bytes()):
+        assert_allclose(described(*stored), expected, rtol=1e-6)
+        assert_allclose(described(*pickle.loads(pickle.dumps(stored))), expected, rtol=1e-6)
 
 
 def test_a_long_fit_shows_progress(monkeypatch, capsys):
