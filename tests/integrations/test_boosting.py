@@ -390,6 +390,7 @@ def test_format_3():
         assert sklearn.clone(model).fit(X, Y).score(X, Y) > 0
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("version", [3, 4])
 def test_stored_searches(version):
     for stored, expected in pickle.loads((FIXTURES / f"search_v{version}.pickle").read_bytes()):
