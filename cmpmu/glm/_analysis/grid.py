@@ -16,7 +16,7 @@ from ..._core import Floats
 from ..._frames import nearest_columns
 from .._data.formulas import Formulas
 from .._data.inputs import require_vectors
-from .._data.nested import families_of
+from .._data.nested import hierarchies_of
 from .._data.schema import ComputedFactor, Typical, computed_factors
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, entries, side_by_side
@@ -50,11 +50,11 @@ class Grid:
         return self.fitted.schema.formulas
 
     @cached_property
-    def _families(self) -> list[pd.DataFrame]:
+    def _hierarchies(self) -> list[pd.DataFrame]:
         """The combinations of nested variables that exist."""
         found, variables = [], {name: name for name in self.columns} | dict(self.computed)
         chosen = {name: self.columns[variable].values for name, variable in variables.items()}
-        for cells, shares, _ in families_of(list(self._formulas.nests), chosen):
+        for cells, shares, _ in hierarchies_of(list(self._formulas.nests), chosen):
             if cells.empty:
                 raise ValueError(f"{list(cells)} are nested, and no cell has the values in at=")
             places = {  # a computed factor that follows its columns is no variable
@@ -76,12 +76,14 @@ class Grid:
         columns = {name: Typical(*column) for name, column in state["columns"].items()}
         return cls(**state | {"fitted": restored_fitted(state["fitted"]), "columns": columns})
 
-    def _crossed(self, names: Collection[str], whole_families: bool) -> pd.DataFrame:
-        """Cross these variables, and with `whole_families` those that are nested with them."""
+    def _crossed(self, names: Collection[str], whole_hierarchies: bool) -> pd.DataFrame:
+        """Cross these variables, and with `whole_hierarchies` those that are nested with them."""
         parts = [
-            family for family in self._families if not family.columns.intersection(names).empty
+            hierarchy
+            for hierarchy in self._hierarchies
+            if not hierarchy.columns.intersection(names).empty
         ]
-        if not whole_families:
+        if not whole_hierarchies:
             parts = [p[p.columns.intersection(names)].drop_duplicates() for p in parts]
         for name in names:
             if not any(name in part for part in parts):
@@ -114,8 +116,8 @@ class Grid:
     def _matrices(self, places: pd.DataFrame) -> dict[int, Matrix]:
         """Return the designs for these rows. Each other variable stands at a first value."""
         held = dict.fromkeys(self.columns, 0)
-        for family in self._families:
-            held |= {name: family[name].iloc[0] for name in family.columns.drop(_SHARE)}
+        for hierarchy in self._hierarchies:
+            held |= {name: hierarchy[name].iloc[0] for name in hierarchy.columns.drop(_SHARE)}
         values = {
             name: self._values(name, places.get(name, [first] * len(places)))
             for name, first in held.items()
@@ -160,7 +162,7 @@ class Grid:
                 terms[tuple(sorted(names if read <= set(names) else read))].append((kind, at))
         parts: dict[int, dict[int, Matrix]] = defaultdict(dict)
         for variables, users in terms.items():
-            places = self._crossed(variables, whole_families=True)
+            places = self._crossed(variables, whole_hierarchies=True)
             matrices, (means, rows) = self._matrices(places), self._averages(places, cells)
             for kind, at in users:
                 if at.stop > at.start:

@@ -14,7 +14,7 @@ from ..._core import Floats
 from .._data.formulas import Formulas
 from .._data.inputs import PREFIXES
 from .._data.levels import quoted
-from .._data.nested import Nest, families_of
+from .._data.nested import Nest, hierarchies_of
 from .._data.schema import computed_factors
 from .._fitting.problem import Problem
 from .._linalg.bases import RankError
@@ -91,8 +91,8 @@ def level_coding(fitted: Fitted, name: str) -> tuple[list[Any], Floats, slice]:
     (column, at), held = factors[name], {n: values[0] for n, (values, _) in typical.items()}
     if formulas.is_nested(column):
         raise ValueError(f"{name!r} is nested with another factor: compare its marginal_means")
-    for family in families_of(list(formulas.nests)):
-        held |= family.cells.iloc[0].to_dict()
+    for hierarchy in hierarchies_of(list(formulas.nests)):
+        held |= hierarchy.cells.iloc[0].to_dict()
     levels = computed[name] if name in computed else typical[column].values
     given = {
         text: own if text == name else [held.get(text, own[0])] * len(levels)

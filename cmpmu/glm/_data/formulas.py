@@ -30,7 +30,7 @@ from .factors import (
     values_of,
 )
 from .levels import should_be_sparse, warn_of_doubtful_levels
-from .nested import Aliases, Family, Nest, families_of, find_aliases, find_nests
+from .nested import Aliases, Hierarchy, Nest, find_aliases, find_nests, hierarchies_of
 from .row_check import RowCheck
 from .scope import resolve_names
 from .syntax import Use, has_dot, parse, uses_in, uses_of
@@ -147,25 +147,27 @@ class Formulas:
         self.nests, aliases = tuple(find_nests(factors, read.values())), {}
         for kind, terms in read.items():
             nests = [nest for nest in self.nests if frozenset().union(*terms) & set(nest.levels)]
-            if families := [family for family in families_of(nests) if family.shapes(terms)]:
-                nested = {name for family in families for name in family.cells}
+            if hierarchies := [
+                hierarchy for hierarchy in hierarchies_of(nests) if hierarchy.shapes(terms)
+            ]:
+                nested = {name for hierarchy in hierarchies for name in hierarchy.cells}
                 widths = [at.stop - at.start for _, _, at in self.terms(kind)]
                 may_go = np.repeat([bool(term & nested) for term in terms], widths)
-                design = self._design_of_all_cells(kind, families)
+                design = self._design_of_all_cells(kind, hierarchies)
                 found = find_aliases((design.T @ design).toarray(), self.terms(kind), may_go)
                 if len(found.kept) < len(may_go):
                     aliases[kind] = found
         self.aliases = aliases
 
-    def _design_of_all_cells(self, kind: int, families: list[Family]) -> Matrix:
+    def _design_of_all_cells(self, kind: int, hierarchies: list[Hierarchy]) -> Matrix:
         """Return a design whose columns depend on each other only through the nests."""
         spec, rng = self._specs[kind].update(output="sparse"), np.random.default_rng(0)
-        size = len(spec.column_names) + sum(len(family.cells) for family in families)
+        size = len(spec.column_names) + sum(len(hierarchy.cells) for hierarchy in hierarchies)
         rows = _ROWS_PER_COLUMN * size
         frame = self.frame.iloc[rng.integers(len(self.frame), size=rows)].reset_index(drop=True)
-        nested, given = {name for family in families for name in family.cells}, {}
-        for family in families:
-            cells = family.cells.iloc[rng.permutation(rows) % len(family.cells)]
+        nested, given = {name for hierarchy in hierarchies for name in hierarchy.cells}, {}
+        for hierarchy in hierarchies:
+            cells = hierarchy.cells.iloc[rng.permutation(rows) % len(hierarchy.cells)]
             for name in cells.columns:
                 if name in frame:
                     frame[name] = like_fitted(name, cells[name], self.frame[name])

@@ -126,7 +126,7 @@ def _shares(cells: pd.DataFrame, block_keys: list[int]) -> Floats:
     return shares.to_numpy()
 
 
-class Family(NamedTuple):
+class Hierarchy(NamedTuple):
     """The combinations that exist of columns which nests tie together, with their shares."""
 
     cells: pd.DataFrame
@@ -146,7 +146,9 @@ class Family(NamedTuple):
         )
 
 
-def families_of(nests: list[Nest], chosen: dict[str, list[Any]] | None = None) -> Iterator[Family]:
+def hierarchies_of(
+    nests: list[Nest], chosen: dict[str, list[Any]] | None = None
+) -> Iterator[Hierarchy]:
     """Join the nests that share a column. Only the `chosen` levels of a column are kept."""
     left = list(nests)
     while left:
@@ -165,7 +167,7 @@ def families_of(nests: list[Nest], chosen: dict[str, list[Any]] | None = None) -
         for name in cells.columns.intersection(list(chosen or ())):
             cells = cells[cells[name].isin((chosen or {})[name])].reset_index(drop=True)
         shares = _shares(cells, keys) if len(cells) else np.empty(0)
-        yield Family(cells.drop(columns=keys), shares, joined)
+        yield Hierarchy(cells.drop(columns=keys), shares, joined)
 
 
 class Aliases(NamedTuple):

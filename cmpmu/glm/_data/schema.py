@@ -18,7 +18,7 @@ from .._linalg.matrices import Matrix, as_dense
 from .columns import has_two_values
 from .factors import spellings, trial_values
 from .formulas import Formulas
-from .nested import families_of
+from .nested import hierarchies_of
 
 if TYPE_CHECKING:
     from .groups import Groups
@@ -87,8 +87,8 @@ class LearnedFormulas(Formulas):
 
     def __init__(self, formulas: Formulas, typical: dict[str, Typical]) -> None:
         probe = {name: column.values[-1:] for name, column in typical.items()}
-        for family in families_of(list(formulas.nests)):
-            probe |= family.cells[-1:].to_dict("list")
+        for hierarchy in hierarchies_of(list(formulas.nests)):
+            probe |= hierarchy.cells[-1:].to_dict("list")
         self.texts, self._available = formulas.texts, formulas._available
         self.context, self.frame = formulas.context, formulas.frame.iloc[:0].copy()
         self.sparse_kinds, self.forced_factors = formulas.sparse_kinds, formulas.forced_factors
