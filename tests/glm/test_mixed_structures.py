@@ -42,6 +42,15 @@ def test_an_independent_slope_far_from_zero(terms):
     assert_allclose(results.variance_components["sd"], [48.2, 0.0243], rtol=0.01)
 
 
+def test_huge_effects_that_a_fixed_effect_cancels():
+    rng, g = np.random.default_rng(0), np.arange(400) % 8
+    data = pd.DataFrame({"g": g, "treated": g % 2, "year": rng.uniform(2000, 2020, 400)})
+    slopes = np.where(data.treated, 0.06, -0.02) + rng.normal(0, 0.02, 8)[g]
+    data["y"] = rng.poisson(1000 * np.exp(slopes * (data.year - 2010)))
+    with pytest.warns(UserWarning, match="cancel on the data"):
+        fit("y ~ treated + (year || g)", data)
+
+
 @pytest.mark.parametrize("terms", ["z + x", "I(100 * x + 7) + I(z - x)"])
 def test_a_restricted_test_for_any_columns_of_the_same_mean(terms):
     larger = fit("y ~ x + z + (x | g)", reml=True)

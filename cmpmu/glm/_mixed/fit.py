@@ -227,7 +227,8 @@ def _cancelling_effects(fit: MixedFit) -> Iterator[str]:
             at = place.columns
             parts = mode.setting.columns[:, at] * mode.effects[design.index[:, at]]
             size, of_sum = np.sqrt((parts**2).sum(axis=1).mean()), parts.sum(axis=1).std()
-            if size > _CANCELLED * (of_sum + 0.2):
+            left = min(of_sum, mode.eta.std())  # fixed effects may take up much of the sum
+            if size > _CANCELLED * (left + 0.2):
                 yield (
                     f"the effects {grouping.columns.names} of {grouping.name!r} are huge, and "
                     "cancel on the data. They are independent where the slope's column is 0, far "
