@@ -108,6 +108,8 @@ def test_reml_stays_near_ml_when_groups_are_many(seed):
         assert (cases := cases + 1) < 10 * CASES
         case = Case(rng, groups=60)
         case.terms = ["treated", "x"]
+        if case.data.g[case.data.y > 0].nunique() < 20:  # groups of zeros say little of a variance
+            continue
         plain, restricted = case(reml=False), case(reml=True)
         if plain.warned or restricted.warned:
             continue

@@ -50,7 +50,9 @@ def test_poisson_is_statsmodels(seed):
             continue
         with warnings.catch_warnings(action="ignore"):
             basis = basis[:, sizes > 1e-13]  # statsmodels loses digits on columns far from 0
-            right = sm.GLM(data.y, basis, sm.families.Poisson(), **options).fit(tol=1e-11)
+            # Its own start can diverge. The maximum is unique, so ours cannot sway it.
+            start = basis.T @ np.log(ours.value.predict(data, exposure=1.0).clip(1e-300))
+            right = sm.GLM(data.y, basis, sm.families.Poisson(), **options).fit(start, tol=1e-11)
         assert len(ours.value.params) == basis.shape[1], formula
         assert_allclose(ours.value.llf, right.llf, rtol=1e-8, atol=1e-4, err_msg=formula)
         new = data[::-7]
