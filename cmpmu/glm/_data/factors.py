@@ -34,11 +34,19 @@ def evaluate_factor(
         return stateful_eval(expression, names, None, state, ModelSpec(formula=[]))
 
 
+def unwrapped(values: Any) -> Any:
+    """Return a factor's values without the proxy in which formulaic may hold them."""
+    return getattr(values, "__wrapped__", values)
+
+
+def _is_marked_as_levels(values: Any) -> bool:
+    marks = getattr(values, "__formulaic_metadata__", None)
+    return marks is not None and marks.kind is Factor.Kind.CATEGORICAL
+
+
 def as_levels(values: Any) -> pd.Series | None:
     """Return a factor's values if they will be coded as levels."""
-    marked = getattr(values, "__formulaic_metadata__", None)
-    values = getattr(values, "__wrapped__", values)
-    is_marked = marked is not None and marked.kind.value == "categorical"
+    is_marked, values = _is_marked_as_levels(values), unwrapped(values)
     is_number = getattr(getattr(values, "dtype", None), "kind", "O") in "biuf" and not is_marked
     if is_number or np.ndim(values) != 1 or not (is_marked or pd.Series(values).dtype.kind == "O"):
         return None
@@ -69,9 +77,7 @@ def trial_values(
             values = values_of(factor, frame, context, state)
     except Exception:  # building the design reports it
         return np.empty(0)
-    marks = getattr(values, "__formulaic_metadata__", None)
-    values = getattr(values, "__wrapped__", values)
-    is_levels = marks is not None and marks.kind is Factor.Kind.CATEGORICAL
+    is_levels, values = _is_marked_as_levels(values), unwrapped(values)
     if is_levels or np.ndim(values) != 1 or pd.Series(values).dtype.kind not in "biuf":
         return np.empty(0)
     return np.asarray(values)
@@ -130,7 +136,7 @@ def spellings(factor: Factor) -> list[str]:
 
 def as_coded_levels(factor: Factor, values: Any, context: Mapping[str, Any]) -> Any:
     """Return values that formulaic codes as this factor's levels, with its contrasts."""
-    values = pd.Series(getattr(values, "__wrapped__", values)).reset_index(drop=True)
+    values = pd.Series(unwrapped(values)).reset_index(drop=True)
     if (call := _call_of_c(factor)) is None:
         return FactorValues(values, kind="categorical", spans_intercept=True)
     call.args[0] = ast.Name("_levels")
@@ -140,7 +146,7 @@ def as_coded_levels(factor: Factor, values: Any, context: Mapping[str, Any]) -> 
 def random_like(values: Any, rng: np.random.Generator) -> Any:
     """Return normal draws in the place of a numeric factor's one or several columns."""
     marks = getattr(values, "__formulaic_metadata__", None)
-    values = getattr(values, "__wrapped__", values)
+    values = unwrapped(values)
     if isinstance(values, dict):  # a spline, whose keys with underscores are no columns
         draws: Any = {
             key: column if str(key).startswith("__") else rng.normal(size=len(column))

@@ -27,6 +27,7 @@ from .factors import (
     materialize,
     random_like,
     uncoded,
+    unwrapped,
     values_of,
 )
 from .levels import should_be_sparse, warn_of_doubtful_levels
@@ -123,7 +124,7 @@ class Formulas:
             if factor.expr in nested:
                 values = given.get(factor.expr)
                 values = values_of(factor, frame, self.context, state) if values is None else values
-                found[factor.expr] = pd.Series(getattr(values, "__wrapped__", values)).array
+                found[factor.expr] = pd.Series(unwrapped(values)).array
         return found
 
     def _find_nests(self, columns: Mapping[str, Any], held: Mapping[str, Uncoded]) -> None:
@@ -317,7 +318,7 @@ class Formulas:
                 and self._on_unknown_level == "error"
             ):
                 values = evaluate_factor(expression, frame, self.context, spec.transform_state)
-                found = pd.Series(getattr(values, "__wrapped__", values)).dropna().unique()
+                found = pd.Series(unwrapped(values)).dropna().unique()
                 if unknown := set(found) - set(state["categories"]):
                     raise UnknownLevelError(
                         f"'{expression}' meets levels that it does not know: {unknown}"
