@@ -81,10 +81,15 @@ def column_of(frame: pd.DataFrame, name: str, role: str = "the formula") -> pd.S
     column = frame[name]
     if column.ndim != 1:
         raise ValueError(f"the data has more than one column named {name!r}")
-    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's categories
-        arrow: Any = column.array
-        return pd.Series(arrow.__arrow_array__().to_pandas().array, column.index, name=name)
-    return column
+    return with_pandas_categories(column)
+
+
+def with_pandas_categories(column: pd.Series) -> pd.Series:
+    """Turn Arrow's categories into a Categorical, and leave any other column."""
+    if not hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
+        return column
+    arrow: Any = column.array
+    return pd.Series(arrow.__arrow_array__().to_pandas().array, column.index, name=column.name)
 
 
 def is_text(column: pd.Series) -> bool:

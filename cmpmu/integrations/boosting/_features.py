@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core import Floats
-from ..._frames import as_frame, is_text, to_numbers
+from ..._frames import as_frame, is_text, to_numbers, with_pandas_categories
 
 Levels = dict[int, list[Any]]  # by the column's position
 _LEAST_ROWS = 8
@@ -28,24 +28,13 @@ class Columns(NamedTuple):
         return names
 
 
-def _as_labels(column: pd.Series) -> pd.Categorical:
-    if _is_arrow_dictionary(column):
-        arrow: Any = column.array
-        return arrow.__arrow_array__().to_pandas().array
-    return pd.Categorical(column)
-
-
-def _is_arrow_dictionary(column: pd.Series) -> bool:
-    return hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type")
-
-
 def find_levels(table: Any) -> tuple[Levels, list[int]]:
     """Return the levels of each column of labels, and the columns whose levels have no order."""
     levels, unordered = {}, []
-    for place, (_, column) in enumerate(as_frame(table).items()):
-        is_factor = isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype)
-        if is_factor or _is_arrow_dictionary(column) or is_text(column):
-            labels = _as_labels(column)
+    for place, (_, given) in enumerate(as_frame(table).items()):
+        column = with_pandas_categories(given)
+        if isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype) or is_text(column):
+            labels = pd.Categorical(column)
             if labels.ordered:
                 levels[place] = labels.categories.tolist()
             else:  # in order of appearance, so that their spelling breaks no tie between splits
@@ -55,7 +44,7 @@ def find_levels(table: Any) -> tuple[Levels, list[int]]:
 
 
 def _codes(column: pd.Series, levels: list[Any]) -> Floats:
-    labels = _as_labels(column)
+    labels = pd.Categorical(with_pandas_categories(column))
     places = pd.Index(levels, dtype=object).get_indexer(labels.categories.astype(object))
     codes = np.append(places, -1)[labels.codes]  # a missing label has the code -1
     is_new = (codes < 0) & (labels.codes >= 0)
