@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Self, TypeAlias
 
@@ -21,7 +22,7 @@ class Folds:
     splits: list[tuple[np.ndarray, np.ndarray]]  # training and held-out rows, in rising order
     rows: int
 
-    @property
+    @cached_property
     def times_held_out(self) -> np.ndarray:
         held_out = np.concatenate([held for _, held in self.splits])
         return np.bincount(held_out, minlength=self.rows)
