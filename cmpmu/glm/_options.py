@@ -108,9 +108,8 @@ def with_advice(function: Function) -> Function:
 
 def _as_columns(groups: Any) -> list[Any]:
     """Split labels into their columns, without reading them: they may be lazy."""
-    is_short = (
-        isinstance(groups, (list, tuple)) and 0 < len(groups) <= 3
-    )  # too few items to be the rows' labels
+    # So few items cannot be the rows' labels.
+    is_short = isinstance(groups, (list, tuple)) and 0 < len(groups) <= 3
     if is_short and all(isinstance(p, str) or is_dask(p) or np.size(p) > 3 for p in groups):
         return list(groups)
     if np.ndim(groups) != 2:

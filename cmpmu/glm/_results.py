@@ -617,9 +617,9 @@ class Results(_Base):
         at = {column_for(name, fitted): values for name, values in (at or {}).items()}
         vectors = {"offset": offset, "exposure": exposure}
         grid = reference_grid(fitted, [*by, *variables], at, vectors)
-        if fitted.covariance.runaway is None and set(self.at_boundary) & set(
-            self.model.exog_names
-        ) - {"nu"}:
+        coefficients = set(self.model.exog_names) - {"nu"}
+        has_run_off = not coefficients.isdisjoint(self.at_boundary)
+        if has_run_off and fitted.covariance.runaway is None:  # formats 1 to 3 lack the directions
             warn(
                 f"{listed(list(self.at_boundary))} have no finite estimate, so some of these means "
                 "may have none: fit the model again, and they will be marked",

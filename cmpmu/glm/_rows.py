@@ -1,4 +1,4 @@
-"""Where a model's rows are: in memory, on Dask, or removed. Only this file asks which."""
+"""Where a model's rows are: in memory, on Dask, or removed. This file chooses the route."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace

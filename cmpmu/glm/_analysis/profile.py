@@ -111,9 +111,8 @@ def _coefficient_interval(
 
     stride, unit = 1.2 * bound * fitted.covariance.errors()[place], 1 / refits.problem.reach[place]
     has_unit = kind != MEAN or problem.has_log_link
-    if not stride > 0 or (
-        has_unit and stride > 100 * unit
-    ):  # the coefficient may have no finite estimate
+    # The coefficient may have no finite estimate.
+    if not stride > 0 or (has_unit and stride > 100 * unit):
         strides = np.geomspace(unit, 2**_DOUBLINGS * max(unit, abs(fitted.params[place]) / 8), 10)
     else:
         strides = stride * 2.0 ** np.arange(_DOUBLINGS)

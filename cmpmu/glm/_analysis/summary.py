@@ -107,9 +107,8 @@ class Summary2(StatsmodelsSummary2):
 def reml_advice(results: Any, can_refit: bool) -> list[str]:
     """Maximum likelihood overstates nu by about the coefficients' share of the rows."""
     rows, df = results.model.wnobs, results.df_resid
-    harmless = min(
-        rows / _FEW_ROWS, math.sqrt(2 * rows)
-    )  # the second keeps the bias below one error
+    # The second keeps the bias below one error.
+    harmless = min(rows / _FEW_ROWS, math.sqrt(2 * rows))
     if results.reml or results.model.nu is not None or not 0 < df < rows - harmless:
         return []
     bias = (rows - df) / df

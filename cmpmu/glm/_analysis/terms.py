@@ -151,9 +151,8 @@ def _empty_cell(
 
 
 def explain_rank(error: RankError, problem: Problem, formulas: Formulas | None) -> str:
-    has_rows = (
-        formulas is not None and len(formulas.frame.index) > 0
-    )  # empty cells are sought in the rows
+    # Empty cells are sought in the rows.
+    has_rows = formulas is not None and len(formulas.frame.index) > 0
     if (
         not (formulas and has_rows and error.kind in formulas.texts)
         or "random effects" in error.finding
