@@ -2,7 +2,7 @@
 
 from typing import Any
 
-FORMAT = 4
+FORMAT = 5
 
 
 def require_format(state: dict[str, Any]) -> None:

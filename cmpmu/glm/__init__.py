@@ -7,7 +7,8 @@ from ._analysis.prediction import Prediction
 from ._analysis.statsmodels_views import Influence, Margins
 from ._analysis.summary import Summary, Summary2, SummaryTable
 from ._glm import GLM, GLMResults, HurdleGLM, TruncatedGLM, ZeroInflatedGLM
-from ._glmm import GLMM, GLMMResults
+from ._glmm import GLMM
+from ._glmm_results import GLMMResults
 from ._migration import register_old_names
 
 __all__ = [

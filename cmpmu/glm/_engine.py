@@ -20,7 +20,11 @@ from ._fitting.reml import remaining_bias
 from ._fitting.whitening import spans_a_constant
 from ._linalg.bases import RankError
 from ._mixed.components import Component
-from ._mixed.fit import MixedFit, fit_mixed, solution_of, warnings_for
+from ._mixed.doubts import warnings_for
+from ._mixed.fit import Accuracy, Method, fit_mixed, reported_llf
+from ._mixed.laplace import MixedFit
+from ._mixed.satterthwaite import Satterthwaite
+from ._mixed.solution import solution_of
 from ._predictors import MEAN
 
 _NEGATIVE_VARIANCE = (
@@ -42,7 +46,7 @@ class Request(NamedTuple):
     reml: bool = False
     progress: bool = True
     use_t: bool | None = None
-    nodes: int = 1
+    nodes: int | None = 1
     start_params: Any = None
     constraints: tuple[Floats, Floats] | None = None
     sandwich: Sandwich | None = None
@@ -68,6 +72,13 @@ class Estimates(NamedTuple):
     constraints: tuple[Floats, Floats] | None = None
     components: tuple[Component, ...] = ()
     nodes: int = 1
+    accuracy: Accuracy | None = None  # None if the approximation was not checked
+    satterthwaite: Satterthwaite | None = None
+
+    @property
+    def given_nodes(self) -> int | None:
+        """As `fit` took them."""
+        return None if self.accuracy and self.accuracy.is_automatic else self.nodes
 
 
 def _read_start(given: Any, problem: Problem) -> Floats | None:
@@ -105,29 +116,34 @@ def _record(
     )
 
 
-def _fit_mixed(problem: Problem, request: Request) -> MixedFit:
-    with Progress("GLMM", request.progress) as tick:
-        return fit_mixed(problem, request.reml, request.nodes, request.maxiter, tick)
+def fit_with_progress(
+    problem: Problem, method: Method, maxiter: int = 200, progress: bool = True
+) -> tuple[MixedFit, Accuracy | None]:
+    with Progress("GLMM", progress) as tick:
+        return fit_mixed(problem, method, maxiter, tick)
 
 
 def _estimate_mixed(problem: Problem, request: Request) -> tuple[Estimates, list[Warning]]:
-    fit = _fit_mixed(problem, request)
-    params, root, components, boundaries, is_maximum = solution_of(fit)
+    method = Method(request.reml, request.nodes, is_checked=True)
+    fit, accuracy = fit_with_progress(problem, method, request.maxiter, request.progress)
+    solution = params, root, outer_root, components, boundaries, is_maximum = solution_of(fit)
     converged = fit.optimum.converged and (is_maximum or bool(boundaries))
     runaway = fit.white.to_raw @ runaway_of(boundaries, len(params))
-    warned = warnings_for(fit, boundaries, converged)
+    warned = warnings_for(fit, solution, accuracy, converged)
     return _record(
         problem,
         fit,
         boundaries,
         params=params,
         covariance=Covariance(root, 0, runaway),
-        llf=fit.value,
+        llf=reported_llf(fit),
         converged=converged,
         iterations=fit.optimum.iterations,
         reml=request.reml,
         components=tuple(components),
-        nodes=request.nodes,
+        nodes=fit.objective.nodes,
+        accuracy=accuracy,
+        satterthwaite=Satterthwaite.of(fit, outer_root) if request.use_t else None,
     ), warned
 
 
@@ -195,14 +211,20 @@ def estimate(whole: Problem, formulas: Formulas | None, request: Request) -> Est
     )
 
 
+def refit_mixed(problem: Problem, method: Method) -> tuple[MixedFit, Accuracy | None]:
+    """Fit a restricted model, and warn only of what spoils its likelihood."""
+    fit, accuracy = fit_with_progress(problem, method)
+    has_broken_down = fit.objective.is_clipped and fit.objective.rule is None
+    if not fit.optimum.converged or has_broken_down or (accuracy and not accuracy.has_enough_nodes):
+        message = "a refit did not converge, or the approximation broke down in it"
+        warn(message, ConvergenceWarning)
+    return fit, accuracy
+
+
 def best_llf(problem: Problem, reml: bool = False, nodes: int = 1) -> float:
     """Return the highest log-likelihood of a restricted model."""
     if problem.groupings:
-        mixed = _fit_mixed(problem, Request(reml=reml, nodes=nodes))
-        if not mixed.optimum.converged or (mixed.objective.is_clipped and nodes == 1):
-            message = "a refit did not converge, or Laplace's approximation broke down in it"
-            warn(message, ConvergenceWarning)
-        return mixed.value
+        return reported_llf(refit_mixed(problem, Method(reml, nodes))[0])
     fit = fit_problem(problem, reml=reml)
     if not fit.converged:
         cause = fit.failure or fit.boundaries[-1].message

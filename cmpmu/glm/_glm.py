@@ -416,7 +416,8 @@ class GLMResults(Results):
         `average`, return its mean over the rows, weighted by any `agg_weights`.
         """
         new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
-        return self._prediction(new, which, average, agg_weights, y_values, row_labels)
+        options = which, average, agg_weights, y_values, row_labels
+        return self._prediction(self._fitted, self.model._new_rows(new), *options, exog is None)
 
     @with_advice
     def get_distribution(

@@ -74,6 +74,11 @@ _REFUSED_IF_MIXED = _REFUSED | {
 _ALREADY_SO = {"inflation": "logit", "link": "log", "cov_type": "nonrobust"}
 
 
+def require_effects(effects: str, choices: tuple[str, ...]) -> None:
+    if effects not in choices:
+        raise ValueError(f"effects must be one of {choices} here, not {effects!r}")
+
+
 def _check_idle(name: str, value: Any) -> None:
     if name == "method" and str(value).lower() not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}, not {value!r}")

@@ -23,6 +23,26 @@ class Block(NamedTuple):
     names: list[str]
 
 
+class Timeline(NamedTuple):
+    """The levels of a serial effect: series by series, and within each in the order of time."""
+
+    kind: str  # "ar1" or "ou"
+    series: np.ndarray  # each level's, from 0
+    times: Floats  # each level's, in `unit`
+    unit: str = ""
+
+    @property
+    def later(self) -> np.ndarray:
+        """The levels that follow another in their series."""
+        return 1 + np.flatnonzero(np.diff(self.series) == 0)
+
+    @property
+    def gaps(self) -> Floats:
+        """The time from its predecessor to each of `later`."""
+        gaps = np.diff(self.times)[self.later - 1]
+        return gaps.round() if self.kind == "ar1" else gaps
+
+
 class Grouping(NamedTuple):
     """The random effects of one grouping factor: each level has one for each column."""
 
@@ -31,6 +51,7 @@ class Grouping(NamedTuple):
     size: int
     columns: Block
     correlated: list[slice]  # the columns in sets that are independent of each other
+    timeline: Timeline | None = None  # for a serial effect, whose levels are correlated
 
     def rows(self, chosen: Any) -> Self:
         matrix, names = self.columns

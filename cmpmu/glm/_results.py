@@ -28,7 +28,7 @@ from ..dist._types import Frozen
 from ._analysis import diagnostics, plots, profile
 from ._analysis.diagnostics import SimulationTest, simulation_test
 from ._analysis.effects import average_effects
-from ._analysis.fitted import Fitted, labelled, reference
+from ._analysis.fitted import Fitted, critical_value, labelled, reference
 from ._analysis.grid import column_for, reference_grid
 from ._analysis.likelihood_ratio import (
     LRTest,
@@ -49,7 +49,6 @@ from ._analysis.prediction import (
     read_counts,
     read_which,
 )
-from ._analysis.random_effects import covariance_count
 from ._analysis.statsmodels_views import Influence, Margins, observed_leverage
 from ._analysis.summary import (
     Summary,
@@ -60,16 +59,19 @@ from ._analysis.summary import (
     poisson_note,
     reml_advice,
     summarise,
+    with_df_column,
 )
 from ._analysis.terms import level_coding, read_constraints, terms_of
+from ._analysis.variances import covariance_count
 from ._data.new_rows import NewData
 from ._engine import Estimates, best_llf
 from ._fitting.constraints import constrain
 from ._fitting.fit import fit_problem
 from ._fitting.problem import Problem
+from ._likelihoods import Likelihood
 from ._linalg.matrices import are_equal, require_room, side_by_side
 from ._migration import current_results
-from ._mixed.components import Component
+from ._mixed.fit import Accuracy
 from ._mixed.structures import added_variances
 from ._model import Model
 from ._options import (
@@ -81,11 +83,12 @@ from ._options import (
     RandomState,
     Table,
     Vector,
+    require_effects,
     with_advice,
 )
 from ._predictors import DISPERSION, MEAN
 from ._rows import for_the_user
-from ._stored import covariance_state, restored_covariance
+from ._stored import covariance_state, effects_state, restored_covariance, restored_effects
 
 if TYPE_CHECKING:  # statsmodels has no types, so a subclass of it would seem to have every member
     from matplotlib.axes import Axes
@@ -106,14 +109,12 @@ else:
             return self if results is None else self.function(results)
 
 
-_KEPT_WITHOUT_ROWS = (
-    "deviance",
-    "null_deviance",
-    "pearson_chi2",
-    "llnull",
-    "_poisson_note",
-    "_ml_llf",
-)
+_ENDLESS_DF = 1e10  # scipy's F distribution takes no infinity
+_MEANS_NOTES = {
+    "zero": "For a typical group, whose random effects are 0.",
+    "average": "Averaged over the population of groups.",
+    "fitted": "Given the fitted effects of these groups, and averaged over any other grouping.",
+}
 
 
 def _as_names(given: str | Sequence[str] | None) -> list[str]:
@@ -123,7 +124,14 @@ def _as_names(given: str | Sequence[str] | None) -> list[str]:
 class Results(_Base):
     """The members that `GLMResults` and `GLMMResults` share."""
 
-    _means_note = ""
+    _kept_without_rows: tuple[str, ...] = (
+        "deviance",
+        "null_deviance",
+        "pearson_chi2",
+        "llnull",
+        "_poisson_note",
+        "_ml_llf",
+    )
     use_t = False  # a plain attribute, where statsmodels has a property
     df_resid_inference: int  # only with clusters
 
@@ -161,13 +169,25 @@ class Results(_Base):
     @property
     def _fitted(self) -> Fitted:
         df = getattr(self, "df_resid_inference", self.df_resid) if self.use_t else np.inf
-        model, (params, covariance, *_) = self.model, self._estimates
-        return Fitted(model._schema, model._rows, model._problem, params, covariance, df)
+        model, estimates = self.model, self._estimates
+        found = estimates.params, estimates.covariance, df, estimates.components
+        satterthwaite = estimates.satterthwaite if self.use_t else None
+        return Fitted(model._schema, model._rows, model._problem, *found, satterthwaite)
 
     @property
     def _with_rows(self) -> Fitted:
         self.model._rows.in_memory()
         return self._fitted
+
+    def _for_checks(self, random_state: RandomState = 0) -> tuple[Fitted, RandomState]:
+        """Return the fit under which the counts are independent, and the randomness left."""
+        return self._with_rows, random_state
+
+    def _bare_with_df(self, df: Any) -> Self:
+        """Return the results on which statsmodels makes a test with these degrees of freedom."""
+        bare = self._results
+        bare.df_resid_inference = np.minimum(df, _ENDLESS_DF)
+        return bare
 
     def _by_parameter(self, values: Floats) -> Any:
         names = pd.Index(self.model.exog_names) if self._is_labelled else None
@@ -193,7 +213,14 @@ class Results(_Base):
     def _refits(self) -> Refits:
         problem = self._in_free_parameters(self.model._whole_problem)[0]
         best = partial(best_llf, nodes=self._estimates.nodes)
-        return Refits(problem, self.llf, lambda: self._ml_llf, self.reml, best)
+        return Refits(problem, self.llf, lambda: self._ml_llf, self.reml, best, self._comparable)
+
+    def _likelihood(self, reml: bool) -> Likelihood:
+        return Likelihood(self.llf if reml else self._ml_llf)
+
+    def _comparable(self, problem: Problem, reml: bool) -> float:
+        """Return a restricted model's log-likelihood, by the method of this one's."""
+        return best_llf(problem, reml)
 
     def _unconstrained_refits(self, member: str) -> Refits:
         if self._estimates.constraints is not None:
@@ -221,7 +248,9 @@ class Results(_Base):
     @computed
     def pvalues(self) -> Vector:
         """The two-sided p-values of `tvalues`."""
-        return self._by_parameter(2 * reference(self._fitted.df).sf(abs(self._results.tvalues)))
+        return self._by_parameter(
+            2 * reference(self._fitted.df_of()).sf(abs(self._results.tvalues))
+        )
 
     @computed
     def nu(self) -> float | Any:
@@ -267,7 +296,7 @@ class Results(_Base):
         fitted, chosen = self._fitted, cast(Any, slice(None) if cols is None else cols)
         places = np.arange(len(fitted.params))[chosen]
         if method == "wald":
-            margins = fitted.critical_value(alpha) * fitted.covariance.errors()
+            margins = critical_value(alpha, fitted.df_of()) * fitted.covariance.errors()
             limits = np.column_stack([fitted.params - margins, fitted.params + margins])[places]
         elif method == "profile":
             refits = self._unconstrained_refits("a profile")
@@ -307,7 +336,11 @@ class Results(_Base):
     ) -> ContrastResults:
         """Test each row of M params = delta, as statsmodels' `t_test` does."""
         hypothesis = read_constraints(r_matrix, self.model._problem)
-        return LikelihoodModelResults.t_test(self._results, hypothesis, cov_p=cov_p, use_t=use_t)
+        bare, fitted = self._results, self._fitted
+        if fitted.satterthwaite is not None:
+            df = fitted.df_of(hypothesis[0])
+            bare = self._bare_with_df(df if len(df) > 1 else df.item())
+        return LikelihoodModelResults.t_test(bare, hypothesis, cov_p=cov_p, use_t=use_t)
 
     def wald_test(
         self,
@@ -333,9 +366,12 @@ class Results(_Base):
             "use_f": use_f,
             "df_constraints": df_constraints,
         }
-        return LikelihoodModelResults.wald_test(
-            self._results, (matrix, delta), **options, scalar=scalar
-        )
+        bare, satterthwaite = self._results, self._estimates.satterthwaite
+        if satterthwaite is not None:
+            bare = self._bare_with_df(
+                satterthwaite.joint_df(matrix, self._estimates.covariance.root)
+            )
+        return LikelihoodModelResults.wald_test(bare, (matrix, delta), **options, scalar=scalar)
 
     def f_test(
         self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
@@ -396,9 +432,7 @@ class Results(_Base):
 
     @cached_property
     def _ml_llf(self) -> float:
-        """The highest plain log-likelihood. After REML with random effects, it takes a fit."""
-        if self.reml and self._estimates.ml_llf is None:
-            return self._refits.best(self._refits.problem, False)
+        """The highest plain log-likelihood."""
         return self.llf if self._estimates.ml_llf is None else self._estimates.ml_llf
 
     @computed
@@ -431,7 +465,7 @@ class Results(_Base):
     @cached_property
     def llnull(self) -> float:
         """The log-likelihood with one mean, nu and share of zeros, and the same random effects."""
-        return best_llf(null_problem(self.model._whole_problem), nodes=self._estimates.nodes)
+        return self._comparable(null_problem(self.model._whole_problem), False)
 
     @computed
     def llr(self) -> float:
@@ -480,7 +514,8 @@ class Results(_Base):
             require_same_rows(self.model._rows.in_memory(), smaller.model._rows.in_memory())
         if df <= 0:
             raise ValueError("smaller must have fewer parameters than this model: swap the two")
-        if small.groupings and smaller._estimates.nodes != self._estimates.nodes:
+        given_nodes = {own._estimates.given_nodes for own in (self, smaller)} - {None}
+        if small.groupings and len(given_nodes) > 1:
             raise ValueError("the two likelihoods are approximated differently: use the same nodes")
         require_nested(large, small)
         added = added_variances(large.groupings, small.groupings)
@@ -491,9 +526,12 @@ class Results(_Base):
             is_known = smaller.reml and are_equal(
                 *(p.predictors[MEAN].matrix for p in (large, small))
             )
-            gain = self.llf - (smaller.llf if is_known else refits.restricted_llf(small))
+            if is_known:
+                gain = self._likelihood(True).gain_over(smaller._likelihood(True))
+            else:
+                gain = self.llf - refits.restricted_llf(small)
         else:
-            gain = self._ml_llf - smaller._ml_llf
+            gain = self._likelihood(False).gain_over(smaller._likelihood(False))
         test = refits.test(gain, df, use_f)
         return test._replace(pvalue=boundary_pvalue(test.statistic, df, added)) if added else test
 
@@ -524,25 +562,27 @@ class Results(_Base):
 
     def _prediction(
         self,
-        new: NewData,
+        fitted: Fitted,
+        rows: NewRows,
         which: str | None,
         average: bool,
         agg_weights: Any,
         y_values: Any,
         row_labels: Any,
+        are_fitted_rows: bool,
+        new_variances: Floats | None = None,
     ) -> Prediction:
-        fitted, rows = self._fitted, self.model._new_rows(new)
         quantity = read_which("mean" if which is None else which, fitted.problem)
         if agg_weights is not None and not average:
             raise ValueError("agg_weights needs average=True")
-        own = fitted.problem.weights if new.exog is None else None
+        own = fitted.problem.weights if are_fitted_rows else None
         weights = averaging_weights(agg_weights, rows, own) if average else None
         if row_labels is not None:
             rows = rows._replace(labels=pd.Index(row_labels))
         if quantity == "mean" and not average:
-            return mean_prediction(fitted, rows, has_count_columns=which is None)
+            return mean_prediction(fitted, rows, which is None, new_variances)
         counts = read_counts(quantity, y_values, fitted.rows, rows)
-        return delta_prediction(fitted, rows, quantity, counts, weights)
+        return delta_prediction(fitted, rows, quantity, counts, weights, new_variances)
 
     def _frozen(self, rows: NewRows) -> Frozen:
         parameters = checked_parameters(rows.problem, self._estimates.params, rows.labels)
@@ -580,6 +620,7 @@ class Results(_Base):
         which: Literal["mean", "mu"] = "mean",
         alpha: float = 0.05,
         df: float | None = None,
+        effects: Literal["zero", "average", "fitted"] = "zero",
     ) -> MarginalMeans:
         """Return means on a balanced grid, as R's emmeans does, with `pairwise` and `plot`.
 
@@ -601,6 +642,9 @@ class Results(_Base):
             For the models of zeros: the counts' mean, or that of the underlying distribution.
         df : float, optional
             Degrees of freedom for t intervals. By default, as for the coefficients.
+        effects : "zero", "average" or "fitted"
+            For a mixed model: means for a typical group, over the population of groups, or for
+            the groups that `variables`, `by` or `at` name. Other groupings are then averaged.
 
         Examples
         --------
@@ -612,11 +656,12 @@ class Results(_Base):
         """
         if df is not None and not df > 0:
             raise ValueError(f"df must be above 0, not {df!r}")
-        fitted = self._fitted if df is None else replace(self._fitted, df=df)
+        fitted = self._fitted if df is None else replace(self._fitted, df=df, satterthwaite=None)
+        require_effects(effects, tuple(_MEANS_NOTES))
         variables, by = ([column_for(n, fitted) for n in _as_names(own)] for own in (variables, by))
         at = {column_for(name, fitted): values for name, values in (at or {}).items()}
         vectors = {"offset": offset, "exposure": exposure}
-        grid = reference_grid(fitted, [*by, *variables], at, vectors)
+        grid = reference_grid(fitted, [*by, *variables], at, vectors, effects)
         coefficients = set(self.model.exog_names) - {"nu"}
         has_run_off = not coefficients.isdisjoint(self.at_boundary)
         if has_run_off and fitted.covariance.runaway is None:  # formats 1 to 3 lack the directions
@@ -625,7 +670,8 @@ class Results(_Base):
                 "may have none: fit the model again, and they will be marked",
                 BoundaryWarning,
             )
-        return MarginalMeans(grid, variables, by, which, alpha, self._means_note)
+        note = _MEANS_NOTES[effects] if fitted.components else ""
+        return MarginalMeans(grid, variables, by, which, alpha, note)
 
     def marginal_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each variable's effect on the mean count, averaged over the fitted rows.
@@ -633,7 +679,6 @@ class Results(_Base):
         A number's effect is a derivative through every term that uses it; a factor's is the
         difference from its first level. Standard errors are by the delta method.
         """
-        self._independent_rows("marginal_effects")
         return average_effects(self._with_rows, alpha)
 
     def get_margeff(
@@ -650,7 +695,7 @@ class Results(_Base):
         """
         return Margins(self._with_rows, at, method, atexog, dummy, count)
 
-    # Checks of the fit. With random effects, they are given the fitted ones.
+    # Checks of the fit. With random effects, they are given the fitted ones, or `_for_checks`'s.
 
     @computed
     def fittedvalues(self) -> Vector:
@@ -714,18 +759,18 @@ class Results(_Base):
 
     def pit(self, random_state: RandomState = None) -> Vector:
         """Return the randomized PIT of each count: uniform on (0, 1) if the model is right."""
-        return self._fitted.by_row(diagnostics.pit(self._with_rows, random_state))
+        return self._fitted.by_row(diagnostics.pit(*self._for_checks(random_state)))
 
     def resid_quantile(self, random_state: RandomState = None) -> Vector:
         """Return randomized quantile residuals: standard normal if the model is right."""
-        return self._fitted.by_row(diagnostics.quantile_residuals(self._with_rows, random_state))
+        return self._fitted.by_row(diagnostics.quantile_residuals(*self._for_checks(random_state)))
 
     def pit_histogram(self, bins: int = 10) -> Floats:
         """Return the non-randomized PIT's density in equal bins: near 1 if the model is right.
 
         Each count spreads evenly between P(Y < y) and P(Y <= y).
         """
-        return diagnostics.pit_histogram(self._with_rows, bins)
+        return diagnostics.pit_histogram(self._for_checks()[0], bins)
 
     def test_dispersion(
         self,
@@ -739,10 +784,7 @@ class Results(_Base):
         more spread. An estimated nu takes up the spread as a whole, so this then detects long
         tails and counts wider than geometric. To ask whether nu is 1, use `test_poisson`.
         """
-        problem, params = self._independent_rows("test_dispersion")
-        return simulation_test(
-            problem, params, diagnostics.dispersion_measure, simulations, alternative, random_state
-        )
+        return self._simulation_test("dispersion", simulations, alternative, random_state)
 
     def test_zeros(
         self,
@@ -755,10 +797,16 @@ class Results(_Base):
         The statistic is the observed number over the expected; "greater" tests for too many.
         A hurdle or truncated model has the right number by construction, and gives 1.
         """
-        problem, params = self._independent_rows("test_zeros")
-        return simulation_test(
-            problem, params, diagnostics.zeros_measure, simulations, alternative, random_state
+        return self._simulation_test("zeros", simulations, alternative, random_state)
+
+    def _simulation_test(
+        self, subject: str, simulations: int, alternative: str, random_state: RandomState
+    ) -> SimulationTest:
+        measure = (
+            diagnostics.zeros_measure if subject == "zeros" else diagnostics.dispersion_measure
         )
+        problem, params = self._in_free_parameters(self._with_rows.problem)
+        return simulation_test(problem, params, measure, simulations, alternative, random_state)
 
     def get_hat_matrix_diag(self, observed: bool = False) -> Floats:
         """Return `leverage`, or its form from the observed information."""
@@ -789,27 +837,27 @@ class Results(_Base):
 
     def plot_pit_histogram(self, bins: int = 10, ax: "Axes | None" = None) -> "Figure":
         """Plot the non-randomized PIT. A U means that the model is too narrow; a hump, too wide."""
-        return plots.pit_histogram(self._with_rows, bins, ax)
+        return plots.pit_histogram(self._for_checks()[0], bins, ax)
 
     def plot_pit_quantiles(
         self, random_state: RandomState = None, ax: "Axes | None" = None
     ) -> "Figure":
         """Plot the randomized PIT against uniform quantiles, with a pointwise 95% band."""
-        return plots.pit_quantiles(self._with_rows, random_state, ax)
+        return plots.pit_quantiles(*self._for_checks(random_state), ax)
 
     def plot_rootogram(self, ax: "Axes | None" = None) -> "Figure":
         """Hang the observed frequencies from the expected ones. A good fit's bars end near 0."""
-        return plots.rootogram(self._with_rows, ax)
+        return plots.rootogram(self._for_checks()[0], ax)
 
     def plot_residuals(
         self, random_state: RandomState = None, ax: "Axes | None" = None
     ) -> "Figure":
         """Plot randomized quantile residuals against the fitted means."""
-        return plots.residuals(self._with_rows, random_state, ax)
+        return plots.residuals(*self._for_checks(random_state), ax)
 
     def plot_diagnostics(self, random_state: RandomState = None) -> "Figure":
         """Draw all four plots in one figure."""
-        return plots.overview(self._with_rows, random_state)
+        return plots.overview(*self._for_checks(random_state))
 
     # Summaries and storage
 
@@ -859,6 +907,8 @@ class Results(_Base):
         found = summarise(
             self._results, title or self._title, dispersion, notes, alpha, yname, xname
         )
+        if self._fitted.satterthwaite is not None and len(self.params):
+            found.tables[1] = with_df_column(found.tables[1], self._fitted.df_of())
         found.tables += self._more_tables(alpha)
         return found
 
@@ -873,6 +923,8 @@ class Results(_Base):
         """Return statsmodels' other summary, whose `tables` are frames."""
         summary, names = Summary2(), parameter_names(self.model, xname)
         summary.add_base(self, alpha, float_format, title or self._title, names, yname)
+        if self._fitted.satterthwaite is not None:
+            summary.tables[1]["df"] = self._fitted.df_of()
         for header, *rows in (table.data for table in self._more_tables(alpha)):
             summary.add_df(pd.DataFrame(rows, columns=header), index=False)
         for note in self._notes():
@@ -886,7 +938,7 @@ class Results(_Base):
         model that made them keeps its rows.
         """
         if self.model._problem.size:
-            for name in _KEPT_WITHOUT_ROWS:
+            for name in self._kept_without_rows:
                 with suppress(ValueError):  # it has no meaning for this model
                     getattr(self, name)
         kept, model = self._kept(), self.model._without_rows()
@@ -900,7 +952,7 @@ class Results(_Base):
 
         For Dask data each of those takes passes, so only the ones already asked for are there.
         """
-        names = (name for name in vars(self) if name in _KEPT_WITHOUT_ROWS or name[0] != "_")
+        names = (name for name in vars(self) if name in self._kept_without_rows or name[0] != "_")
         return {name: vars(self)[name] for name in names if name != "model"}
 
     def save(self, fname: str | PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
@@ -917,19 +969,17 @@ class Results(_Base):
         return load_pickle(fname)
 
     def __getstate__(self) -> dict[str, Any]:
-        estimates = self._estimates._asdict() | {
-            "covariance": covariance_state(self._estimates.covariance),
-            "components": [tuple(component) for component in self._estimates.components],
-        }
+        own = self._estimates
+        estimates = own._asdict() | effects_state(own)
+        estimates["covariance"] = covariance_state(own.covariance)
+        estimates["accuracy"] = own.accuracy and own.accuracy._asdict()
         return {"format": FORMAT, "model": self.model, "estimates": estimates, "kept": self._kept()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = current_results(state)
-        estimates = state["estimates"] | {
-            "covariance": restored_covariance(*state["estimates"]["covariance"]),
-            "components": tuple(
-                Component(*own) for own in state["estimates"].get("components", ())
-            ),
-        }
+        estimates = state["estimates"] | restored_effects(state["estimates"])
+        estimates["covariance"] = restored_covariance(*estimates["covariance"])
+        if accuracy := estimates.get("accuracy"):
+            estimates["accuracy"] = Accuracy(**accuracy)
         type(self).__init__(self, state["model"], Estimates(**estimates))
         vars(self).update(state["kept"])

@@ -11,6 +11,8 @@ from ._data.schema import Schema, Typical, restored_formulas
 from ._fitting.covariance import Covariance
 from ._fitting.problem import Problem
 from ._linalg.matrices import plain_matrix, restored_matrix
+from ._mixed.components import Component
+from ._mixed.satterthwaite import Satterthwaite
 from ._predictors import Zeros
 from ._rows import Counts, Overview, Rows, RowsElsewhere, RowsInMemory
 
@@ -76,13 +78,29 @@ def restored_covariance(root: Any, negatives: int, runaway: Any) -> Covariance:
     return Covariance(restored_matrix(root), negatives, restored_matrix(runaway))
 
 
+def effects_state(holder: Any) -> dict[str, Any]:
+    """Return what `Estimates` or a `Fitted` holds of random effects."""
+    return {
+        "components": [component.state() for component in holder.components],
+        "satterthwaite": holder.satterthwaite and tuple(holder.satterthwaite),
+    }
+
+
+def restored_effects(state: dict[str, Any]) -> dict[str, Any]:
+    satterthwaite = state.get("satterthwaite")
+    return {
+        "components": tuple(Component.restored(tuple(own)) for own in state.get("components", ())),
+        "satterthwaite": satterthwaite and Satterthwaite(*satterthwaite),
+    }
+
+
 def fitted_state(fitted: Fitted) -> dict[str, Any]:
     model = model_state(fitted.schema, fitted.rows, fitted.problem)
-    return model | {"estimates": (fitted.params, covariance_state(fitted.covariance), fitted.df)}
+    estimates = fitted.params, covariance_state(fitted.covariance), fitted.df
+    return model | {"estimates": estimates} | effects_state(fitted)
 
 
 def restored_fitted(state: dict[str, Any]) -> Fitted:
     (schema, rows, form), (params, covariance, df) = restored_model(state), state["estimates"]
-    return Fitted(
-        schema, rows, rows.held_problem(form), params, restored_covariance(*covariance), df
-    )
+    estimates = params, restored_covariance(*covariance), df
+    return Fitted(schema, rows, rows.held_problem(form), *estimates, **restored_effects(state))

@@ -1,4 +1,4 @@
-"""The models of reference/mixed_fits.json, for the tests and the benchmark."""
+"""The models of reference/mixed_fits.json and series_fits.json, for the tests and the benchmark."""
 
 import json
 
@@ -10,6 +10,7 @@ from cmpmu import GLMM
 from tests.support import DATA_DIR, ROOT
 
 FITS = json.loads((ROOT / "tests/reference/mixed_fits.json").read_text())["fits"]
+SERIES = json.loads((ROOT / "tests/reference/series_fits.json").read_text())["fits"]
 
 
 def data_of(case):
@@ -30,3 +31,8 @@ def model_of(case, data):
     formula_nu = None if case["formula_nu"] == "~1" else case["formula_nu"]
     options = {"formula_zi": case["formula_zi"], "zeros": zeros, "exposure": case["exposure"]}
     return GLMM.from_formula(case["formula"], data, formula_nu, **options)
+
+
+def serial_model(case):
+    nu = None if case["nu"] == "free" else case["nu"]
+    return GLMM.from_formula(case["formula"], data_of(case), nu=nu)

@@ -28,10 +28,7 @@ NOT_FOR_MIXED = {
     "get_hat_matrix_diag",
     "get_influence",
     "leverage",
-    "marginal_effects",
     "null_deviance",
-    "test_dispersion",
-    "test_zeros",
 }
 
 
@@ -71,9 +68,8 @@ def test_a_mixed_fit_has_each_member_with_the_same_arguments():
     for name in members(GLMResults):
         if callable(plain := getattr(GLMResults, name)):
             ours = inspect.signature(getattr(GLMMResults, name)).parameters
-            assert [own for own in ours if own != "effects"] == list(
-                inspect.signature(plain).parameters
-            )
+            theirs = inspect.signature(plain).parameters
+            assert [own for own in ours if own != "effects" or own in theirs] == list(theirs)
 
 
 @pytest.mark.parametrize("name", sorted(NOT_FOR_MIXED))

@@ -14,7 +14,8 @@ from cmpmu import GLM, GLMM, BoundaryWarning, cmp_mu, truncated_cmp_mu, zi_cmp_m
 from cmpmu.glm._fitting.whitening import whiten
 from cmpmu.glm._mixed.cholesky import Cholesky
 from cmpmu.glm._mixed.design import EffectsDesign
-from cmpmu.glm._mixed.marginal import Objective
+from cmpmu.glm._mixed.fit import rule_for
+from cmpmu.glm._mixed.marginal import IntegratedObjective, Objective
 from cmpmu.glm._mixed.modes import Parameters
 from cmpmu.glm._mixed.starts import starting_point
 from tests.glm.data import grouped
@@ -29,7 +30,7 @@ def test_against_glmmtmb(name):
     if (data := data_of(case)) is None:
         pytest.skip("these data are not distributed with the project: set CMPMU_DATA_DIR")
     with pytest.warns(match=WARNINGS[name]) if name in WARNINGS else warnings.catch_warnings():
-        fit = model_of(case, data).fit(reml=case["reml"], progress=False)
+        fit = model_of(case, data).fit(reml=case["reml"], nodes=1, progress=False)
     assert fit.converged
     assert_allclose(fit.llf, case["llf"], rtol=0, atol=1e-6)
     ours = pd.DataFrame({"estimate": fit.params, "se": fit.bse})
@@ -54,13 +55,14 @@ def test_against_glmmtmb(name):
         assert_allclose(found.loc[modes["levels"], modes["terms"]], modes["values"], atol=2e-4)
 
 
-def test_where_laplace_has_a_pole():
+@pytest.mark.parametrize("nodes", [1, None])
+def test_where_laplace_has_a_pole(nodes):
     """The exact maximum is from two-level quadrature on a grid: see the reference's note."""
     case = FITS["ames_nested_rough"]
-    with pytest.warns(UserWarning, match="breaks down"):
-        fit = model_of(case, data_of(case)).fit(progress=False)
+    with pytest.warns(UserWarning, match="breaks down") if nodes else warnings.catch_warnings():
+        fit = model_of(case, data_of(case)).fit(nodes=nodes, progress=False)
     assert fit.converged
-    assert abs(fit.llf + 305.1188) < 0.05
+    assert abs(fit.llf + 305.1188) < (0.05 if nodes else 2e-3)
     assert (abs(fit.params - [0.967, 0.608, 8.854]) < 0.1 * fit.bse).all()
     assert (fit.bse < [0.1, 0.1, 1.5]).all()
     assert_allclose(fit.variance_components["sd"], [0.115, 0.206], atol=0.005)
@@ -112,6 +114,13 @@ def test_the_factor_against_dense_algebra(terms, reml):
         ("(1 | g)", {"zeros": "inflated"}, {"is_clipped": True}),
         ("(1 | g)", {"formula_nu": "~ z", "zeros": "inflated"}, {"nodes": 3}),
         ("(0 + x | g)", {}, {"nodes": 4}),
+        ("(x | g)", {"exposure": "hours", "freq_weights": "w"}, {"nodes": 2}),
+        ("(x + z | g)", {}, {"nodes": 3}),
+        ("(1 | g/h) + (0 + x | g)", {"nu": 8.0}, {"nodes": 2}),
+        ("ar1(k | g)", {"formula_nu": "~ z", "zeros": "inflated"}, {}),
+        ("ou(z | g) + (1 | k) + ar1(h | 1)", {}, {"reml": True}),
+        ("ar1(k | g)", {"formula_nu": "~ z"}, {"nodes": 65}),
+        ("ou(z | 1)", {}, {"nodes": 100}),
     ],
 )
 @np.errstate(all="ignore")
@@ -129,8 +138,12 @@ def test_the_gradient_and_the_hessian_by_differences(terms, options, method):
         ),
         reml,
     )
-    objective, (outer, effects) = Objective(parameters, **method), starting_point(white, parameters)
+    (outer, effects), nodes = starting_point(white, parameters), method.pop("nodes", 1)
+    objective = Objective(parameters, **method)
     point = objective.from_effects(outer + 0.05, effects)
+    if nodes > 1:
+        objective = IntegratedObjective(parameters, rule_for(parameters.design, point.mode), nodes)
+        point = objective.at_mode(point.mode)
 
     def both(at):
         near = objective.near(at, point)
@@ -280,8 +293,8 @@ def test_other_boundaries(reml):
 
 def test_doubts_and_failures_are_announced():
     model = GLMM.from_formula("y ~ x + (1 | g)", grouped(nu=30), exposure="hours")
-    with pytest.warns(UserWarning, match=r"approximation.*nodes=25"):
-        assert model.fit().converged
+    with pytest.warns(UserWarning, match=r"approximation.*Leave out nodes=1"):
+        assert model.fit(nodes=1).converged
     with pytest.warns(ConvergenceWarning, match="Raise maxiter"):
         assert not GLMM.from_formula("y ~ x + (1 | g)", grouped()).fit(maxiter=1).converged
 

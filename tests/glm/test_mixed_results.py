@@ -80,12 +80,16 @@ def test_bad_models_are_refused(formula, options, message):
 def test_bad_options_are_refused(fit):
     scalar = GLMM.from_formula("y ~ (1 | g)", DATA)
     calls = {
-        "one scalar": lambda: fit.model.fit(nodes=9),
+        "up to three effects": lambda: GLMM.from_formula("y ~ (1 | g) + (1 | k)", DATA).fit(
+            nodes=9
+        ),
+        "from 2 to 141": lambda: fit.model.fit(nodes=200),
         "nodes=1": lambda: scalar.fit(nodes=9, reml=True),
         "whole number": lambda: scalar.fit(nodes=0),
         "effects must be": lambda: fit.predict(effects="new"),
         "needs the column 'g'": lambda: fit.predict(DATA.drop(columns="g")),
-        "pass effects='zero'": lambda: fit.get_prediction(),
+        "need effects='fitted'": lambda: fit.marginal_means("g"),
+        "name all the columns": lambda: fit.marginal_means("kind", effects="fitted"),
         "GLMM": lambda: GLM.from_formula(FORMULA, DATA),
     }
     for message, call in calls.items():

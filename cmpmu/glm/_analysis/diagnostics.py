@@ -1,6 +1,6 @@
 """Checks of a fit: residuals, the probability integral transform (PIT), and tests by simulation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -101,7 +101,7 @@ def zeros_measure(problem: Problem, params: Floats) -> tuple[float, float]:
     return float(ratio), float((observed - expected) / max(deviation, 0.1))
 
 
-def _one_row_each(problem: Problem) -> Problem:
+def one_row_each(problem: Problem) -> Problem:
     if problem.weights is None:
         return problem
     repeats = problem.weights.round()
@@ -114,6 +114,22 @@ def _one_row_each(problem: Problem) -> Problem:
     )
 
 
+def simulation_rounds(simulations: int, alternative: str) -> Iterable[int]:
+    """Check the arguments of a test. Its rounds show their progress."""
+    if alternative not in _ALTERNATIVES:
+        raise ValueError(f"alternative must be one of {_ALTERNATIVES}, not {alternative!r}")
+    if not isinstance(simulations, (int, np.integer)) or simulations < 1:
+        raise ValueError(f"simulations must be a whole number from 1, not {simulations!r}")
+    return tqdm(range(simulations), "simulations", delay=3, leave=False)
+
+
+def simulated_pvalue(observed: float, simulated: Floats, alternative: str) -> float:
+    greater = (1 + np.sum(simulated >= observed - _TIE)) / (1 + len(simulated))
+    less = (1 + np.sum(simulated <= observed + _TIE)) / (1 + len(simulated))
+    pvalues = {"two-sided": min(1.0, 2 * min(greater, less)), "greater": greater, "less": less}
+    return float(pvalues[alternative])
+
+
 def simulation_test(
     problem: Problem,
     params: Floats,
@@ -122,11 +138,8 @@ def simulation_test(
     alternative: str,
     random_state: Any,
 ) -> SimulationTest:
-    if alternative not in _ALTERNATIVES:
-        raise ValueError(f"alternative must be one of {_ALTERNATIVES}, not {alternative!r}")
-    if not isinstance(simulations, (int, np.integer)) or simulations < 1:
-        raise ValueError(f"simulations must be a whole number from 1, not {simulations!r}")
-    white, rng = whiten(_one_row_each(problem)), np.random.default_rng(random_state)
+    rounds = simulation_rounds(simulations, alternative)
+    white, rng = whiten(one_row_each(problem)), np.random.default_rng(random_state)
     start = white.from_raw @ params
     truth = white.problem.family.distribution(*white.problem.row_parameters(start))
 
@@ -137,11 +150,7 @@ def simulation_test(
         return measure(sample.problem, found)
 
     statistic, observed = refitted(white.problem.y)
-    rounds = tqdm(range(simulations), "simulations", delay=3, leave=False)
     simulated = np.array(
         [refitted(np.atleast_1d(truth.rvs(random_state=rng)) * 1.0)[1] for _ in rounds]
     )
-    greater = (1 + np.sum(simulated >= observed - _TIE)) / (1 + simulations)
-    less = (1 + np.sum(simulated <= observed + _TIE)) / (1 + simulations)
-    pvalues = {"two-sided": min(1.0, 2 * min(greater, less)), "greater": greater, "less": less}
-    return SimulationTest(statistic, float(pvalues[alternative]))
+    return SimulationTest(statistic, simulated_pvalue(observed, simulated, alternative))

@@ -4,7 +4,7 @@ A column that stands in several predictors moves in all. Setting every row to on
 that is in no interaction only shifts the linear predictors, so no design is built for it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,10 +23,18 @@ from .._fitting.differences import predictor_slopes
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, as_sparse, column_ends, scale_rows, side_by_side, varies
 from .._predictors import MEAN, Predictor
-from .fitted import Fitted, reference
+from .fitted import Fitted, critical_value, reference
 
 _NODES = 17
 _TOLERANCE = 1e-10
+
+
+class Variables(NamedTuple):
+    """The columns of the data that a model reads."""
+
+    formulas: Formulas
+    slopes: Collection[str] = ()  # those of random slopes
+    move_slopes: Callable[[Problem, str, Any], Problem] | None = None
 
 
 class Effects(NamedTuple):
@@ -222,8 +230,9 @@ def _is_smooth(before: Problem, after: Problem) -> bool:
     return bool(moves.any() and (moves <= 0.1 * ranges).all())
 
 
-def _with_values(formulas: Formulas, problem: Problem, name: str, values: Any) -> Problem | None:
+def _with_values(variables: Variables, problem: Problem, name: str, values: Any) -> Problem | None:
     """Return the model with other values in one column, unless they make an unknown level."""
+    formulas = variables.formulas
     try:
         matrices = formulas.matrices(formulas.frame.assign(**{name: values}))
     except UnknownLevelError:
@@ -231,6 +240,8 @@ def _with_values(formulas: Formulas, problem: Problem, name: str, values: Any) -
     moved = _following(problem, formulas.frame[name], values)
     for kind, matrix in matrices.items():
         moved = moved.with_predictor(kind, matrix=matrix)
+    if name in variables.slopes and variables.move_slopes:
+        return variables.move_slopes(moved, name, values)
     return moved
 
 
@@ -239,7 +250,10 @@ def _one_effect(name: str, change: Floats | None, size: int) -> Effects:
     return Effects([name], change[:1], change[None, 1:])
 
 
-def _by_level(formulas: Formulas, problem: Problem, params: Floats, name: str) -> Iterator[Effects]:
+def _by_level(
+    variables: Variables, problem: Problem, params: Floats, name: str
+) -> Iterator[Effects]:
+    formulas = variables.formulas
     if formulas.is_nested(name):
         warn(
             f"{name!r} is nested with another factor, so it has no effect alone: use marginal_means"
@@ -249,14 +263,15 @@ def _by_level(formulas: Formulas, problem: Problem, params: Floats, name: str) -
     first, *others = pd.Categorical(formulas.frame[name]).categories
     if (
         _is_main_effect(formulas, name)
+        and name not in variables.slopes
         and _following(problem, formulas.frame[name], first) is problem
     ):
         yield _level_effects(formulas, problem, params, name)
         return
-    before = _with_values(formulas, problem, name, first)
+    before = _with_values(variables, problem, name, first)
     for level in tqdm(others, name, delay=3, leave=False):
         label, change = f"{name}[{level} - {first}]", None
-        after = _with_values(formulas, problem, name, level)
+        after = _with_values(variables, problem, name, level)
         if after is None or before is None:
             warn(f"{label} needs a level that was not fitted")
         else:
@@ -264,17 +279,18 @@ def _by_level(formulas: Formulas, problem: Problem, params: Floats, name: str) -
         yield _one_effect(label, change, params.size)
 
 
-def _by_variable(formulas: Formulas, problem: Problem, params: Floats) -> Iterator[Effects]:
+def _by_variable(variables: Variables, problem: Problem, params: Floats) -> Iterator[Effects]:
+    formulas = variables.formulas
     for name in formulas.frame.columns:
         column = formulas.frame[name]
         if formulas.is_level(name):
-            yield from _by_level(formulas, problem, params, name)
+            yield from _by_level(variables, problem, params, name)
         elif column.dtype.kind in "mM":
             warn(f"{name!r} holds times, so it has no derivative: store its parts as columns")
             yield _one_effect(name, None, params.size)
         elif column.dtype.kind == "f" and column.std() > 0:
             (low, high), change = _nudged(column.to_numpy()), None
-            before, after = (_with_values(formulas, problem, name, end) for end in (low, high))
+            before, after = (_with_values(variables, problem, name, end) for end in (low, high))
             if before and after and _is_smooth(before, after):
                 change = _average_change(before, after, params, high - low)
             else:
@@ -290,7 +306,10 @@ def require_formulas_throughout(fitted: Fitted, method: str) -> None:
         raise ValueError(f"{method} needs every part of the model as a formula, not as a matrix")
 
 
-def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
+def average_effects(
+    fitted: Fitted, alpha: float, move_slopes: Callable[[Problem, str, Any], Problem] | None = None
+) -> pd.DataFrame:
+    """`move_slopes` gives the model other values in a column that a random slope reads."""
     problem, schema = fitted.problem, fitted.schema
     rows: dict[str, list[float]] = {}
     if schema.formulas is None:
@@ -298,13 +317,16 @@ def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
         found = iter([_column_effects(problem, given, fitted.params)])
     else:
         require_formulas_throughout(fitted, "marginal_effects")
-        found = _by_variable(schema.formulas, problem, fitted.params)
+        slopes = schema.groups.slope_columns if schema.groups and move_slopes else ()
+        variables = Variables(schema.formulas, slopes, move_slopes)
+        found = _by_variable(variables, problem, fitted.params)
     for names, values, gradients in found:
-        pairs = np.column_stack([values, fitted.covariance.errors(gradients)])
-        rows |= dict(zip(names, pairs.tolist(), strict=True))
-    table = pd.DataFrame(list(rows.values()), list(rows), ["effect", "se"], dtype=float)
-    margin = fitted.critical_value(alpha) * table["se"]
-    pvalue = 2 * reference(fitted.df).sf(abs(table["effect"] / table["se"]))
+        parts = values, fitted.covariance.errors(gradients), fitted.df_of(gradients)
+        rows |= dict(zip(names, np.transpose(np.broadcast_arrays(*parts)).tolist(), strict=True))
+    table = pd.DataFrame(list(rows.values()), list(rows), ["effect", "se", "df"], dtype=float)
+    df = table.pop("df").to_numpy()
+    margin = critical_value(alpha, df) * table["se"]
+    pvalue = 2 * reference(df).sf(abs(table["effect"] / table["se"]))
     return table.assign(
         pvalue=pvalue, lower=table["effect"] - margin, upper=table["effect"] + margin
     )

@@ -1,6 +1,7 @@
 """A model with its estimates: what every analysis starts from, and a network's head too."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,10 @@ from ..._core import Floats
 from .._data.schema import Schema
 from .._fitting.covariance import Covariance
 from .._fitting.problem import Problem
+from .._linalg.matrices import Matrix
+from .._mixed.components import Component
+from .._mixed.posterior import Posterior
+from .._mixed.satterthwaite import Satterthwaite
 from .._predictors import DISPERSION, MEAN, ZERO, Zeros
 from .._rows import Rows
 
@@ -26,14 +31,14 @@ def labelled(values: Floats, index: pd.Index | None, columns: Any = None) -> Any
     return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
 
 
-def reference(df: float) -> Any:
+def reference(df: float | Floats) -> Any:
     """Return the distribution of a Wald statistic."""
-    return stats.norm if df == np.inf else stats.t(df)
+    return stats.norm if np.all(df == np.inf) else stats.t(df)
 
 
-def critical_value(alpha: float, df: float) -> float:
+def critical_value(alpha: float, df: float | Floats) -> Any:
     require_alpha(alpha)
-    return float(reference(df).isf(alpha / 2))
+    return reference(df).isf(alpha / 2)
 
 
 @dataclass(frozen=True)
@@ -46,9 +51,28 @@ class Fitted:
     params: Floats
     covariance: Covariance
     df: float = np.inf  # of the t distribution for Wald tests
+    components: tuple[Component, ...] = ()
+    satterthwaite: Satterthwaite | None = None  # gives each function its own df
 
-    def critical_value(self, alpha: float) -> float:
-        return critical_value(alpha, self.df)
+    def df_of(self, gradients: Matrix | None = None) -> Any:
+        """Return the df of the parameters, or of functions with these gradients."""
+        if self.satterthwaite is None:
+            return self.df
+        gradients = np.eye(len(self.params)) if gradients is None else gradients
+        return self.satterthwaite.df(gradients, self.covariance.errors(gradients))
+
+    @property
+    def without_effects(self) -> Problem:
+        """`problem` has any fitted effects in its offset, and this has not."""
+        return self.rows.in_memory().held_problem(self.problem)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.without_effects, self.params, self.components)
+
+    @cached_property
+    def effect_moves(self) -> Floats:
+        return self.posterior.moves(self.covariance.root)
 
     def varies(self, kind: int) -> np.ndarray:
         """Return which of a predictor's columns differ between the fitted rows."""

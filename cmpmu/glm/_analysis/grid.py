@@ -21,9 +21,11 @@ from .._data.schema import ComputedFactor, Typical, computed_factors
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, entries, side_by_side
 from .._stored import fitted_state, restored_fitted
+from .averages import WithEffects, columns_of, with_effects
 from .effects import require_formulas_throughout
 from .fitted import Fitted
 from .prediction import for_prediction
+from .random_effects import random_rows
 
 _MAX_VALUES = 2 * 10**8  # in the design of one grid
 _SHARE = 0  # the column of a row's share in an average; the variables' names are strings
@@ -43,6 +45,8 @@ class Grid:
     followed: dict[str, str]
     computed: tuple[tuple[str, str], ...] = ()  # factors that are variables, and those variables
     is_uneven: bool = False  # averages by other weights, which shows what they mix
+    effects: str = "zero"
+    averaged: tuple[int, ...] = ()  # the groupings that are so, although `effects` is "fitted"
 
     @property
     def _formulas(self) -> Formulas:
@@ -68,7 +72,12 @@ class Grid:
     def state(self) -> dict[str, Any]:
         """Return plain data."""
         columns = {name: tuple(column) for name, column in self.columns.items()}
-        rest = {"vectors": self.vectors, "followed": self.followed, "computed": self.computed}
+        rest: dict[str, Any] = {
+            "vectors": self.vectors,
+            "followed": self.followed,
+            "computed": self.computed,
+        }
+        rest |= {"effects": self.effects, "averaged": self.averaged}
         return {"fitted": fitted_state(self.fitted), "columns": columns} | rest
 
     @classmethod
@@ -113,8 +122,8 @@ class Grid:
         index = pd.MultiIndex.from_arrays([self._values(n, places[n]) for n in names], names=names)
         return index if len(names) > 1 else index.get_level_values(0)
 
-    def _matrices(self, places: pd.DataFrame) -> dict[int, Matrix]:
-        """Return the designs for these rows. Each other variable stands at a first value."""
+    def _frame(self, places: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Return these rows, and their computed factors. Other variables stand at a first value."""
         held = dict.fromkeys(self.columns, 0)
         for hierarchy in self._hierarchies:
             held |= {name: hierarchy[name].iloc[0] for name in hierarchy.columns.drop(_SHARE)}
@@ -123,7 +132,7 @@ class Grid:
             for name, first in held.items()
         }
         given = {factor: values[name] for factor, name in self.computed}
-        return self._formulas.matrices(pd.DataFrame(values, range(len(places))), given)
+        return pd.DataFrame(values, range(len(places))), given
 
     def _read_by(self, factors: frozenset[str]) -> set[str]:
         computed = dict(self.computed)
@@ -163,7 +172,8 @@ class Grid:
         parts: dict[int, dict[int, Matrix]] = defaultdict(dict)
         for variables, users in terms.items():
             places = self._crossed(variables, whole_hierarchies=True)
-            matrices, (means, rows) = self._matrices(places), self._averages(places, cells)
+            matrices = self._formulas.matrices(*self._frame(places))
+            means, rows = self._averages(places, cells)
             for kind, at in users:
                 if at.stop > at.start:
                     parts[kind][at.start] = (means @ matrices[kind][:, at])[rows]
@@ -188,6 +198,26 @@ class Grid:
         if not all(np.isfinite(entries(matrix)).all() for matrix in matrices.values()):
             raise ValueError("the formula is not finite on this grid: choose other values with at=")
         return for_prediction(self.fitted.problem, matrices, vectors)
+
+    def model(self, names: list[str]) -> tuple[Fitted, Problem]:
+        """Return the fit and `problem`, both with any random effects that the means take in."""
+        problem, groups = self.problem(names), self.fitted.schema.groups
+        if self.effects == "zero" or groups is None:
+            return self.fitted, problem
+        read = groups.slope_columns.union(variable for _, variable in self.computed)
+        if self.effects == "fitted":
+            read.update(
+                *(own for j, own in enumerate(groups.level_columns) if j not in self.averaged)
+            )
+        places = self._crossed(sorted(read), whole_hierarchies=True)
+        frame, given = self._frame(places)
+        random = random_rows(self.fitted, frame, self.effects, self.averaged, given)
+        means, rows = self._averages(places, self._places(names))
+        columns = {
+            kind: ((means @ matrix)[rows], (means @ offset)[rows])
+            for kind, (matrix, offset) in columns_of(random).items()
+        }
+        return with_effects(self.fitted, random), WithEffects.of(problem, columns)
 
 
 def _variable_of(factor: ComputedFactor, named: list[str], fixed: set[str]) -> str | None:
@@ -241,8 +271,38 @@ def column_for(name: str, fitted: Fitted) -> str:
     return columns[0] if len(columns) == 1 else name
 
 
+def _with_groups(
+    fitted: Fitted, columns: dict[str, Typical], named: set[str], effects: str
+) -> tuple[dict[str, Typical], tuple[int, ...]]:
+    """Add the columns that only random terms read. Also return the groupings that are not named."""
+    groups = fitted.schema.groups
+    if effects == "zero" or groups is None:
+        return columns, ()
+    columns = groups.typical_slopes() | columns
+    if not groups.slope_columns <= columns.keys():
+        fitted.rows.in_memory()
+    if effects != "fitted":
+        return columns, ()
+    averaged = tuple(j for j, own in enumerate(groups.level_columns) if not named.issuperset(own))
+    chosen = {
+        name for j, own in enumerate(groups.level_columns) if j not in averaged for name in own
+    }
+    if not chosen or (named & groups.levels_by_column.keys()) - chosen - columns.keys():
+        raise ValueError(
+            "effects='fitted' is for given groups, so name all the columns of a grouping in "
+            f"variables, by or at: one of {[list(own) for own in groups.level_columns]}"
+        )
+    return {
+        name: Typical(groups.levels_by_column[name], None) for name in sorted(chosen)
+    } | columns, averaged
+
+
 def reference_grid(
-    fitted: Fitted, names: list[str], at: Mapping[str, Any], given: dict[str, float | None]
+    fitted: Fitted,
+    names: list[str],
+    at: Mapping[str, Any],
+    given: dict[str, float | None],
+    effects: str = "zero",
 ) -> Grid:
     schema, formulas = fitted.schema, fitted.schema.formulas
     require_formulas_throughout(fitted, "marginal_means")
@@ -262,7 +322,10 @@ def reference_grid(
     for vector, column in followed.items():
         ends = fitted.rows.vector_ends(vector)
         columns.setdefault(column, Typical([vectors[vector]], ends))
+    columns, averaged = _with_groups(fitted, columns, {*names, *at}, effects)
     for name in (*names, *at):
+        if name not in columns and schema.groups and name in schema.groups.levels_by_column:
+            raise ValueError(f"{name!r} gives the groups, so its means need effects='fitted'")
         if name not in columns:
             raise ValueError(f"the model has no variable {name!r}{nearest_columns(name, columns)}")
     if len(set(names)) < len(names):
@@ -274,4 +337,6 @@ def reference_grid(
         require_vectors({vector: values}, {vector: column}, pd.RangeIndex(len(values)))
         vectors[vector] = float(stats.gmean(values) if vector == "exposure" else values.mean())
     vectors |= {name: float(value) for name, value in given.items() if value is not None}
-    return Grid(fitted, columns, vectors, followed, tuple(computed.items()))
+    return Grid(
+        fitted, columns, vectors, followed, tuple(computed.items()), False, effects, averaged
+    )

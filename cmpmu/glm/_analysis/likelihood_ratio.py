@@ -145,7 +145,8 @@ class Refits:
     llf: float
     ml_llf: Callable[[], float]  # called only when needed, since it may take a fit
     reml: bool
-    best: Callable[[Problem, bool], float]
+    best: Callable[[Problem, bool], float]  # by the fit's own approximation, as profiles need
+    comparable: Callable[[Problem, bool], float]  # on the scale of llf or ml_llf, for tests
 
     def has_same_mean(self, small: Problem) -> bool:
         """Whether a nested model has the same adjustment, which a GLM's zero part enters too."""
@@ -155,10 +156,13 @@ class Refits:
         kinds = (MEAN,) if self.problem.groupings else (MEAN, ZERO)
         return all(widths[0].get(kind) == widths[1].get(kind) for kind in kinds)
 
-    def restricted_llf(self, small: Problem) -> float:
+    def with_same_mean(self, small: Problem) -> Problem:
         """Other columns for the same mean would shift a restricted likelihood by a constant."""
         matrix, names, *_ = self.problem.predictors[MEAN]
-        return self.best(small.with_predictor(MEAN, matrix=matrix, names=names), True)
+        return small.with_predictor(MEAN, matrix=matrix, names=names)
+
+    def restricted_llf(self, small: Problem) -> float:
+        return self.comparable(self.with_same_mean(small), True)
 
     def test(self, gain: float, df: int, use_f: bool) -> LRTest:
         if 2 * gain < -1e-5 - 1e-10 * abs(self.llf):
@@ -177,7 +181,7 @@ class Refits:
         df = len(self.problem.names) - len(smaller.names)
         if self.reml and self.has_same_mean(smaller):
             return self.test(self.llf - self.restricted_llf(smaller), df, use_f)
-        return self.test(self.ml_llf() - self.best(smaller, False), df, use_f)
+        return self.test(self.ml_llf() - self.comparable(smaller, False), df, use_f)
 
     def against_poisson(self, use_f: bool) -> LRTest:
         if DISPERSION not in self.problem.predictors:
@@ -189,7 +193,7 @@ class Refits:
         for term in terms:
             if term.can_go:
                 smaller = without_columns(self.problem, term.kind, term.at, term.shared)
-                llf = self.best(smaller, False)
+                llf = self.comparable(smaller, False)
                 df, gain = term.df, self.ml_llf() - llf
                 test = self.test(gain, df, use_f)
                 rows[term.name] = df, llf, aic + 2 * (gain - df), test.statistic, test.pvalue

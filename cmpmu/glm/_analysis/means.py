@@ -1,6 +1,8 @@
 """Marginal means, their ratios and their plot: three views of one reference grid."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast
 
 import numpy as np
@@ -16,7 +18,7 @@ from .._fitting.families import Plain
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, scale_rows
 from .._migration import current_means
-from .fitted import Fitted, require_alpha
+from .fitted import Fitted, critical_value, require_alpha
 from .grid import Grid
 from .plots import draw_means, label, titled_axes
 from .prediction import RowMeans, checked_parameters
@@ -28,12 +30,28 @@ if TYPE_CHECKING:
 _ADJUSTMENTS = "tukey", "holm", "none"
 _MAX_INTEGRALS = 300  # scipy takes milliseconds for each tail of the studentized range
 _LEAST_TAIL = 1e-9  # below it that integral is noise, and Bonferroni's bound is close
+_DF_NODES = 6
 _CURVE_POINTS = 101
 _NEAR_ZERO = 1e-4  # of the largest count
 _MAX_PAIRS = 10**6
 
 
-def _range_tails(ranges: Floats, means: int, df: float) -> Floats:
+def _across_df(function: Callable[[float], Any], df: Floats) -> Floats:
+    """Evaluate a slow, positive function of each pair's own df, from its log at a few of them."""
+    inverses = 1 / df
+    if np.ptp(inverses) <= 1e-4 * inverses.max():
+        return np.broadcast_to(function(df.min()), df.shape)
+    nodes = inverses.min() + np.ptp(inverses) * (1 + np.cos(np.linspace(0, np.pi, _DF_NODES))) / 2
+    logs = [np.log(np.maximum(function(1 / max(node, 1e-300)), 1e-300)) for node in nodes]
+    weights = interpolate.BarycentricInterpolator(nodes, np.eye(_DF_NODES))(inverses)
+    return np.exp(sum(weight * log for weight, log in zip(weights.T, logs, strict=True)))
+
+
+def _range_tails(ranges: Floats, means: int, df: Any) -> Floats:
+    if np.ndim(df) and len(ranges) <= _MAX_INTEGRALS:
+        return stats.studentized_range.sf(ranges, means, df)
+    if np.ndim(df):
+        return _across_df(partial(_range_tails, ranges, means), df)
     distinct, places = np.unique(ranges, return_inverse=True)
     if len(distinct) <= _MAX_INTEGRALS:
         return stats.studentized_range.sf(distinct, means, df)[places]
@@ -42,7 +60,7 @@ def _range_tails(ranges: Floats, means: int, df: float) -> Floats:
     return np.exp(interpolate.CubicSpline(nodes, logs)(ranges))
 
 
-def _adjusted_pvalues(statistics: Floats, means: int, df: float, adjust: str) -> Floats:
+def _adjusted_pvalues(statistics: Floats, means: int, df: Any, adjust: str) -> Floats:
     """Return two-sided p-values for one family: all the pairs of so many means."""
     single = 2 * stats.t.sf(abs(statistics), df)
     if adjust == "none" or means == 2:
@@ -53,17 +71,24 @@ def _adjusted_pvalues(statistics: Floats, means: int, df: float, adjust: str) ->
         )
     pvalues = np.minimum(single * len(single), 1)
     is_wide = pvalues > _LEAST_TAIL
-    tails = _range_tails(np.sqrt(2) * abs(statistics[is_wide]), means, df)
+    own_df = df[is_wide] if np.ndim(df) else df
+    tails = _range_tails(np.sqrt(2) * abs(statistics[is_wide]), means, own_df)
     pvalues[is_wide] = np.clip(tails, single[is_wide], pvalues[is_wide])
     return pvalues
 
 
-def _family_bound(means: int, df: float, adjust: str, alpha: float) -> float:
+@lru_cache(maxsize=64)
+def _tukey_bound(means: int, alpha: float, df: float) -> float:
+    return float(stats.studentized_range.isf(alpha, means, df) / np.sqrt(2))
+
+
+def _family_bound(means: int, df: Any, adjust: str, alpha: float) -> Any:
     """Holm's method has no intervals of its own, so it takes Bonferroni's."""
     if adjust == "tukey" and means > 2:
-        return float(stats.studentized_range.isf(alpha, means, df) / np.sqrt(2))
+        bound = partial(_tukey_bound, means, alpha)
+        return _across_df(bound, df) if np.ndim(df) else bound(df)
     pairs = 1 if adjust == "none" else means * (means - 1) // 2
-    return float(stats.t.isf(alpha / 2 / pairs, df))
+    return stats.t.isf(alpha / 2 / pairs, df)
 
 
 def _top_rate(fitted: Fitted) -> float:
@@ -72,6 +97,7 @@ def _top_rate(fitted: Fitted) -> float:
 
 
 class _Estimate(NamedTuple):
+    fitted: Fitted
     problem: Problem  # with a row for each cell
     mean: Floats
     log_gradients: Matrix
@@ -86,6 +112,7 @@ class MarginalMeans:
     ----------
     table : DataFrame
         The mean, se, lower and upper for each cell, indexed by `by` and then the variables.
+        With Satterthwaite's degrees of freedom, those are the column df.
     exposure, offset : float or None
         Those at which the means are taken; None if the model has none, or the cells differ in it.
     """
@@ -127,7 +154,7 @@ class MarginalMeans:
         del vars(self)["format"]
 
     def _estimate(self, grid: Grid) -> _Estimate:
-        fitted, problem = grid.fitted, grid.problem(self._names)
+        fitted, problem = grid.model(self._names)
         if self._which == "mu":
             problem = replace(problem, family=Plain())
         checked_parameters(problem, fitted.params, grid.cells(self._names))
@@ -136,18 +163,20 @@ class MarginalMeans:
         has_run_off = fitted.covariance.lacks_estimate(log_gradients)
         is_zero = has_run_off & (mean < _NEAR_ZERO * np.exp(problem.log_offset) * _top_rate(fitted))
         if is_zero.any():  # an average of a level of zeros and of others is not 0, but unknown
-            uneven = replace(grid, is_uneven=True).problem(self._names)
+            uneven = replace(grid, is_uneven=True).model(self._names)[1]
             mixed = uneven.jacobian(slopes) - problem.jacobian(slopes)
             is_zero &= ~fitted.covariance.lacks_estimate(scale_rows(mixed, 1 / mean))
-        return _Estimate(problem, mean, log_gradients, has_run_off, is_zero)
+        return _Estimate(fitted, problem, mean, log_gradients, has_run_off, is_zero)
 
     def _table(self, grid: Grid) -> pd.DataFrame:
-        problem, mean, _, has_run_off, is_zero = self._estimate(grid)
-        means = RowMeans.of(grid.fitted, problem)
-        (lower, upper), errors = means.limits(grid.fitted.critical_value(self._alpha)).T, means.se
+        fitted, problem, mean, log_gradients, has_run_off, is_zero = self._estimate(grid)
+        means, df = RowMeans.of(fitted, problem), fitted.df_of(log_gradients)
+        lower, upper = means.limits(critical_value(self._alpha, df)).T
         table = pd.DataFrame(
-            {"mean": mean, "se": errors, "lower": lower, "upper": upper}, grid.cells(self._names)
+            {"mean": mean, "se": means.se, "lower": lower, "upper": upper}, grid.cells(self._names)
         )
+        if fitted.satterthwaite is not None:
+            table["df"] = df
         table.loc[has_run_off, ["lower", "upper"]] = 0.0, np.inf
         table.loc[has_run_off & ~is_zero, ["mean", "se"]] = np.nan
         return table
@@ -159,7 +188,9 @@ class MarginalMeans:
         held = {name: values[0] for name, values in others.items() if name not in skipped}
         places = [f"{name} = {label(value)}" for name, value in (held | self._held).items()]
         reference = "the normal distribution"
-        if df < np.inf:
+        if "df" in self.table:
+            reference = "t with Satterthwaite's degrees of freedom"
+        elif df < np.inf:
             reference = f"t with {df:g} degrees of freedom"
         notes = [
             f"Averaged over {', '.join(averaged)}, on the link's scale." if averaged else "",
@@ -193,26 +224,32 @@ class MarginalMeans:
                 f"pairwise needs from 2 means to {_MAX_PAIRS:,} pairs, but {self._variables} has "
                 f"{sizes.max():,} values: choose them with at="
             )
-        df, labels = self._grid.fitted.df, [label(cell) for cell in cells.droplevel(self._by)]
-        bounds = {n: _family_bound(n, df, method, alpha) for n in set(sizes) - {1}}
+        labels = [label(cell) for cell in cells.droplevel(self._by)]
         tables, pairs = [], []
         for end, size in zip(np.cumsum(sizes), sizes, strict=True):
             if size > 1:
-                tables.append(self._ratios(estimate, slice(end - size, end), bounds[size], method))
+                tables.append(self._ratios(estimate, slice(end - size, end), alpha, method))
                 pairs.append(end - size + np.array(np.triu_indices(size, 1)))
         first, second = np.hstack(pairs)
         contrasts = [f"{labels[a]} / {labels[b]}" for a, b in zip(first, second, strict=True)]
         levels = [*(cells.get_level_values(name)[first] for name in self._by), contrasts]
         index = pd.MultiIndex.from_arrays(levels, names=[*self._by, "contrast"])
-        table = pd.DataFrame(np.vstack(tables), index, ["ratio", "se", "lower", "upper", "pvalue"])
+        columns = ["ratio", "se", "lower", "upper", "pvalue", "df"]
+        table = pd.DataFrame(np.vstack(tables), index, columns)
+        table = table if "df" in self.table else table.drop(columns="df")
         return table if self._by else table.set_axis(index.get_level_values(0))
 
-    def _ratios(self, estimate: _Estimate, at: slice, bound: float, method: str) -> Floats:
+    def _ratios(self, estimate: _Estimate, at: slice, alpha: float, method: str) -> Floats:
         """Compare each two means of one group. Means without an estimate may have a ratio."""
-        fitted, gradients = self._grid.fitted, estimate.log_gradients[at]
+        fitted, gradients = estimate.fitted, estimate.log_gradients[at]
         logs, is_zero = np.log(estimate.mean[at]), estimate.is_zero[at]
         first, second = np.triu_indices(len(logs), 1)
         gaps, errors = logs[first] - logs[second], fitted.covariance.pair_errors(gradients)
+        df: Any = fitted.df
+        if fitted.satterthwaite is not None:
+            of_mean = gradients[:, : len(fitted.satterthwaite.root)]
+            df = fitted.satterthwaite.df(of_mean[first] - of_mean[second], errors)
+        bound = _family_bound(len(logs), df, method, alpha)
         with np.errstate(all="ignore"):  # equal means have no error, and one at 0 no limits
             statistics = np.where(abs(gaps) < 1e-12, 0.0, gaps / errors)
             ratios, lower, upper = np.exp([gaps, gaps - bound * errors, gaps + bound * errors])
@@ -222,8 +259,8 @@ class MarginalMeans:
                 estimate.has_run_off[at][first] != estimate.has_run_off[at][second]
             )
             lower[is_open], upper[is_open], ratios[is_open & ~has_one_zero] = 0.0, np.inf, np.nan
-        pvalues = _adjusted_pvalues(statistics, len(logs), fitted.df, method)
-        return np.column_stack([ratios, ratios * errors, lower, upper, pvalues])
+        pvalues = _adjusted_pvalues(statistics, len(logs), df, method)
+        return np.transpose(np.broadcast_arrays(ratios, ratios * errors, lower, upper, pvalues, df))
 
     def _for_plot(self, name: str) -> tuple[pd.DataFrame, bool]:
         """Return the table, on a fine grid if `name` is a covariate; and whether it is one."""

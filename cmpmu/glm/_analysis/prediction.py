@@ -1,5 +1,6 @@
 """Predictions for the fitted rows or for new ones, and their uncertainty."""
 
+import math
 from functools import partial
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
@@ -21,6 +22,7 @@ from .._linalg.matrices import Matrix, side_by_side
 from .._migration import earlier_prediction
 from .._predictors import MEAN, Zeros
 from .._rows import Rows
+from .averages import KNOWN, WithEffects, average, is_proportional, largest_nu, mixed_quantile
 from .fitted import Fitted, critical_value, labelled
 
 Which: TypeAlias = Literal[
@@ -80,6 +82,8 @@ def read_which(which: Any, problem: Problem) -> str:
 
 def quantity(problem: Problem, params: Floats, which: str, counts: Any = None) -> Floats:
     """Return one of WHICH, with the rows on the last axis."""
+    if isinstance(problem, WithEffects):
+        return averaged(*problem.parts(params), which, counts)
     if which == "linear":
         linear = problem.linear(MEAN, params)
         has_exposure = problem.has_log_link and problem.exposure is not None
@@ -94,6 +98,29 @@ def quantity(problem: Problem, params: Floats, which: str, counts: Any = None) -
         "prob": lambda: problem.family.distribution(mu, nu, logit).pmf(counts[:, None]),
     }
     return np.where(np.isnan(mu), np.nan, getters[which]())
+
+
+def averaged(
+    problem: Problem, params: Floats, variances: Floats, which: str, counts: Any
+) -> Floats:
+    """Return one of WHICH, given the variance of each row's unknown effects."""
+    if which in ("linear", "nu", "pi") or not np.nanmax(variances, initial=0.0):
+        return quantity(problem, params, which, counts)
+    if which == "mu" or (which == "mean" and is_proportional(problem)):
+        return quantity(problem, params, which) * np.exp(variances / 2)
+    nu = largest_nu(problem, params)
+    if which == "prob":  # as a function of the log mean, a count's probability is a narrow peak
+        sharpness = math.sqrt(nu * (np.max(counts, initial=0) + 1))
+        chances = partial(quantity, params=params, which=which, counts=counts)
+        return average(problem, variances, sharpness, chances, len(counts))
+
+    def moments(shifted: Problem) -> Floats:
+        mean = quantity(shifted, params, "mean")
+        variance = quantity(shifted, params, "variance") if which == "variance" else 0 * mean
+        return np.array([mean, variance + mean**2])
+
+    mean, square = average(problem, variances, min(nu, 50.0), moments, 2)
+    return mean if which == "mean" else square - mean**2
 
 
 def draw(frozen: Any, size: int | None, random_state: Any) -> np.ndarray:
@@ -141,13 +168,15 @@ class RowMeans(NamedTuple):
     link: links.Link
     exposure: Floats | None
     linear: Floats
-    linear_se: Floats | None  # None for the models of zeros, whose limits are made on the log scale
+    linear_se: Floats | None  # None where the limits are made on the log scale
+    centre: Floats | None = None  # of the limits, if a new effect puts it below the mean
+    spread: Floats | None = None  # the sd of a new count's log mean, from random effects
 
     @classmethod
     def of(cls, fitted: Fitted, problem: Problem) -> Self:
         params, zeros = fitted.params, problem.family.zeros
         (mean, slopes), linear_se = problem.mean(params), None
-        if zeros is None:
+        if zeros is None and not isinstance(problem, WithEffects):
             columns = problem.predictors[MEAN].matrix
             others = problem.layout.zeros(problem.size, params.size - columns.shape[1])
             linear_se = fitted.covariance.errors(side_by_side([columns, others]))
@@ -157,11 +186,33 @@ class RowMeans(NamedTuple):
         scale = problem.link, problem.exposure, problem.linear(MEAN, params), linear_se
         return cls(mean, se, problem.row_parameters(params), zeros, *scale)
 
+    @classmethod
+    def of_groups(cls, fitted: Fitted, problem: WithEffects, new_variances: Floats) -> Self:
+        """Limits are for each row's own group, so they allow for what is new in its effect."""
+        given, params, _ = problem.parts(fitted.params)
+        centre, slopes = given.mean(params)
+        ones, zeros = (
+            np.ones(problem.size),
+            dict.fromkeys(problem.predictors, np.zeros(problem.size)),
+        )
+        by_effects = zeros | slopes | {KNOWN: slopes[MEAN]}
+        se = np.hypot(
+            fitted.covariance.errors(problem.jacobian(by_effects)),
+            slopes[MEAN] * np.sqrt(new_variances),
+        )
+        of_log_mu = fitted.covariance.errors(problem.jacobian(zeros | {MEAN: ones, KNOWN: ones}))
+        mean = problem.mean(fitted.params)[0]
+        scale = problem.link, problem.exposure, given.linear(MEAN, params), None
+        spread = np.sqrt(of_log_mu**2 + new_variances)
+        parameters = given.row_parameters(params)
+        return cls(mean, se * mean / centre, parameters, given.family.zeros, *scale, centre, spread)
+
     @np.errstate(all="ignore")  # an estimate on a boundary has endless limits
-    def limits(self, bound: float) -> Floats:
+    def limits(self, bound: float | Floats) -> Floats:
         sides = bound * np.array([[-1.0], [1.0]])
         if self.linear_se is None:
-            return (self.mean * np.exp(sides * self.se / self.mean)).T
+            centre = self.mean if self.centre is None else self.centre
+            return (centre * np.exp(sides * self.se / self.mean)).T
         curve = partial(mean_curve, self.link, exposure=self.exposure)
         limits, end_slopes, _ = curve(self.linear + sides * self.linear_se)
         if type(self.link) is not links.Log:
@@ -197,7 +248,7 @@ class Prediction:
         predicted: Floats,
         se: Floats,
         row_labels: Any,
-        df: float,
+        df: float | Floats,
         means: RowMeans | None = None,
         has_count_columns: bool = False,
     ) -> None:
@@ -220,7 +271,8 @@ class Prediction:
         """Return limits for the predicted values, or with `obs` for a new count.
 
         Limits for a count are quantiles of the fitted distribution. They cover at least
-        1 - alpha of it, and leave out the uncertainty of the estimates.
+        1 - alpha of it, and leave out the uncertainty of the estimates. With random effects,
+        that distribution allows for whatever is unknown of them.
         """
         bound, means = critical_value(alpha, self._df), self._means
         if means is None and obs:
@@ -230,7 +282,11 @@ class Prediction:
             return np.stack([self.predicted - margin, self.predicted + margin], -1).reshape(-1, 2)
         if not obs:
             return means.limits(bound)
-        frozen = FAMILIES[means.zeros].distribution(*means.parameters)
+        family = FAMILIES[means.zeros]
+        if means.spread is not None:
+            quantile = partial(mixed_quantile, family, means.parameters, means.spread)
+            return np.column_stack([quantile(alpha / 2), quantile(1 - alpha / 2)])
+        frozen = family.distribution(*means.parameters)
         return np.column_stack([frozen.ppf(alpha / 2), frozen.isf(alpha / 2)])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -268,10 +324,27 @@ class Prediction:
             )
 
 
-def mean_prediction(fitted: Fitted, rows: NewRows, has_count_columns: bool) -> Prediction:
-    checked_parameters(rows.problem, fitted.params, rows.labels)
-    means = RowMeans.of(fitted, rows.problem)
-    return Prediction(means.mean, means.se, rows.labels, fitted.df, means, has_count_columns)
+def mean_df(fitted: Fitted, problem: Problem) -> Any:
+    """Return the degrees of freedom of each row's mean."""
+    if fitted.satterthwaite is None:
+        return fitted.df
+    return fitted.df_of(problem.jacobian(problem.mean(fitted.params)[1]))
+
+
+def mean_prediction(
+    fitted: Fitted, rows: NewRows, has_count_columns: bool, new_variances: Floats | None = None
+) -> Prediction:
+    """`new_variances` are given for rows in groups of their own."""
+    problem = rows.problem
+    checked_parameters(problem, fitted.params, rows.labels)
+    if isinstance(problem, WithEffects) and new_variances is not None:
+        means = RowMeans.of_groups(fitted, problem, new_variances)
+    else:
+        means = RowMeans.of(fitted, problem)
+        if isinstance(problem, WithEffects):
+            means = means._replace(spread=np.sqrt(problem.parts(fitted.params)[2]))
+    df = mean_df(fitted, problem)
+    return Prediction(means.mean, means.se, rows.labels, df, means, has_count_columns)
 
 
 def averaging_weights(given: Any, rows: NewRows, default: Floats | None) -> Floats:
@@ -284,7 +357,12 @@ def averaging_weights(given: Any, rows: NewRows, default: Floats | None) -> Floa
 
 
 def delta_prediction(
-    fitted: Fitted, rows: NewRows, which: str, counts: Any, weights: Floats | None
+    fitted: Fitted,
+    rows: NewRows,
+    which: str,
+    counts: Any,
+    weights: Floats | None,
+    new_variances: Floats | None = None,
 ) -> Prediction:
     """Predict for each row, or with `weights` on average."""
     problem, params = rows.problem, fitted.params
@@ -293,16 +371,22 @@ def delta_prediction(
     function = partial(quantity, which=which, counts=counts)
     values = np.atleast_2d(function(problem, params))
     slopes = predictor_slopes(function, problem, params)
-    errors = []
+    errors, dfs = [], []
     for line in range(len(values)):  # one for each count
         gradients = problem.jacobian({k: np.atleast_2d(s)[line] for k, s in slopes.items()})
-        errors.append(
-            fitted.covariance.errors(gradients if weights is None else weights @ gradients)
-        )
+        gradients = gradients if weights is None else (weights @ gradients)[None]
+        errors.append(fitted.covariance.errors(gradients))
+        dfs.append(np.broadcast_to(fitted.df_of(gradients), len(errors[-1])))
+    se, df = np.array(errors).T, fitted.df if fitted.satterthwaite is None else np.array(dfs).T
+    if new_variances is not None and which in ("linear", "mu"):
+        se = np.hypot(se, (slopes[MEAN] * np.sqrt(new_variances))[:, None])
     if weights is not None:
-        return Prediction(values @ weights, np.array(errors), counts, fitted.df)
+        return Prediction(values @ weights, se[0], counts, _first(df, 0))
     if counts is None:
-        return Prediction(values[0], errors[0], rows.labels, fitted.df)
+        return Prediction(values[0], se[:, 0], rows.labels, _first(df, 1))
     labels = range(len(problem.y)) if rows.labels is None else rows.labels.to_flat_index()
-    index = pd.MultiIndex.from_product([labels, counts])
-    return Prediction(values.T, np.array(errors).T, index, fitted.df)
+    return Prediction(values.T, se, pd.MultiIndex.from_product([labels, counts]), df)
+
+
+def _first(values: Any, axis: int) -> Any:
+    return values if np.ndim(values) == 0 else values.take(0, axis)

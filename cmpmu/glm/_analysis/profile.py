@@ -16,7 +16,7 @@ from .._fitting.covariance import MOVES
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, as_sparse, on_top_of_each_other, product_lengths, scale_rows
 from .._predictors import DISPERSION, MEAN, ZERO
-from .fitted import Fitted, require_alpha
+from .fitted import Fitted, critical_value, require_alpha
 from .likelihood_ratio import Refits
 
 _FAR_OUT = 1e3  # the root of the deviance that is assumed where a refit fails
@@ -96,7 +96,7 @@ def _coefficient_interval(
     problem, top, reml = refits.problem, refits.llf, refits.reml
     place, bound = problem.slices[kind].start + column, stats.norm.isf(alpha / 2)
     if kind != DISPERSION:
-        bound = fitted.critical_value(alpha)
+        bound = critical_value(alpha, np.broadcast_to(fitted.df_of(), fitted.params.shape)[place])
         if reml:  # the adjusted likelihood has no such coefficient: hold nu, and use t
             problem = problem.with_fixed_nu(problem.row_parameters(fitted.params)[DISPERSION])
             top, reml = refits.best(problem, False), False

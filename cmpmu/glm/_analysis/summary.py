@@ -6,14 +6,17 @@ import html
 import io
 import math
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_params
 
 from .._data.formulas import Formulas
+from .._mixed.fit import Accuracy
+from .._predictors import Grouping
 from .untyped import StatsmodelsSummary, StatsmodelsSummary2
 
 _LATEX = str.maketrans(
@@ -21,6 +24,7 @@ _LATEX = str.maketrans(
     | {character: f"${character}$" for character in "<>|"}
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "\n": " "}
 )
+_FEW_GROUPS = 30  # below it, a 5% test by the normal distribution rejects 6% or more
 _FEW_ROWS = 20  # for each coefficient; below it, maximum likelihood overstates nu by over 5%
 
 
@@ -176,8 +180,44 @@ def summarise(
     return summary
 
 
+def with_df_column(table: SummaryTable, df: Iterable[float]) -> SummaryTable:
+    (_, *headers), *rows = table.data
+    cells = [
+        [*row[1:], f"{own:.1f}" if own < 1e6 else "inf"] for row, own in zip(rows, df, strict=True)
+    ]
+    return SummaryTable(
+        cells, [*headers, "df"], [row[0] for row in rows], txt_fmt=fmt_params | {"colwidths": 9}
+    )
+
+
+def method_note(nodes: int, accuracy: Accuracy | None, is_filter: bool) -> str:
+    error = math.inf if accuracy is None else accuracy.laplace_error
+    if nodes == 1:
+        check = "It was not checked"
+        if error < math.inf:
+            check = f"Quadrature would move the estimates by {error:.2f} standard errors"
+        return f"The likelihood is Laplace's approximation. {check}"
+    method = "a filter on a grid" if is_filter else "adaptive quadrature"
+    note = f"The likelihood is by {method}, with {nodes} nodes"
+    if error == math.inf:
+        return note
+    return f"{note}. Laplace's approximation is off by {error:.2f} standard errors"
+
+
+def few_groups_advice(groupings: Sequence[Grouping], has_t: bool, is_reml: bool) -> list[str]:
+    """With few levels a variance is rough, and so are the standard errors that rest on it."""
+    sizes = {g.name: g.size for g in groupings if not g.timeline}
+    if (has_t and is_reml) or min(sizes.values(), default=_FEW_GROUPS) >= _FEW_GROUPS:
+        return []
+    name = min(sizes, key=sizes.__getitem__)
+    return [
+        f"With only {sizes[name]} levels of {name!r}, tests of what differs between them reject "
+        "too often: use fit(reml=True, use_t=True)"
+    ]
+
+
 def random_effects_table(
-    sds: Any, correlations: Any, sizes: dict[str, int], alpha: float
+    sds: Any, correlations: Any, serials: Any, sizes: dict[str, int], alpha: float
 ) -> SummaryTable:
     rows = []
     for group, size in sizes.items():
@@ -185,6 +225,11 @@ def random_effects_table(
         lines += [
             (f"corr {term}, {other}", values)
             for (own, term, other), values in correlations.iterrows()
+            if own == group
+        ]
+        lines += [
+            (f"{name}, by {unit}" if unit else name, values)
+            for (own, name), (*values, unit) in serials.iterrows()
             if own == group
         ]
         for place, (name, values) in enumerate(lines):

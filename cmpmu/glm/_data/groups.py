@@ -1,23 +1,25 @@
 """The groups and columns of random effects, read the same way for fitting and for prediction."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from ..._core import Floats
 from ..._frames import column_of, is_text
-from .._predictors import MEAN, Block, Grouping, require_finite
+from .._predictors import MEAN, Block, Grouping, Timeline, require_finite
 from .formulas import Formulas
 from .levels import MAX_LEVELS, warn_of_doubtful_levels
-from .schema import LearnedFormulas, restored_formulas, typical_values
+from .schema import LearnedFormulas, Typical, restored_formulas, typical_values
 from .syntax import Bar
+from .times import Clock, is_fractional, plain_times
 
 UNKNOWN, MISSING = -1, -2  # codes of new rows
 # For one grouping. A Hessian takes a pass for each parameter, at the square of the effects a row.
 MAX_EFFECTS, MAX_COVARIANCES = 100, 1000
+_FOR_EFFECTS = "a prediction with the effects"
 _FEWER_EFFECTS = "For a factor f with many levels, write (1 | g) + (1 | g:f), which has 2 variances"
 
 
@@ -29,12 +31,33 @@ def _require_few_levels(term: str, levels: int) -> None:
         )
 
 
+def _check_timeline(name: str, timeline: Timeline, terms: int) -> None:
+    if terms > 1:
+        raise ValueError(f"the formula has {name} twice")
+    if not timeline.later.size:
+        raise ValueError(f"{name} needs a series with two different times, but each has only one")
+    gaps = np.diff(timeline.times)[timeline.later - 1]
+    if timeline.kind == "ar1" and (is_uneven := is_fractional(gaps) | (gaps < 0.5)).any():
+        raise ValueError(
+            f"{name} needs whole steps, but two times are {gaps[is_uneven][0]:.6g} apart. For "
+            f"uneven times, write ou{name.removeprefix('ar1')}"
+        )
+
+
 def _codes_and_levels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     try:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:  # labels of several types have no order
         codes, levels = pd.factorize(column)
     return codes.astype(np.int64), levels.tolist()
+
+
+class NewLevels(NamedTuple):
+    """One grouping's levels in some rows. For a serial effect, these are of its series."""
+
+    codes: np.ndarray  # the fitted level, or UNKNOWN, or MISSING
+    labels: np.ndarray | None  # a numbering of the rows' own levels
+    times: Floats | None = None
 
 
 class Groups:
@@ -50,6 +73,8 @@ class Groups:
         self.bars = bars
         names = dict.fromkeys(name for bar in bars for name in bar.groups)
         self._sources = {name: column_of(data, name, "the random effect") for name in names}
+        for time in (bar.groups[-1] for bar in bars if bar.structure):
+            self._sources[time] = plain_times(self._sources[time], time)
         self.formulas: list[Formulas | None] = []
         for bar in bars:
             texts = {MEAN: f"{response} ~ {bar.effects}"}
@@ -78,10 +103,12 @@ class Groups:
         ]
         require_finite(dict(enumerate(blocks)), labels)
         groupings = self.number(coded, blocks)
-        for place, (grouping, numbers) in enumerate(
-            zip(groupings, self._members().values(), strict=True)
+        for place, (grouping, (_, numbers)) in enumerate(
+            zip(groupings, self._members(), strict=True)
         ):
-            if grouping.size < 2:
+            if grouping.timeline is not None:
+                _check_timeline(grouping.name, grouping.timeline, len(numbers))
+            elif grouping.size < 2:
                 (label,) = self.levels()[place]
                 raise ValueError(
                     f"the grouping {grouping.name!r} has a single level, {label!r}, "
@@ -109,12 +136,13 @@ class Groups:
                 f"{MAX_COVARIANCES:,}. {_FEWER_EFFECTS}"
             )
 
-    def _members(self) -> dict[tuple[str, ...], list[int]]:
-        """Return each grouping's columns, and the numbers of its terms."""
-        found: dict[frozenset[str], tuple[tuple[str, ...], list[int]]] = {}
-        for number, (_, groups, *_) in enumerate(self.bars):
-            found.setdefault(frozenset(groups), (groups, []))[1].append(number)
-        return dict(found.values())
+    def _members(self) -> list[tuple[Bar, list[int]]]:
+        """Return each grouping's first term, and the numbers of all its terms."""
+        found: dict[Any, tuple[Bar, list[int]]] = {}
+        for number, bar in enumerate(self.bars):
+            key = bar.name if bar.structure else frozenset(bar.groups)
+            found.setdefault(key, (bar, []))[1].append(number)
+        return list(found.values())
 
     def number(
         self, coded: dict[str, tuple[np.ndarray, list[Any]]], blocks: list[Block]
@@ -122,7 +150,8 @@ class Groups:
         """Number the combinations of levels that occur, given each column's codes and levels."""
         self.levels_by_column = {name: levels for name, (_, levels) in coded.items()}
         self.effects, self.cells, rows = [block.names for block in blocks], [], []
-        for (first, *others), numbers in self._members().items():
+        for bar, numbers in self._members():
+            first, *others = bar.groups
             codes = coded[first][0]
             for own, levels in map(coded.__getitem__, others):
                 codes = pd.factorize(codes * len(levels) + own, sort=True)[0].astype(np.int64)
@@ -137,7 +166,7 @@ class Groups:
     ) -> tuple[Grouping, ...]:
         """Return the groupings, given each one's codes and columns; by default without rows."""
         found = []
-        for place, (groups, numbers) in enumerate(self._members().items()):
+        for place, (bar, numbers) in enumerate(self._members()):
             names: list[str] = []
             correlated = []
             for number in numbers:
@@ -148,46 +177,102 @@ class Groups:
                 )
             codes, matrix = rows[place] if rows else (np.empty(0, int), np.empty((0, len(names))))
             size = len(self.cells[place][0])
-            found.append(Grouping(":".join(groups), codes, size, Block(matrix, names), correlated))
+            timeline = self._timeline(bar, self.cells[place])[0] if bar.structure else None
+            found.append(
+                Grouping(bar.name, codes, size, Block(matrix, names), correlated, timeline)
+            )
         return tuple(found)
+
+    def _timeline(self, bar: Bar, cells: list[np.ndarray]) -> tuple[Timeline, Clock]:
+        *of_series, of_time = cells
+        is_link = np.ones(len(of_time) - 1, dtype=bool)
+        for codes in of_series:
+            is_link &= np.diff(codes) == 0
+        times = pd.Index(self.levels_by_column[bar.groups[-1]])[of_time]
+        clock = Clock.of(times, is_link, has_steps=bar.structure == "ar1")
+        series, steps = np.r_[0, np.cumsum(~is_link)], clock.read(times, bar.groups[-1])
+        return Timeline(bar.structure, series, steps, clock.unit), clock
 
     def _known(self, name: str) -> pd.Index:
         return pd.Index(self.levels_by_column[name], dtype=object, tupleize_cols=False)
 
     def levels(self) -> list[pd.Index]:
-        """Return each grouping's labels. Those of a combination are joined by colons."""
+        """Return each grouping's labels. A combination's are joined by colons, unless serial."""
         found = []
-        for groups, cells in zip(self._members(), self.cells, strict=True):
-            pairs = zip(groups, cells, strict=True)
-            parts = [self._known(name)[codes] for name, codes in pairs]
-            labels: Any = parts[0].tolist()
-            if len(parts) > 1:
+        for (bar, _), cells in zip(self._members(), self.cells, strict=True):
+            pairs = zip(bar.groups, cells, strict=True)
+            parts = [self._known(name)[codes].tolist() for name, codes in pairs]
+            if len(parts) == 1:
+                name = bar.groups[0] if bar.structure else bar.name
+                found.append(pd.Index(parts[0], name=name, tupleize_cols=False))
+            elif bar.structure:
+                found.append(pd.MultiIndex.from_arrays(parts, names=bar.groups))
+            else:
                 labels = [":".join(map(str, cell)) for cell in zip(*parts, strict=True)]
-            found.append(pd.Index(labels, name=":".join(groups), tupleize_cols=False))
+                found.append(pd.Index(labels, name=bar.name))
         return found
 
-    def new_columns(self, data: pd.DataFrame) -> list[Floats]:
+    @property
+    def level_columns(self) -> list[tuple[str, ...]]:
+        """For each grouping, the columns that give its levels."""
+        return [bar.groups for bar, _ in self._members()]
+
+    def new_columns(self, data: pd.DataFrame, given: Mapping[str, Any] = {}) -> list[Floats]:
         """Return each grouping's columns for new rows, with NaN in an incomplete one."""
         ones = np.ones((len(data), 1))
         matrices = [
-            formulas.matrices(data)[MEAN] if formulas else ones for formulas in self.formulas
+            formulas.matrices(data, given)[MEAN] if formulas else ones for formulas in self.formulas
         ]
-        return [np.hstack([matrices[j] for j in numbers]) for numbers in self._members().values()]
+        return [np.hstack([matrices[j] for j in numbers]) for _, numbers in self._members()]
 
-    def new_codes(self, data: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return for each grouping the rows' fitted levels, and a numbering of the rows' own."""
-        role, found = "a prediction with the effects", []
-        columns = {
-            name: column_of(data, name, role).astype(object) for name in self.levels_by_column
-        }
-        for groups, cells in zip(self._members(), self.cells, strict=True):
-            own = [self._known(name).get_indexer(columns[name]) for name in groups]
-            fitted = pd.MultiIndex.from_arrays(cells)
-            codes = fitted.get_indexer(pd.MultiIndex.from_arrays(own))
-            codes[np.any([columns[name].isna() for name in groups], axis=0)] = MISSING
-            labels = np.column_stack([pd.factorize(columns[name])[0] for name in groups])
-            found.append((codes, np.unique(labels, axis=0, return_inverse=True)[1].ravel()))
-        return found
+    @property
+    def slope_columns(self) -> set[str]:
+        return {name for own in self.formulas if own for name in own.frame.columns}
+
+    def typical_slopes(self) -> dict[str, Typical]:
+        """Return where the slopes' columns stand in a reference grid, while the rows are here."""
+        with_rows = (own for own in self.formulas if own and len(own.frame))
+        return {name: column for own in with_rows for name, column in typical_values(own).items()}
+
+    def columns_with(self, name: str, values: Any, groupings: Sequence[Grouping]) -> list[Floats]:
+        """Return each grouping's columns on the fitted rows, with other values in one column."""
+        frame = pd.DataFrame(index=pd.RangeIndex(len(groupings[0].codes)))
+        for own in filter(None, self.formulas):
+            frame = frame.assign(**own.frame)
+        return self.new_columns(frame.assign(**{name: values}))
+
+    def _new_codes(
+        self, data: pd.DataFrame, names: tuple[str, ...], cells: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows' places among these columns' cells, and a numbering of their own."""
+        if not names:
+            return np.zeros(len(data), np.intp), np.zeros(len(data), np.intp)
+        columns = [column_of(data, name, _FOR_EFFECTS).astype(object) for name in names]
+        own = [self._known(n).get_indexer(column) for n, column in zip(names, columns, strict=True)]
+        codes = pd.MultiIndex.from_arrays(cells).get_indexer(pd.MultiIndex.from_arrays(own))
+        codes[np.any([column.isna() for column in columns], axis=0)] = MISSING
+        labels = np.column_stack([pd.factorize(column)[0] for column in columns])
+        return codes, np.unique(labels, axis=0, return_inverse=True)[1].ravel()
+
+    def new_levels(self, data: pd.DataFrame, place: int) -> NewLevels:
+        """Return the levels of one grouping in new rows."""
+        bar, cells = self._members()[place][0], self.cells[place]
+        if not bar.structure:
+            return NewLevels(*self._new_codes(data, bar.groups, cells))
+        (timeline, clock), time = self._timeline(bar, cells), bar.groups[-1]
+        firsts = np.unique(timeline.series, return_index=True)[1]
+        codes, labels = self._new_codes(data, bar.groups[:-1], [own[firsts] for own in cells[:-1]])
+        times = clock.read(pd.Index(plain_times(column_of(data, time, _FOR_EFFECTS), time)), time)
+        codes[np.isnan(times)] = MISSING
+        if bar.structure == "ar1":
+            origins = pd.Series(times).groupby(labels).transform("min").to_numpy()
+            origins = np.where(codes >= 0, timeline.times[firsts[codes.clip(0)]], origins)
+            if (is_between := is_fractional(times - origins) & (codes != MISSING)).any():
+                raise ValueError(
+                    f"{bar.name} moves in whole steps{clock.unit and ' of '}{clock.unit}, but row "
+                    f"{data.index[is_between].tolist()[0]!r} lies between two"
+                )
+        return NewLevels(codes, labels, times)
 
     def without_rows(self) -> Self:
         small = copy.copy(self)

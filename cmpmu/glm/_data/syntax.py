@@ -16,6 +16,22 @@ _R_CALLS = {
     "factor": "write C(column)",
     "cbind": "the response must be one column of counts",
 }
+_SERIAL = "ar1", "ou"
+_OTHER_STRUCTURES = {  # glmmTMB's, with the nearest thing here
+    "diag": "For independent effects, write (x || g)",
+    "us": "Write (x | g), which is unstructured",
+    **dict.fromkeys(["cs", "homcs"], "For equal correlations, write (1 | g) + (1 | g:f)"),
+    "homdiag": "For one variance of all levels of f, write (1 | g:f)",
+    **dict.fromkeys(
+        ["toep", "homtoep", "hetar1", "exp", "gau", "mat"],
+        "For effects in time, write ar1(t | g) or ou(t | g)",
+    ),
+    **dict.fromkeys(["rr", "propto", "equalto"], "Write (x | g) or (x || g)"),
+}
+_NO_INTERCEPT = re.compile(r"^(0|-\s*1)\s*\+|(\+\s*0|-\s*1)$")
+_ONLY_IN_GLMM = (
+    "a bar is for random effects, such as (1 | g), which only the mean's formula of a GLMM takes"
+)
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _COLUMN = re.compile(r"(C\()?\s*(?:`([^`]+)`|([^\W\d][\w.]*))\s*(?(1)\))")
 
@@ -34,10 +50,12 @@ def _refuse_r_habits(text: str) -> None:
             call = token.token.split("(")[0].removeprefix("as.")
             if call in _R_CALLS:
                 raise ValueError(f"{token.token} is R's syntax: {_R_CALLS[call]}")
+            if _is_structured(call, token.token.partition("(")[2][:-1]):
+                raise ValueError(f"cannot use {token.token} here: {_ONLY_IN_GLMM}")
         elif token.kind.value == "operator" and "|" in token.token:
             raise ValueError(
-                "a bar is for random effects, such as (1 | g), which only the mean's formula of a "
-                "GLMM takes. For the parts of a multi-part formula, use formula_nu or formula_zi"
+                f"{_ONLY_IN_GLMM}. For the parts of a multi-part formula, use formula_nu or "
+                "formula_zi"
             )
         elif token.token in ("^", "**") and before.kind.value in ("name", "python"):
             raise ValueError(
@@ -125,6 +143,14 @@ class Bar(NamedTuple):
     groups: tuple[str, ...]  # columns, whose combinations are the levels
     is_correlated: bool
     are_levels_meant: bool  # written as C(g), so that odd labels earn no warning
+    structure: str = ""  # "ar1" or "ou" for a serial effect, whose last "group" is its time
+
+    @property
+    def name(self) -> str:
+        """That of its grouping."""
+        if not self.structure:
+            return ":".join(self.groups)
+        return f"{self.structure}({self.groups[-1]} | {':'.join(self.groups[:-1]) or 1})"
 
 
 def _masked(text: str) -> str:
@@ -166,6 +192,28 @@ def _bars_in(inside: str) -> list[Bar]:
     return bars
 
 
+def _is_structured(call: str, inside: str) -> bool:
+    return call in (*_SERIAL, *_OTHER_STRUCTURES) and any(True for _ in _outer_places(inside, "|"))
+
+
+def _serial_bar(call: str, inside: str) -> Bar:
+    if call in _OTHER_STRUCTURES:
+        raise ValueError(
+            f"the covariance structure {call}(...) is not supported. {_OTHER_STRUCTURES[call]}"
+        )
+    left, *middle, groups = _split(inside, "|")
+    time = _COLUMN.fullmatch(_NO_INTERCEPT.sub("", left).strip())
+    if middle or not time or time[1] or len(_split(groups, "/")) > 1:
+        raise ValueError(
+            f"cannot read {call}({inside}): write {call}(t | g), {call}(t | a:b), or {call}(t | 1) "
+            "for one series. t is a column of numbers or dates, with no factor(...) around it"
+        )
+    series = Bar("1", (), True, False) if groups == "1" else _bars_in(f"1 | {groups}")[0]
+    if (name := time[2] or time[3]) in series.groups:
+        raise ValueError(f"in {call}({inside}), the time cannot also name the series")
+    return series._replace(groups=(*series.groups, name), structure=call)
+
+
 def split_bars(formula: str) -> tuple[str, list[Bar]]:
     """Return the formula without its random effects, and those."""
     if not isinstance(formula, str):
@@ -173,12 +221,17 @@ def split_bars(formula: str) -> tuple[str, list[Bar]]:
     edges, kept, bars, done = list(_outer_places(formula, "()")), "", [], 0
     for start, end in zip(edges[::2], edges[1::2], strict=False):
         before, inside, after = formula[done:start], formula[start + 1 : end], formula[end + 1 :]
-        is_call = re.search(r"[\w.]$", _masked(before))
-        if is_call or not list(_outer_places(inside, "|")):
+        call = re.search(r"([\w.]*)\s*$", _masked(before))
+        assert call is not None
+        is_structured = _is_structured(call[1], inside)
+        if is_structured:
+            before = before[: call.start()]
+        elif re.search(r"[\w.]$", _masked(before)) or not list(_outer_places(inside, "|")):
             continue
         if before.rstrip()[-1:] not in ("+", "~") or after.lstrip()[:1] not in ("", "+", "-"):
-            raise ValueError(f"({inside}) must be a term of its own, added with +")
-        bars += _bars_in(inside)
+            term = formula[done + len(before) : end + 1]
+            raise ValueError(f"{term} must be a term of its own, added with +")
+        bars += [_serial_bar(call[1], inside)] if is_structured else _bars_in(inside)
         is_first = before.rstrip().endswith("~")
         kept, done = kept + (before + "1" if is_first else before.rstrip()[:-1].rstrip()), end + 1
     if not bars:

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from ..._core import Floats
 from . import kernels
 from .design import EffectsDesign
+from .prior import Prior
 
 
 class Cholesky:
@@ -16,13 +17,18 @@ class Cholesky:
         self.starts, self.rows, self.dense = design.pattern
 
     @classmethod
-    def of(cls, design: EffectsDesign, columns: Floats, weights: Floats) -> Self | None:
+    def of(
+        cls, design: EffectsDesign, columns: Floats, weights: Floats, prior: Prior | None = None
+    ) -> Self | None:
         """Return the factor, or None if H is not positive definite."""
         starts, rows, dense = design.pattern
         values, sparse = np.zeros(starts[-1] + dense * dense), len(starts) - 1
-        values[starts[:-1]] = design.prior[:sparse]
+        diagonal = design.prior if prior is None else prior.diagonal
+        values[starts[:-1]] = diagonal[:sparse]
         if dense:
-            values[starts[-1] :: dense + 1] = design.prior[sparse:]
+            values[starts[-1] :: dense + 1] = diagonal[sparse:]
+        if prior is not None and prior.links is not None:
+            values[design.link_places] = prior.beside
         if not kernels.factorise(starts, rows, dense, design.index, columns, weights, values):
             return None
         factor = cls(design, values)
@@ -60,9 +66,13 @@ class Cholesky:
         kernels.invert(*self.design.pattern, self.values, inverse, index, columns, products)
         return inverse, products
 
+    @property
+    def diagonal_places(self) -> np.ndarray:
+        in_square = self.starts[-1] + np.arange(self.dense) * (self.dense + 1)
+        return np.concatenate([self.starts[:-1], in_square])
+
     def inverse_blocks(self, inverse: Floats, effects: slice, width: int) -> Floats:
         """Return the square on the diagonal for each level of one grouping."""
-        on_diagonal = self.starts[-1] + np.arange(self.dense) * (self.dense + 1)
-        diagonal = np.concatenate([self.starts[:-1], on_diagonal])[effects].reshape(-1, width)
+        diagonal = self.diagonal_places[effects].reshape(-1, width)
         first, second = np.indices((width, width))
         return inverse[diagonal[:, np.minimum(first, second)] + abs(first - second)]

@@ -11,6 +11,7 @@ from .._fitting.problem import MOST_LOG_NU, Problem
 from .._predictors import DISPERSION, MEAN, ZERO
 from .cholesky import Cholesky
 from .design import EffectsDesign
+from .prior import Prior
 
 _LOG_MU_RANGE = -230.0, 40.0  # 1 / mu**2 stays finite, and too large a mean gives NaN
 _SMOOTH_NU = 3.0  # up to here, and at variances above this, nothing ripples between counts
@@ -18,6 +19,14 @@ _STEP = 3e-4
 _MAX_PASSES = 80
 _LONGEST = 3.0  # change of a log mean in one step
 _CLOSE = 1e-3  # of a row's scale; over so short a step, a Taylor series stands in for the rows
+
+
+def saturated_nu(means: Floats) -> float:
+    """Return a nu at which most counts are all but as narrow as they can be.
+
+    Beyond it their likelihood only grows kinks, at whole means.
+    """
+    return 5 * (1 + float(np.median(means)))
 
 
 class Series(NamedTuple):
@@ -123,6 +132,18 @@ class Setting(NamedTuple):
     base: Floats  # eta without the effects
     columns: Floats  # of Z Lambda
     rows: RowLikelihood
+    prior: Prior
+    tilt: Floats | None = None  # adds tilt @ effects to the log posterior, which moves its mode
+
+    def gradient(self, design: EffectsDesign, effects: Floats, slopes: Floats) -> Floats:
+        """Return the tilted log posterior's, given each row's slope."""
+        gradient = design.transposed(self.columns, slopes, -self.prior.times(effects))
+        return gradient if self.tilt is None else gradient + self.tilt
+
+    def height(self, effects: Floats, series: Series) -> float:
+        """Return the tilted log posterior."""
+        value = float(series.value.sum()) + self.prior.log_density(effects)
+        return value if self.tilt is None else value + float(self.tilt @ effects)
 
 
 class Mode(NamedTuple):
@@ -159,23 +180,23 @@ class Parameters:
             outer[self.nu] = np.log(outer[self.nu] + self.shift)
         return outer
 
-    def setting(self, outer: Floats) -> Setting:
+    def setting(self, outer: Floats, tilt: Floats | None = None) -> Setting:
         problem, theta = self.problem, outer[self.theta]
         params = np.concatenate([np.zeros(self.skipped), outer[: self.theta.start]])
         if self.nu is not None:
             params[self.skipped + self.nu] = self.shift * np.expm1(outer[self.nu] - self.least_nu)
         base = problem.predictors[MEAN].matrix @ params[problem.slices[MEAN]] + self.offset
+        columns, prior = self.design.columns(theta), self.design.prior_at(theta)
         return Setting(
-            outer, params, theta, base, self.design.columns(theta), RowLikelihood(problem, params)
+            outer, params, theta, base, columns, RowLikelihood(problem, params), prior, tilt
         )
 
 
-def _safe_factor(design: EffectsDesign, columns: Floats, series: Series) -> Cholesky | None:
+def _safe_factor(design: EffectsDesign, setting: Setting, series: Series) -> Cholesky | None:
     """A row's curvature can have the wrong sign. Its size still gives a direction of ascent."""
-    curvatures = series.terms[1, 0]
-    return Cholesky.of(design, columns, -curvatures) or Cholesky.of(
-        design, columns, abs(curvatures)
-    )
+    curvatures, columns, prior = series.terms[1, 0], setting.columns, setting.prior
+    exact = Cholesky.of(design, columns, -curvatures, prior)
+    return exact or Cholesky.of(design, columns, abs(curvatures), prior)
 
 
 def _slope_changes(design: EffectsDesign, setting: Setting, near: Mode) -> Floats:
@@ -195,8 +216,8 @@ def predicted_effects(design: EffectsDesign, setting: Setting, near: Mode) -> Fl
     slopes, old = near.series.terms[0, 0] + _slope_changes(design, setting, near), near.setting
     factor: Cholesky | None = None
     if abs(setting.theta - old.theta).max() > 0.02 * abs(old.theta).min():
-        factor = _safe_factor(design, setting.columns, near.series)
-    gradient = design.transposed(setting.columns, slopes, -design.prior * near.effects)
+        factor = _safe_factor(design, setting, near.series)
+    gradient = setting.gradient(design, near.effects, slopes)
     return near.effects + (factor or near.factor).solve(gradient)
 
 
@@ -207,6 +228,8 @@ def _first_order_move(design: EffectsDesign, setting: Setting, near: Mode) -> Fl
     """
     old = near.setting.columns
     pull = design.transposed(setting.columns - old, near.series.terms[0, 0])
+    if design.serials:
+        pull -= setting.prior.times(near.effects) - near.setting.prior.times(near.effects)
     return near.factor.solve(design.transposed(old, _slope_changes(design, setting, near), pull))
 
 
@@ -216,20 +239,13 @@ def _polished(
     """Take a last short step, and correct it once, on the rows' Taylor series."""
     setting, effects = found.setting, found.effects + step
     series = setting.rows.extended(found.eta, found.series, scale)
-    gradient = design.transposed(
-        setting.columns, series.slopes_after(change), -design.prior * effects
-    )
-    correction = found.factor.solve(gradient)
+    correction = found.factor.solve(setting.gradient(design, effects, series.slopes_after(change)))
     change = change + design.times(setting.columns, correction)
     series = series.moved(change)
-    factor = Cholesky.of(design, setting.columns, -series.terms[1, 0])
+    factor = Cholesky.of(design, setting.columns, -series.terms[1, 0], setting.prior)
     if factor is None:
         return None
     return Mode(setting, effects + correction, found.eta + change, series, factor)
-
-
-def log_posterior(design: EffectsDesign, effects: Floats, series: Series) -> float:
-    return float(series.value.sum() - (design.prior * effects) @ effects / 2)
 
 
 def find_mode(design: EffectsDesign, setting: Setting, effects: Floats) -> Mode | None:
@@ -237,10 +253,10 @@ def find_mode(design: EffectsDesign, setting: Setting, effects: Floats) -> Mode 
     rows, columns = setting.rows, setting.columns
     eta = setting.base + design.times(columns, effects)
     series = rows.at(eta)
-    value = log_posterior(design, effects, series)
+    value = setting.height(effects, series)
     passes = 1
-    while np.isfinite(value) and (factor := _safe_factor(design, columns, series)):
-        gradient = design.transposed(columns, series.terms[0, 0], -design.prior * effects)
+    while np.isfinite(value) and (factor := _safe_factor(design, setting, series)):
+        gradient = setting.gradient(design, effects, series.terms[0, 0])
         step = factor.solve(gradient)
         change = design.times(columns, step)
         reach = float(abs(change).max())
@@ -251,7 +267,7 @@ def find_mode(design: EffectsDesign, setting: Setting, effects: Floats) -> Mode 
         length, gain = _LONGEST / max(reach, _LONGEST), float(gradient @ step)
         while (passes := passes + 1) <= _MAX_PASSES:
             moved, trial = effects + length * step, rows.at(eta + length * change)
-            higher = log_posterior(design, moved, trial)
+            higher = setting.height(moved, trial)
             if higher >= value + 1e-4 * length * gain - 1e-12 * abs(value):
                 break
             length /= 2
@@ -270,5 +286,5 @@ def nudged_mode(design: EffectsDesign, setting: Setting, near: Mode) -> Mode | N
         series = near.series.nudged(eta - near.eta)
     else:
         series = rows.extended(eta, rows.at(eta), rows.scale(eta))
-    factor = Cholesky.of(design, setting.columns, -series.terms[1, 0])
+    factor = Cholesky.of(design, setting.columns, -series.terms[1, 0], setting.prior)
     return None if factor is None else Mode(setting, effects, eta, series, factor)

@@ -16,8 +16,11 @@ _STALLED = 1e-3  # the tolerance where the likelihood is too rough for any step 
 _LONGEST = 1.5  # step in a whitened parameter, or in theta for its size
 _NOISE = 1e-7  # of a measured Hessian, on the scale of its diagonal
 _MAX_IDLE_STEPS = 10
+_SETBACK = 0.05  # a fall in value that the gradient took for a gain
 _DIFFERENCE_STEP = 2e-5
 _MOST_DETERMINANT_LOSS = 3.0  # above it, Laplace's objective is rising only because det(H) nears 0
+
+Tick = Callable[[float], None]
 
 
 class Stop(Enum):
@@ -47,7 +50,7 @@ def decomposed(information: Floats) -> tuple[Floats, Floats]:
     return values, vectors / scale[:, None]
 
 
-def _made_positive(information: Floats) -> Floats:
+def made_positive(information: Floats) -> Floats:
     values, vectors = decomposed(information)
     scaled = vectors * np.maximum(abs(np.diag(information)), 1e-12)[:, None]
     return (scaled * np.maximum(abs(values), _NOISE)) @ scaled.T
@@ -71,115 +74,136 @@ def sampling_variances(objective: Objective, point: Marginal) -> Floats:
 
 
 class QuasiNewton:
+    """It starts from the `information` of a like problem, if given. One parameter may be `held`."""
+
     def __init__(
-        self, objective: Objective, start: Marginal, tick: Callable[[float], None]
+        self,
+        objective: Objective,
+        start: Marginal,
+        tick: Tick = lambda value: None,
+        information: Floats | None = None,
+        held: int | None = None,
     ) -> None:
         self.objective, self.point, self.tick = objective, start, tick
-        self.parameters = objective.parameters
+        self.parameters, self.is_free = objective.parameters, np.arange(start.outer.size) != held
         errors = np.sqrt(sampling_variances(objective, start))
         self.least_sizes = np.minimum(errors[objective.design.entries[0]], 1.0)
+        self.iterations = 0
         tick(start.value)
-        self._measure()
+        if information is None:
+            self.measure()
+        else:
+            self.information, self.model, self.age = information, made_positive(information), 1
+            self.beta_moves = np.zeros((self.parameters.skipped, start.outer.size))
 
-    @property
-    def outer(self) -> Floats:
-        return self.point.mode.setting.outer
-
-    def _sizes(self) -> Floats:
+    def sizes(self) -> Floats:
         """Return the change of each parameter over which the curvature changes much."""
-        sizes, at = np.ones(self.outer.size), self.parameters.theta
-        factor = self.objective.design.relative_factor(self.outer[at])
-        deviations = np.linalg.norm(factor, axis=1)
-        sizes[at] = self.least_sizes + deviations[self.objective.design.entries[0]]
-        return sizes
-
-    def _measure(self) -> None:
-        self.information, self.beta_moves = self.objective.information(
-            self.point, _DIFFERENCE_STEP * self._sizes()
+        design, theta = self.objective.design, self.point.mode.setting.theta
+        deviations = np.linalg.norm(design.relative_factor(theta), axis=1)
+        angles = zip(design.serials, theta[design.angles], strict=True)
+        return np.concatenate(
+            [
+                np.ones(self.parameters.theta.start),
+                self.least_sizes + deviations[design.entries[0]],
+                [serial.decay.scale(angle) for serial, angle in angles],
+            ]
         )
-        self.model, self.age = _made_positive(self.information), 0
 
-    def _newton_step(self) -> Floats:
-        gradient, nu = self.point.gradient, self.parameters.nu
-        step = _solve(self.model, gradient)
-        if self.parameters.is_nu_zero(self.outer) and min(step[nu], gradient[nu]) <= 0:
-            is_free, step = np.arange(step.size) != nu, np.zeros_like(step)
-            step[is_free] = _solve(self.model[np.ix_(is_free, is_free)], gradient[is_free])
+    def measure(self) -> None:
+        self.information, self.beta_moves = self.objective.information(
+            self.point, _DIFFERENCE_STEP * self.sizes(), lambda: self.tick(self.point.value)
+        )
+        self.model, self.age = made_positive(self.information), 0
+
+    def newton_step(self, gradient: Floats, model: Floats) -> Floats:
+        def within(is_free: np.ndarray) -> Floats:
+            step = np.zeros(gradient.size)
+            step[is_free] = _solve(model[np.ix_(is_free, is_free)], gradient[is_free])
+            return step
+
+        step, nu = within(self.is_free), self.parameters.nu
+        if self.parameters.is_nu_zero(self.point.outer) and min(step[nu], gradient[nu]) <= 0:
+            return within(self.is_free & (np.arange(step.size) != nu))
         return step
 
     def _search(self, step: Floats, least_gain: float) -> Marginal | None:
         """Shorten the step until it gains; `least_gain` is what a whole one must."""
-        length, nu = _LONGEST / max(abs(step / self._sizes()).max(), _LONGEST), self.parameters.nu
+        length, nu = _LONGEST / max(abs(step / self.sizes()).max(), _LONGEST), self.parameters.nu
         to_bound = np.inf
         if nu is not None and step[nu] < 0:
-            to_bound = (self.parameters.least_nu - self.outer[nu]) / step[nu]
+            to_bound = (self.parameters.least_nu - self.point.outer[nu]) / step[nu]
         rounding = 1e-9 + 1e-13 * abs(self.point.value)
         for share in min(length, to_bound) * 0.4 ** np.arange(12):
-            outer = self.outer + share * step
+            outer = self.point.outer + share * step
             if share == to_bound:
                 outer[nu] = self.parameters.least_nu
             trial = self.objective.near(outer, self.point)
-            enough = self.point.value + share * least_gain - rounding
-            if trial is not None and trial.value >= enough:
+            if trial and self.objective.gain(self.point, trial) >= share * least_gain - rounding:
                 return trial
         return None
 
     def _move(self, trial: Marginal) -> None:
-        step, change = trial.mode.setting.outer - self.outer, self.point.gradient - trial.gradient
+        step, change = trial.outer - self.point.outer, self.point.gradient - trial.gradient
         self.point, self.age = trial, self.age + 1
         expected = self.model @ step
         if change @ step <= 0.05 * (expected @ step) or self.age > 8 + step.size:
-            self._measure()
+            self.measure()
         else:
             self.model += np.outer(change, change) / (change @ step)
             self.model -= np.outer(expected, expected) / (expected @ step)
 
     def _off_the_saddle(self) -> Marginal | None:
         """The slope in a standard deviation is 0 at 0, whether or not that is the maximum."""
-        at = self.parameters.theta
-        values, vectors = np.linalg.eigh(self.information[at, at])
-        if values[0] > -1e-3:
+        at = self.parameters.theta.start + np.flatnonzero(self.is_free[self.parameters.theta])
+        values, vectors = np.linalg.eigh(self.information[np.ix_(at, at)])
+        if not (values < -1e-3).any():
             return None
-        step = np.zeros(self.outer.size)
+        step = np.zeros(self.point.outer.size)
         step[at] = vectors[:, 0] * self.least_sizes.min()
         trial = self._search(step, 1e-5)
-        return trial if trial is not None and trial.value > self.point.value + 1e-7 else None
+        return trial if trial and self.objective.gain(self.point, trial) > 1e-7 else None
 
     def _obstacle(self) -> Stop | None:
         mode = self.point.mode
         is_estimated = DISPERSION in self.parameters.problem.predictors
+        is_estimated &= self.parameters.nu is None or bool(self.is_free[self.parameters.nu])
         if is_estimated and np.mean(mode.setting.rows.nu > SHARP * (np.exp(mode.eta) + 1)) > 0.5:
             return Stop.INFINITE_NU
-        return (
-            Stop.POLE
-            if self.objective.rule is None and self.point.determinant_loss > _MOST_DETERMINANT_LOSS
-            else None
-        )
+        is_laplace = self.objective.rule is None
+        if is_laplace and self.point.determinant_loss > _MOST_DETERMINANT_LOSS:
+            return Stop.POLE
+        return None
 
-    def run(self, maxiter: int) -> Optimum:
-        """It ends on a measured Hessian, which the standard errors need."""
-        tolerance = _TOLERANCE * max(1, len(self.point.mode.eta) / 1e4)
-        iteration = idle_steps = 0
+    def run(self, maxiter: int, roughly: float | None = None) -> Optimum:
+        """It ends on a measured Hessian, which standard errors need.
+
+        With `roughly`, it stops as soon as twice the gain that is left seems less than that.
+        """
+        tolerance = roughly or _TOLERANCE * max(1, len(self.point.mode.eta) / 1e4)
+        idle_steps = 0
         while True:
-            step, obstacle, trial = self._newton_step(), self._obstacle(), None
-            decrement = float(self.point.gradient @ step)
+            step = self.newton_step(self.point.gradient, self.model)
+            decrement, obstacle, trial = float(self.point.gradient @ step), self._obstacle(), None
             is_done = decrement < tolerance * (1 if self.age else 10)
-            if iteration < maxiter and idle_steps < _MAX_IDLE_STEPS and not obstacle:
+            if self.iterations < maxiter and idle_steps < _MAX_IDLE_STEPS and not obstacle:
                 if not is_done:
                     trial = self._search(step, 1e-4 * decrement)
                 elif not self.age:
                     trial = self._off_the_saddle()
             if trial is not None:
-                idle_steps += trial.value - self.point.value < 1e-3 * min(decrement, 1.0)
-                iteration += 1
+                idle_steps += self.objective.gain(self.point, trial) < 1e-3 * min(decrement, 1.0)
+                idle_steps += trial.value < self.point.value - _SETBACK
+                self.iterations += 1
                 self._move(trial)
+                idle_steps += self.objective.rule is not None and not self.age  # a dear Hessian
                 self.tick(trial.value)
-            elif self.age:
-                self._measure()
+            elif self.age and not (roughly and (is_done or obstacle)):
+                self.measure()
             else:
                 break
-        if iteration == maxiter and not is_done:
+        if self.iterations >= maxiter and not is_done:
             stop = Stop.MAXITER
         else:
-            stop = Stop.MAXIMUM if decrement < _STALLED else Stop.STUCK
-        return Optimum(self.point, self.information, self.beta_moves, obstacle or stop, iteration)
+            stop = Stop.MAXIMUM if is_done or decrement < _STALLED else Stop.STUCK
+        found = self.point, self.information, self.beta_moves
+        return Optimum(*found, obstacle or stop, self.iterations)

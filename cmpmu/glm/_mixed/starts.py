@@ -14,6 +14,7 @@ from .modes import Parameters
 
 _ROUNDS = 4
 _FIRST_SD = 0.5
+_FIRST_CORRELATION = 0.6  # of a serial effect, over its usual gap
 _FIRST_SLOPE = 0.2  # the sd of what a slope adds to the log mean within a level
 _FAR = 0.3  # a column's sd within the levels, as a share of its size
 _MOST_NU = 10.0  # a larger first nu would give the effects many modes
@@ -21,13 +22,24 @@ _MOST_NU = 10.0  # a larger first nu would give the effects many modes
 
 def _rescale(design: EffectsDesign, theta: Floats, effects: Floats, shares: Floats) -> None:
     """Apply MacKay's update, in which an effect counts for the share that the data determine."""
+    squares = effects * design.prior_at(theta).times(effects)
     for place in design.places:
-        own = effects[place.effects].reshape(-1, len(place.to_raw))
-        variances = (own**2).sum(axis=0) / np.maximum(shares[place.columns], 1e-9)
-        ratios = np.sqrt(variances).clip(0.5, 2)
-        own /= ratios
+        width = len(place.to_raw)
+        sums = squares[place.effects].reshape(-1, width).sum(axis=0)
+        ratios = np.sqrt(sums / np.maximum(shares[place.columns], 1e-9)).clip(0.5, 2)
+        effects[place.effects].reshape(-1, width)[:] /= ratios
         for column, ratio in enumerate(ratios, place.columns.start):
-            theta[design.entries[1] == column] *= ratio
+            theta[np.flatnonzero(design.entries[1] == column)] *= ratio
+
+
+def first_theta(
+    design: EffectsDesign,
+    deviations: Floats | float = _FIRST_SD,
+    correlation: float = _FIRST_CORRELATION,
+) -> Floats:
+    """Return independent columns with these standard deviations, and one serial correlation."""
+    entries = np.broadcast_to(deviations, design.z.shape[1])[design.entries[0]] * design.is_diagonal
+    return np.r_[entries, [serial.decay.angle_for(correlation) for serial in design.serials]]
 
 
 def first_thetas(design: EffectsDesign) -> Iterator[Floats]:
@@ -51,7 +63,7 @@ def first_thetas(design: EffectsDesign) -> Iterator[Floats]:
                     far[-1][place.columns] = np.hypot(_FIRST_SD, _FIRST_SLOPE * shares / within)
     together = [np.max(far, axis=0)] if len(far) > 1 else []
     for own in (deviations, *far, *together):
-        yield own[design.entries[0]] * design.is_diagonal
+        yield first_theta(design, own)
 
 
 def starting_point(
@@ -61,7 +73,7 @@ def starting_point(
     problem, design, params = white.problem, parameters.design, first_point(white).params.copy()
     at, y = problem.slices[MEAN], problem.y
     counted = problem.row_weights * (y > 0 if problem.family.has_zero_part else 1)
-    theta = _FIRST_SD * design.is_diagonal if theta is None else theta.copy()
+    theta = first_theta(design) if theta is None else theta.copy()
     effects = np.zeros(design.size)
     base: Floats = problem.predictors[MEAN].matrix @ params[at] + parameters.offset
     if parameters.skipped:
@@ -71,12 +83,12 @@ def starting_point(
     most_nu = _MOST_NU if problem.family.zeros is None else _MOST_NU / 4
 
     for _ in range(_ROUNDS):
-        columns = design.columns(theta)
+        columns, prior = design.columns(theta), design.prior_at(theta)
         mu = np.exp(base + design.times(columns, effects))
         weights, slopes = nu * counted * mu, nu * counted * (y - mu)
-        if (factor := Cholesky.of(design, columns, weights)) is None:
+        if (factor := Cholesky.of(design, columns, weights, prior)) is None:
             break
-        step = factor.solve(design.transposed(columns, slopes, -design.prior * effects))
+        step = factor.solve(design.transposed(columns, slopes, -prior.times(effects)))
         change = design.times(columns, step)
         length = 2 / max(abs(change).max(), 2)
         effects += length * step

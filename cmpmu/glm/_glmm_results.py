@@ -1,0 +1,449 @@
+"""The results of a regression with random effects."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._core import Floats
+from .._frames import as_frame
+from .._progress import Progress
+from ..dist._types import Frozen
+from ._analysis import mixed_checks, plots
+from ._analysis.averages import WithEffects, columns_of, with_effects
+from ._analysis.diagnostics import SimulationTest
+from ._analysis.effects import average_effects
+from ._analysis.fitted import Fitted, critical_value, labelled
+from ._analysis.likelihood_ratio import null_problem
+from ._analysis.prediction import (
+    NewRows,
+    Prediction,
+    Which,
+    averaged,
+    draw,
+    read_counts,
+    read_which,
+)
+from ._analysis.random_effects import RandomRows, random_rows
+from ._analysis.summary import SummaryTable, few_groups_advice, method_note, random_effects_table
+from ._analysis.variances import (
+    Limits,
+    correlation_table,
+    limits_of,
+    sd_table,
+    serial_table,
+    variance_parts,
+)
+from ._data.new_rows import NewData
+from ._engine import Estimates, refit_mixed
+from ._fitting.problem import Problem
+from ._likelihoods import Likelihood
+from ._mixed.fit import Method
+from ._mixed.limits import Profiles
+from ._mixed.solution import solution_of
+from ._options import Column, DataLike, RandomState, require_effects, with_advice
+from ._predictors import MEAN
+from ._results import Results, computed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ._glmm import GLMM
+
+_NOT_OFFERED = {
+    **dict.fromkeys(
+        ["leverage", "cooks_distance", "get_influence"],
+        "rows that share a random effect cannot be deleted one at a time. Look at random_effects, "
+        "or refit without a group",
+    ),
+    "null_deviance": "the null model's effects would take over the covariates' part. Use llnull",
+}
+_USUAL_ALPHA = 0.05
+
+
+class GLMMResults(Results):
+    """A fitted `GLMM`.
+
+    The PIT, quantile residuals and their plots are given one draw of the effects from their
+    distribution given the counts, which makes them uniform or normal if the model is right. Other
+    residuals and the deviance are given the fitted effects.
+
+    Attributes
+    ----------
+    params, bse, nu, converged, at_boundary
+        As for `GLM`. Standard errors are from the observed information.
+    llf, aic, aicc, bic
+        The criteria count the variances and correlations too. With `reml`, `llf` is the
+        restricted likelihood, and the criteria are those of a fit by maximum likelihood.
+    n_groups : dict
+        The number of levels of each grouping. A serial effect has one for each time of each series.
+    nodes : int
+        The nodes of the quadrature that gave the estimates; 1 if Laplace's approximation did.
+
+    Examples
+    --------
+    >>> from cmpmu import GLMM
+    >>> data = {"y": [1, 2, 4, 2, 9, 7, 12, 10, 4, 6, 3, 5], "site": list("aaaabbbbcccc")}
+    >>> GLMM.from_formula("y ~ 1 + (1 | site)", data).fit().n_groups
+    {'site': 3}
+    """
+
+    model: "GLMM"
+    _kept_without_rows = (*Results._kept_without_rows, "_usual_limits", "_variance_parts")
+
+    def __init__(self, model: "GLMM", estimates: Estimates) -> None:
+        super().__init__(model, estimates)
+        assert model._schema.groups is not None
+        self._groups, self._groupings = model._schema.groups, model._problem.groupings
+        self._components, self.nodes = estimates.components, estimates.nodes
+        self.n_groups = {grouping.name: grouping.size for grouping in self._groupings}
+
+    def _given_effects(self, effects: Sequence[Floats]) -> Problem:
+        """Return the fitted rows with these effects, level by level, in their offset."""
+        pairs = zip(self._groupings, effects, strict=True)
+        shift = sum((g.columns.matrix * own[g.codes]).sum(axis=1) for g, own in pairs)
+        return self.model._problem.shifted(MEAN, shift)
+
+    @cached_property
+    def _fitted_by_df(self) -> dict[float, Fitted]:
+        return {}
+
+    @property
+    def _fitted(self) -> Fitted:
+        """Kept, since it holds the effects' distribution once that is found."""
+        plain, known = super()._fitted, self._fitted_by_df
+        if plain.df not in known:
+            problem = self._given_effects([component.modes for component in self._components])
+            known[plain.df] = replace(plain, problem=problem)
+        return known[plain.df]
+
+    def _for_checks(self, random_state: RandomState = 0) -> tuple[Fitted, RandomState]:
+        fitted, rng = self._with_rows, np.random.default_rng(cast(Any, random_state))
+        return replace(fitted, problem=self._given_effects(fitted.posterior.draw(rng))), rng
+
+    def _simulation_test(
+        self, subject: str, simulations: int, alternative: str, random_state: RandomState
+    ) -> SimulationTest:
+        measure = mixed_checks.MEASURES[subject]
+        options = simulations, alternative, random_state
+        return mixed_checks.mixed_simulation_test(self._with_rows, measure, *options)
+
+    @cached_property
+    def _own_likelihood(self) -> Likelihood:
+        estimates, model = self._estimates, self.model
+        found = estimates.llf, estimates.nodes, estimates.accuracy
+        return Likelihood.of_mixed(*found, lambda: model._whole_problem, self.reml)
+
+    @cached_property
+    def _ml_likelihood(self) -> Likelihood:
+        if not self.reml:
+            return self._own_likelihood
+        method = Method(reml=False, nodes=self._estimates.given_nodes)
+        return Likelihood.of_refit(self.model._whole_problem, method)
+
+    def _likelihood(self, reml: bool) -> Likelihood:
+        return self._own_likelihood if reml else self._ml_likelihood
+
+    @cached_property
+    def _ml_llf(self) -> float:
+        return self._ml_likelihood.for_criteria
+
+    def _comparable(self, problem: Problem, reml: bool) -> float:
+        own = self._likelihood(reml)
+        method = Method(
+            reml, self._estimates.given_nodes, may_keep_laplace=not own.is_by_quadrature
+        )
+        gain = own.gain_over(Likelihood.of_refit(problem, method))
+        return (self.llf if reml else self._ml_llf) - gain
+
+    def _independent_rows(self, member: str) -> NoReturn:
+        raise ValueError(f"{member} is not offered for a mixed model: {_NOT_OFFERED[member]}")
+
+    def _by_level(self, values: list[Floats]) -> dict[str, pd.DataFrame]:
+        parts = zip(self._groupings, values, self._groups.levels(), strict=True)
+        return {
+            g.name: pd.DataFrame(own, levels, g.columns.names, copy=True)
+            for g, own, levels in parts
+        }
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, its levels' conditional modes, on the scale of the log mean."""
+        return self._by_level([component.modes for component in self._components])
+
+    @property
+    def random_effects_se(self) -> dict[str, pd.DataFrame]:
+        """The modes' conditional standard deviations, which take the estimates as known."""
+        return self._by_level([component.mode_errors for component in self._components])
+
+    def _new_limits(self, alpha: float) -> Limits:
+        problem, estimates = self.model._problem, self._estimates
+        with Progress("profiles") as tick:
+            found = problem, estimates.params, self._components, Method(self.reml, self.nodes)
+            profiles = Profiles(*found, tick) if problem.size and self.converged else None
+            return limits_of(self._groupings, self._components, alpha, profiles)
+
+    @cached_property
+    def _usual_limits(self) -> Limits:
+        return self._new_limits(_USUAL_ALPHA)
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """For each group and term, the standard deviation of the effects, with 95% limits.
+
+        The limits follow the profile likelihood, so the first call takes a few more fits.
+        """
+        return sd_table(self._groupings, self._components, self._usual_limits)
+
+    @property
+    def serial_parameters(self) -> pd.DataFrame:
+        """For each serial effect, its `rho` or its `range`, with 95% limits by the profile.
+
+        The correlation over a time t is rho ** t, or exp(-t / range). For dates, the column `unit`
+        says what t counts.
+        """
+        return serial_table(self._groupings, self._components, self._usual_limits)
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """For each two effects of one term, their correlation, with 95% limits."""
+        return correlation_table(self._groupings, self._components, _USUAL_ALPHA)
+
+    @cached_property
+    def _variance_parts(self) -> tuple[float, float, float]:
+        problem, method = self.model._whole_problem, Method(self.reml, self._estimates.given_nodes)
+        null_intercept = solution_of(refit_mixed(null_problem(problem), method)[0]).params[0]
+        parts = variance_parts(problem, self._estimates.params, self._components, null_intercept)
+        return parts.fixed, parts.random, parts.residual
+
+    @computed
+    def icc(self) -> float:
+        """The intraclass correlation: the groups' share of what the fixed effects leave.
+
+        It is Nakagawa's adjusted one, on the scale of the log mean, for all groupings together.
+        """
+        _, random, residual = self._variance_parts
+        return random / (random + residual)
+
+    @computed
+    def rsquared_marginal(self) -> float:
+        """Nakagawa's R-squared: the fixed effects' share of the variance of the log counts."""
+        return self._variance_parts[0] / sum(self._variance_parts)
+
+    @computed
+    def rsquared_conditional(self) -> float:
+        """The share of the fixed and the random effects together."""
+        return 1 - self._variance_parts[2] / sum(self._variance_parts)
+
+    def _with_random(
+        self, new: NewData, effects: str, choices: tuple[str, ...]
+    ) -> tuple[NewRows, RandomRows]:
+        require_effects(effects, choices)
+        if effects != "zero" and new.exog is not None and not new.transform:
+            raise ValueError("a design matrix has no groups, so it needs effects='zero'")
+        rows = self.model._new_rows(new)
+        frame = None if new.exog is None or effects == "zero" else as_frame(new.exog)
+        return rows, random_rows(self._fitted, frame, effects)
+
+    def _given(
+        self, new: NewData, effects: str, choices: tuple[str, ...]
+    ) -> tuple[NewRows, RandomRows]:
+        """Return the rows with their known effects in the offset, and all their effects."""
+        rows, random = self._with_random(new, effects, choices)
+        return rows._replace(problem=rows.problem.shifted(MEAN, random.known())), random
+
+    @with_advice
+    def predict(
+        self,
+        exog: DataLike = None,
+        which: Which = "mean",
+        *,
+        effects: Literal["fitted", "zero", "average"] = "fitted",
+        y_values: ArrayLike | None = None,
+        offset: Column = None,
+        exposure: Column = None,
+        exog_nu: DataLike = None,
+        exog_zi: DataLike = None,
+        exog_infl: DataLike = None,
+        transform: bool = True,
+    ) -> Any:
+        """Predict for new rows, as a `GLM`'s results do.
+
+        `effects` is "fitted", for the rows' own groups; "zero", for a typical group; or "average",
+        over the population of groups. The last two need no column of groups. With "fitted", a
+        new level is averaged over the population, with a warning. A serial effect at a time that
+        was not fitted is a forecast, averaged over its uncertainty.
+        """
+        quantity = read_which(which, self.model._problem)
+        new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
+        rows, random = self._given(new, effects, ("fitted", "zero", "average"))
+        counts = read_counts(quantity, y_values, self.model._rows, rows)
+        values = averaged(
+            rows.problem, self._estimates.params, random.variances(), quantity, counts
+        )
+        return labelled(values.T, rows.labels, counts)
+
+    @with_advice
+    def get_prediction(
+        self,
+        exog: DataLike = None,
+        *,
+        effects: Literal["fitted", "zero", "average"] = "fitted",
+        which: Which | None = None,
+        average: bool = False,
+        agg_weights: ArrayLike | None = None,
+        y_values: ArrayLike | None = None,
+        row_labels: Sequence[Hashable] | ArrayLike | None = None,
+        offset: Column = None,
+        exposure: Column = None,
+        exog_nu: DataLike = None,
+        exog_zi: DataLike = None,
+        exog_infl: DataLike = None,
+        transform: bool = True,
+    ) -> Prediction:
+        """Return predictions with intervals, as for a `GLM`. `effects` is as in `predict`.
+
+        With "fitted", the limits of a mean are for the row's own group. They allow for the errors
+        of its effects, and for what is new in a new level or at a new time. With "average", they
+        are for the population's mean. Those of a count allow for the unknown effects in both.
+        """
+        new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
+        rows, random = self._with_random(new, effects, ("fitted", "zero", "average"))
+        fitted, new_variances = self._fitted, None
+        if effects != "zero":
+            fitted = with_effects(fitted, random)
+            rows = rows._replace(problem=WithEffects.of(rows.problem, columns_of(random)))
+        if effects == "fitted":
+            new_variances = np.sum([part.population_variances for part in random.parts], axis=0)
+            if average and np.nanmax(new_variances, initial=0.0):
+                raise ValueError(
+                    "average=True has no limits for new levels or times, whose effects go "
+                    "together. Average the draws of simulate, or pass effects='average'"
+                )
+        options = which, average, agg_weights, y_values, row_labels, exog is None
+        return self._prediction(fitted, rows, *options, None if average else new_variances)
+
+    def marginal_effects(
+        self, alpha: float = 0.05, *, effects: Literal["average", "fitted", "zero"] = "average"
+    ) -> pd.DataFrame:
+        """Return each variable's effect on the mean count, as a `GLM`'s results do.
+
+        The mean is over the population of groups; or with `effects`, given each row's "fitted"
+        effects, or for a typical group. A variable also acts through its random slopes.
+        """
+        require_effects(effects, ("average", "fitted", "zero"))
+        fitted, problem = self._with_rows, self.model._problem
+        if effects == "zero":
+            return average_effects(replace(fitted, problem=problem), alpha)
+        random = random_rows(fitted, None, effects)
+
+        def move_slopes(moved: Problem, name: str, values: Any) -> Problem:
+            columns = self._groups.columns_with(name, values, self._groupings)
+            parts = [p._replace(columns=own) for p, own in zip(random.parts, columns, strict=True)]
+            return WithEffects.of(moved, columns_of(RandomRows(parts)))
+
+        problem = WithEffects.of(problem, columns_of(random))
+        return average_effects(
+            replace(with_effects(fitted, random), problem=problem), alpha, move_slopes
+        )
+
+    @with_advice
+    def get_distribution(
+        self,
+        exog: DataLike = None,
+        *,
+        effects: Literal["fitted", "zero"] = "fitted",
+        offset: Column = None,
+        exposure: Column = None,
+        exog_nu: DataLike = None,
+        exog_zi: DataLike = None,
+        exog_infl: DataLike = None,
+        transform: bool = True,
+    ) -> Frozen:
+        """Return the frozen distribution of each row's count, at "fitted" or "zero" effects."""
+        new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
+        rows, random = self._given(new, effects, ("fitted", "zero"))
+        if np.nanmax(random.variances(), initial=0.0):
+            raise ValueError(
+                "at a new level or time, counts have no such distribution: use which='prob'"
+            )
+        return self._frozen(rows)
+
+    @with_advice
+    def simulate(
+        self,
+        exog: DataLike = None,
+        size: int | None = None,
+        random_state: RandomState = None,
+        *,
+        effects: Literal["fitted", "zero", "new"] = "fitted",
+        offset: Column = None,
+        exposure: Column = None,
+        exog_nu: DataLike = None,
+        exog_zi: DataLike = None,
+        exog_infl: DataLike = None,
+        transform: bool = True,
+    ) -> Any:
+        """Draw a count for each row, or `size` columns of them.
+
+        `effects` is "fitted", "zero", or "new": each column then has a fresh effect for each level.
+        With "fitted", a serial effect is forecast at new times, along one path for each column.
+        """
+        new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
+        rows, random = self._given(new, effects, ("fitted", "zero", "new"))
+        is_legacy = isinstance(random_state, np.random.RandomState)
+        rng = random_state if is_legacy else np.random.default_rng(cast(Any, random_state))
+        draws = np.empty((len(rows.problem.y), 1 if size is None else size))
+        for column in draws.T:
+            own = rows._replace(problem=rows.problem.shifted(MEAN, random.draw(rng)))
+            column[:] = draw(self._frozen(own), None, rng)
+        counts: Any = draws if np.isnan(draws).any() else draws.astype(np.int64)
+        return labelled(counts[:, 0] if size is None else counts, rows.labels)
+
+    def plot_random_effects(
+        self,
+        group: str | None = None,
+        alpha: float = 0.05,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
+        """Draw a caterpillar plot of one grouping, by default the first."""
+        group = self._groupings[0].name if group is None else group
+        if group not in self.n_groups:
+            raise ValueError(f"group must be one of {list(self.n_groups)}, not {group!r}")
+        bound = critical_value(alpha, np.inf)
+        return plots.caterpillar(
+            self.random_effects[group], self.random_effects_se[group], bound, ax
+        )
+
+    @property
+    def _title(self) -> str:
+        method = "Laplace" if self.nodes == 1 else f"Quadrature, {self.nodes} Nodes"
+        return f"{self.model._problem.family.title} Mixed Model Results ({method})"
+
+    def _advice(self) -> list[str]:
+        estimates, serial = self._estimates, [g.name for g in self._groupings if g.timeline]
+        integrated = (estimates.accuracy and estimates.accuracy.integrated) or self.n_groups
+        notes = [method_note(self.nodes, estimates.accuracy, is_filter=list(integrated) == serial)]
+        if not self.reml and self._ml_llf != estimates.llf:
+            notes.append(
+                f"AIC and BIC use the log-likelihood by that quadrature, {self._ml_llf:.2f}"
+            )
+        has_t = self._fitted.satterthwaite is not None
+        if has_t:
+            notes.append("The degrees of freedom are Satterthwaite's")
+        return notes + few_groups_advice(self._groupings, has_t, self.reml)
+
+    def _more_tables(self, alpha: float) -> list[SummaryTable]:
+        limits = self._usual_limits if alpha == _USUAL_ALPHA else self._new_limits(alpha)
+        parts = self._groupings, self._components
+        tables = (
+            sd_table(*parts, limits),
+            correlation_table(*parts, alpha),
+            serial_table(*parts, limits),
+        )
+        return [random_effects_table(*tables, self.n_groups, alpha)]

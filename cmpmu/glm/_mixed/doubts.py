@@ -1,0 +1,148 @@
+"""The warnings of a mixed fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..._checks import BoundaryWarning
+from ..._core import Floats
+from .._predictors import DISPERSION
+from .design import Serial
+from .fit import HARMLESS, Accuracy, is_rippled
+from .laplace import MixedFit
+from .optimiser import Stop
+from .solution import MixedSolution
+
+_CANCELLED = 5.0  # the size of the effects, over that of their sum
+_CONFOUNDED = 0.7  # a correlation of the estimates of nu and of a serial effect's sd
+_PRECISE = 0.1  # a standard error of log nu, and of log sd, at which that does no harm
+_VAGUE = 0.5  # a standard error of log nu
+_CHECK = "Leave out nodes=1, and the fit will check and correct it"
+
+
+def _unchecked_doubts(fit: MixedFit, is_nu_finite: bool) -> Iterator[str]:
+    """Name the signs of a poor approximation that show without the check."""
+    mode = fit.optimum.point.mode
+    if fit.objective.is_clipped:
+        yield (
+            "Laplace's approximation breaks down here, as some counts are far from their sharp "
+            "means. The fit uses a form of it in which no row has negative curvature, and corrects "
+            f"its log-likelihood by quadrature. {_CHECK}"
+        )
+    elif (is_sharp := is_rippled(mode)).mean() > 0.1 and is_nu_finite:
+        nu = np.broadcast_to(mode.setting.rows.nu, is_sharp.shape)[is_sharp].mean()
+        yield (
+            f"nu is large ({nu:.3g}) for such small counts, so a group's likelihood is rippled and "
+            f"the approximation may be off by 0.1 or more. {_CHECK}"
+        )
+
+
+def _in_errors(distance: float) -> str:
+    return f"about {distance:.2g} standard errors" if distance < 100 else "an unknown amount"
+
+
+def _checked_doubts(fit: MixedFit, accuracy: Accuracy) -> Iterator[str]:
+    objective, error = fit.objective, _in_errors(accuracy.laplace_error)
+    if objective.rule is None:
+        if not accuracy.laplace_error < HARMLESS or objective.is_clipped:
+            yield f"Laplace's approximation is off by {error}, and quadrature could not correct it"
+        return
+    if accuracy.integrated:
+        rest = "the other effects"
+        if not objective.rule.is_held[: objective.design.fixed.start].any():
+            rest = "REML's integral over the coefficients"
+        yield (
+            f"Laplace's approximation was off by {error}. The fit corrects that for the effects of "
+            f"{list(accuracy.integrated)}, but keeps the approximation for {rest}, so part of the "
+            "error may remain"
+        )
+    if not (accuracy.has_enough_nodes or fit.optimum.stop is Stop.INFINITE_NU):
+        bse = f"their standard errors by {accuracy.bse_error:.0%}, " if accuracy.bse_error else ""
+        cure = "Raise nodes, or leave it out"
+        if accuracy.is_automatic:
+            cure = "More would take too long: simplify the random effects, or fix nu"
+        yield (
+            f"{objective.nodes} nodes are too few here: the approximation may move the estimates "
+            f"by {_in_errors(accuracy.nodes_error)}, {bse}and llf by {accuracy.llf_error:.2g}. "
+            f"{cure}"
+        )
+
+
+def _confounding(fit: MixedFit, root: Floats, serial: Serial) -> str:
+    """Return any evidence that the data cannot tell a serial effect from nu."""
+    parameters, design, point = fit.objective.parameters, fit.objective.design, fit.optimum.point
+    at, skipped = fit.white.problem.slices[DISPERSION], parameters.skipped
+    of_nu = root[at.start - skipped : at.stop - skipped]
+    nu_error = np.linalg.norm(of_nu, axis=1).min()
+    has_few_rows_each = len(point.mode.eta) < 1.5 * design.groupings[serial.grouping].size
+    is_vague = fit.optimum.stop is Stop.INFINITE_NU or nu_error > _VAGUE
+    # Rare counts say little of nu in any model.
+    if has_few_rows_each and is_vague and np.median(np.exp(point.mode.eta)) > 1:
+        return "the effect may hold all of the counts' spread"
+    place = parameters.theta.start + design.diagonal_entry(serial.grouping)
+    error, sd = np.linalg.norm(root[place]), abs(point.outer[place])
+    shared = of_nu.T @ np.linalg.lstsq(of_nu.T, root[place], rcond=None)[0]
+    correlation = np.linalg.norm(shared) / error
+    if correlation > _CONFOUNDED and max(error / sd, nu_error) > _PRECISE:
+        return f"the estimates of nu and of its sd have a correlation of {correlation:.2f}"
+    return ""
+
+
+def _effects_that_do_nus_job(
+    fit: MixedFit, solution: MixedSolution, is_checked: bool
+) -> Iterator[str]:
+    problem, design = fit.white.problem, fit.objective.design
+    for grouping in design.groupings:
+        has_one_row_each = grouping.size == problem.row_weights.sum() and not grouping.timeline
+        if has_one_row_each and (problem.estimates_nu or not is_checked):
+            yield (
+                f"{grouping.name!r} has a level for each row. Such an effect does nu's job, so the "
+                "two are hard to tell apart, and Laplace's approximation is poor. Drop that term, "
+                "or fix nu and use the default nodes"
+            )
+    for serial in design.serials if problem.estimates_nu else ():
+        if evidence := _confounding(fit, solution.outer_root, serial):
+            yield (
+                f"nu and the effect {design.groupings[serial.grouping].name} are hard to tell "
+                f"apart: {evidence}. What is new in that effect at each time widens the counts, as "
+                "a smaller nu does. Fix nu, as by nu=1, or drop that term"
+            )
+
+
+def _cancelling_effects(fit: MixedFit) -> Iterator[str]:
+    """Find independent effects that are each far larger than their sum on the fitted rows."""
+    design, mode = fit.objective.design, fit.optimum.point.mode
+    for grouping, place in zip(design.groupings, design.places, strict=True):
+        if len(grouping.correlated) > 1:
+            at = place.columns
+            parts = mode.setting.columns[:, at] * mode.effects[design.index[:, at]]
+            size, of_sum = np.sqrt((parts**2).sum(axis=1).mean()), parts.sum(axis=1).std()
+            left = min(of_sum, mode.eta.std())  # fixed effects may take up much of the sum
+            if size > _CANCELLED * (left + 0.2):
+                yield (
+                    f"the effects {grouping.columns.names} of {grouping.name!r} are huge, and "
+                    "cancel on the data. They are independent where the slope's column is 0, far "
+                    "from the data, so means for a typical or a new group are of no use. Centre "
+                    "that column, or write | in place of ||"
+                )
+
+
+@np.errstate(all="ignore")  # a standard deviation may be 0
+def warnings_for(
+    fit: MixedFit, solution: MixedSolution, accuracy: Accuracy | None, converged: bool
+) -> list[Warning]:
+    boundaries, stop = solution.boundaries, fit.optimum.stop
+    warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in boundaries]
+    is_nu_finite = not any("nu runs to infinity" in boundary.message for boundary in boundaries)
+    doubts = [*_effects_that_do_nus_job(fit, solution, accuracy is not None)]
+    if accuracy is None:
+        doubts += _unchecked_doubts(fit, is_nu_finite)
+    else:
+        doubts += _checked_doubts(fit, accuracy)
+    warned += map(UserWarning, [*doubts, *_cancelling_effects(fit)])
+    if not converged and stop is not Stop.INFINITE_NU:  # an infinite nu has its own warning
+        cure = "Raise maxiter" if stop is Stop.MAXITER else "Simplify the random effects"
+        message = f"the fit did not converge in {fit.optimum.iterations} iterations. {cure}"
+        warned.append(ConvergenceWarning(message))
+    return warned
