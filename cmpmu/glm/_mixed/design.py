@@ -56,6 +56,7 @@ class EffectsDesign:
     """
 
     _order: tuple[list[int], int]
+    places: list[Place]
     serials: list[Serial]
 
     def __init__(

@@ -37,6 +37,8 @@ _MOST_BESIDE_HELD = 65
 _CORRECTING_NODES = 41
 _SHARP = 8.0  # above this nu, the likelihood of small counts ripples between them
 _FEW_STEPS = 10
+_WIDE = 0.15, 0.35  # variances of a log mean given the counts, at which the check takes more nodes
+_NEAR_TWO_MODES = 0.5  # a `determinant_loss`
 _RIDGE = 1e-3  # on the information, so that a flat direction has no endless step
 
 
@@ -102,9 +104,8 @@ def _ladder(rule: Rule, rows: int) -> list[int]:
     if isinstance(rule, Filter):
         steps, most = [13, *_LADDER[4:-1]], _MAX_FILTER_WORK / rows
     else:
-        steps, most = list(_LADDER), min(_MAX_POINTS, _MAX_WORK / rows)
-        steps[0] += rule.dimensions == 1
-        steps[1] += rule.dimensions == 1
+        steps = [5, 7, 11, *_LADDER[3:]] if rule.dimensions == 1 else list(_LADDER)
+        most = min(_MAX_POINTS, _MAX_WORK / rows)
     if rule.is_held.any():  # each evaluation then takes several integrals
         steps = [nodes for nodes in steps if nodes <= _MOST_BESIDE_HELD]
     return steps[:2] + [nodes for nodes in steps[2:] if nodes**rule.dimensions <= most]
@@ -133,6 +134,17 @@ def _distance(climber: QuasiNewton, first: Marginal, second: Marginal) -> float:
     return float(np.sqrt(max(square, 0.0)))
 
 
+def _checking_ladder(rule: Rule, point: Marginal) -> list[int]:
+    """Leave out the few nodes that could miss a wide effect's skew, ripples, or a second mode."""
+    ladder = _ladder(rule, len(point.mode.eta))
+    skipped = int(np.searchsorted(_WIDE, point.variance))
+    if _is_rough(point.mode) or point.determinant_loss > _NEAR_TWO_MODES:
+        skipped = len(_WIDE)
+    if rule.dimensions > 2 or isinstance(rule, Filter):
+        skipped //= 2
+    return ladder[min(skipped, len(ladder) - 1) :]
+
+
 def _at_optimum(fit: MixedFit, tick: Tick) -> QuasiNewton:
     return QuasiNewton(fit.objective, fit.optimum.point, tick, fit.optimum.information)
 
@@ -140,7 +152,8 @@ def _at_optimum(fit: MixedFit, tick: Tick) -> QuasiNewton:
 def _check_sample(fit: MixedFit, climber: QuasiNewton) -> tuple[float, float]:
     """Return the same from a sample of the groups; an endless error if there is none."""
     parameters, whole = climber.parameters, fit.optimum.point
-    if parameters.skipped or not splits(parameters.design.groupings):
+    has_odd_groups = whole.determinant_loss > _NEAR_TWO_MODES  # which a sample may miss
+    if parameters.skipped or has_odd_groups or not splits(parameters.design.groupings):
         return np.inf, 0.0
     if (found := sample_of(parameters, whole.mode)) is None:
         return np.inf, 0.0
@@ -148,7 +161,7 @@ def _check_sample(fit: MixedFit, climber: QuasiNewton) -> tuple[float, float]:
     if (plain := Objective(sample).from_effects(whole.outer, effects)) is None:
         return np.inf, 0.0
     rule = rule_for(sample.design, plain.mode)
-    nodes = _ladder(rule, sample.problem.size)[0]
+    nodes = _checking_ladder(rule, plain)[0]
     if (exact := IntegratedObjective(sample, rule, nodes).at_mode(plain.mode)) is None:
         return np.inf, 0.0
     scaled = whole._replace(gradient=whole.gradient + multiple * (exact.gradient - plain.gradient))
@@ -158,14 +171,11 @@ def _check_sample(fit: MixedFit, climber: QuasiNewton) -> tuple[float, float]:
 def _check_laplace(fit: MixedFit, tick: Tick) -> tuple[float, float]:
     """Return the error of the estimates, and how much higher the exact likelihood's top is."""
     climber, start = _at_optimum(fit, tick), fit.optimum.point
-    # A few nodes can miss ripples, or a group's second mode.
-    is_rough = _is_rough(start.mode) or start.determinant_loss > 0.5
-    error, shortfall = (np.inf, 0.0) if is_rough else _check_sample(fit, climber)
+    error, shortfall = _check_sample(fit, climber)
     if error < 0.85 * HARMLESS:
         return error, shortfall
-    rule = rule_for(fit.objective.design, start.mode)
-    ladder, before = _ladder(rule, len(start.mode.eta)), start
-    for nodes in ladder[min(2, len(ladder) - 1) :] if is_rough else ladder:
+    rule, before = rule_for(fit.objective.design, start.mode), start
+    for nodes in _checking_ladder(rule, start):
         objective = IntegratedObjective(climber.parameters, rule, nodes, enough=2e-3)
         if (point := objective.at_mode(before.mode)) is None:
             return np.inf, 0.0

@@ -28,6 +28,7 @@ class Marginal(NamedTuple):
     value: float
     gradient: Floats
     determinant_loss: float  # the most that one row's wrong curvature divides det(H) by, less 1
+    variance: float  # of a row's log mean given the counts, on average
     held_gradient: Floats | float = 0.0  # of a rule's integral, in the effects that it holds
 
     @property
@@ -101,7 +102,7 @@ class Objective:
             return None
         inverse, products = factor.inverse(columns)
         variances = np.einsum("ij,ij->i", products, columns)
-        determinant_loss = float(-(weights * variances).min())
+        signs = float(-(weights * variances).min()), float(variances.mean())
         if self.rule is not None:
             products[:, self.rule.columns] += integral.products
             variances = np.einsum("ij,ij->i", products, columns)
@@ -125,7 +126,7 @@ class Objective:
         value += (design.fixed.stop - design.fixed.start) * np.log(2 * np.pi) / 2
         if not np.isfinite(value + gradient.sum()):
             return None
-        return Marginal(mode, value, gradient, determinant_loss, held_gradient)
+        return Marginal(mode, value, gradient, *signs, held_gradient)
 
     def at_mode(self, mode: Mode | None, known: Marginal | None = None) -> Marginal | None:
         """`known` is given if the parameters are only nudged from its own."""
