@@ -14,9 +14,9 @@ from cmpmu import GLM, GLMM, BoundaryWarning, cmp_mu, truncated_cmp_mu, zi_cmp_m
 from cmpmu.glm._fitting.whitening import whiten
 from cmpmu.glm._mixed.cholesky import Cholesky
 from cmpmu.glm._mixed.design import EffectsDesign
-from cmpmu.glm._mixed.fit import rule_for
 from cmpmu.glm._mixed.marginal import IntegratedObjective, Objective
 from cmpmu.glm._mixed.modes import Parameters
+from cmpmu.glm._mixed.nodes import rule_for
 from cmpmu.glm._mixed.starts import starting_point
 from tests.glm.data import grouped
 from tests.glm.mixed_cases import FITS, data_of, model_of
