@@ -19,9 +19,10 @@ from ._fitting.problem import Problem
 from ._fitting.reml import remaining_bias
 from ._fitting.whitening import spans_a_constant
 from ._linalg.bases import RankError
+from ._mixed.check import Accuracy
 from ._mixed.components import Component
 from ._mixed.doubts import warnings_for
-from ._mixed.fit import Accuracy, Method, fit_mixed, reported_llf
+from ._mixed.fit import Method, fit_mixed, reported_llf
 from ._mixed.laplace import MixedFit
 from ._mixed.satterthwaite import Satterthwaite
 from ._mixed.solution import solution_of

@@ -9,7 +9,7 @@ from ._data.syntax import split_bars
 from ._engine import Request, estimate
 from ._glmm_results import GLMMResults
 from ._mixed.filter import LEAST_NODES
-from ._mixed.fit import most_nodes, splits
+from ._mixed.nodes import most_nodes, splits
 from ._model import Model
 from ._options import Column, DataLike, Missing, with_advice
 from ._predictors import Zeros

@@ -7,7 +7,8 @@ from typing import Self
 
 from ._engine import best_llf, refit_mixed
 from ._fitting.problem import Problem
-from ._mixed.fit import Accuracy, Method, reported_llf
+from ._mixed.check import Accuracy
+from ._mixed.fit import Method, reported_llf
 
 _HARMLESS_GAIN = 0.1, 0.02  # Laplace's error in a gain: so much, and this share of the gain
 _HARMLESS_CRITERION = 0.25

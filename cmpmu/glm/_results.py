@@ -71,7 +71,7 @@ from ._fitting.problem import Problem
 from ._likelihoods import Likelihood
 from ._linalg.matrices import are_equal, require_room, side_by_side
 from ._migration import current_results
-from ._mixed.fit import Accuracy
+from ._mixed.check import Accuracy
 from ._mixed.structures import added_variances
 from ._model import Model
 from ._options import (

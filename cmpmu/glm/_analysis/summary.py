@@ -15,7 +15,7 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
 from .._data.formulas import Formulas
-from .._mixed.fit import Accuracy
+from .._mixed.check import Accuracy
 from .._predictors import Grouping
 from .untyped import StatsmodelsSummary, StatsmodelsSummary2
 

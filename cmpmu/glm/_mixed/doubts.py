@@ -8,9 +8,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ..._checks import BoundaryWarning
 from ..._core import Floats
 from .._predictors import DISPERSION
+from .check import HARMLESS, Accuracy
 from .design import Serial
-from .fit import HARMLESS, Accuracy, is_rippled
 from .laplace import MixedFit
+from .nodes import is_rippled
 from .optimiser import Stop
 from .solution import MixedSolution
 
@@ -48,14 +49,16 @@ def _checked_doubts(fit: MixedFit, accuracy: Accuracy) -> Iterator[str]:
         if not accuracy.laplace_error < HARMLESS or objective.is_clipped:
             yield f"Laplace's approximation is off by {error}, and quadrature could not correct it"
         return
-    if accuracy.integrated:
-        rest = "the other effects"
+    if accuracy.integrated and not accuracy.laplace_error < HARMLESS:
+        left = accuracy.laplace_error * (1 - objective.rule.share)
+        rest = "the other effects, so some error remains"
         if not objective.rule.is_held[: objective.design.fixed.start].any():
-            rest = "REML's integral over the coefficients"
+            rest = "REML's integral over the coefficients, where it does less harm"
+        elif HARMLESS / 2 < left < 100:
+            rest = f"the other effects, where it may still be off by {_in_errors(left)}"
         yield (
             f"Laplace's approximation was off by {error}. The fit corrects that for the effects of "
-            f"{list(accuracy.integrated)}, but keeps the approximation for {rest}, so part of the "
-            "error may remain"
+            f"{list(accuracy.integrated)}, but keeps the approximation for {rest}"
         )
     if not (accuracy.has_enough_nodes or fit.optimum.stop is Stop.INFINITE_NU):
         bse = f"their standard errors by {accuracy.bse_error:.0%}, " if accuracy.bse_error else ""

@@ -11,9 +11,10 @@ from .._fitting.whitening import whiten
 from .._predictors import MEAN, Block, Grouping
 from .components import Component
 from .design import EffectsDesign, whitening
-from .fit import Method, rule_for
+from .fit import Method
 from .marginal import IntegratedObjective, Marginal, Objective
 from .modes import Parameters
+from .nodes import rule_for
 from .optimiser import QuasiNewton, Stop, Tick
 from .posterior import spherical
 
@@ -138,11 +139,6 @@ class Profiles:
         design = top.objective.design
         j, serial = next((j, s) for j, s in enumerate(design.serials) if s.grouping == number)
         place = top.parameters.theta.start + design.angles.start + j
-        ends = 0.0, serial.decay.largest_angle(serial.gaps)
-        best = top.point.outer[place]
-        return np.array(
-            [
-                end if is_past else _limit(top, place, end, bound)
-                for end, is_past in zip(ends, (best <= 0, best >= ends[1]), strict=True)
-            ]
-        )
+        best, largest = top.point.outer[place], serial.decay.largest_angle(serial.gaps)
+        least = 0.0 if best <= 0 else _limit(top, place, 0.0, bound)
+        return np.array([least, largest if best >= largest else _limit(top, place, largest, bound)])

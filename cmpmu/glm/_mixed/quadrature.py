@@ -37,6 +37,8 @@ def _points(nodes: int) -> tuple[Floats, Floats]:
 class Quadrature:
     """`groupings` are numbers of the design's, each nested in the next."""
 
+    share = 1.0
+
     def __init__(self, design: EffectsDesign, groupings: list[int]) -> None:
         self.groupings, self.columns, self.is_held = groupings, [], np.ones(design.size, dtype=bool)
         codes, examples, effects = [], [], []  # for each axis; an example is one row of a level

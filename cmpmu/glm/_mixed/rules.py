@@ -29,6 +29,7 @@ class Rule(Protocol):
     groupings: list[int]
     columns: list[int]  # of z
     is_held: np.ndarray  # for each effect
+    share: float  # of Laplace's error, which is due to the rule's groupings
 
     @property
     def dimensions(self) -> int:

@@ -1,0 +1,100 @@
+"""Which effects a rule integrates, and with how many nodes."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from .._predictors import Grouping
+from .design import EffectsDesign
+from .filter import Filter
+from .marginal import Marginal, clipped_weights
+from .modes import Mode
+from .pattern import is_nested
+from .quadrature import MOST_EFFECTS, Quadrature
+from .rules import Rule
+
+NEAR_TWO_MODES = 0.5  # a `determinant_loss`
+_MOST_NESTED = 5
+_LADDER = 4, 6, 9, 15, 25, 41, 65, 100, 200, 400  # fewer than 4 are no better than Laplace
+_LEAST_TO_FIT = {1: 15, 2: 9}  # by the dimensions
+_MAX_POINTS = 20_000  # for each row
+_MAX_WORK, _MAX_FILTER_WORK = 2 * 10**8, 3 * 10**7  # points of all the rows, in one evaluation
+_MOST_BESIDE_HELD = 65
+_SHARP = 8.0  # above this nu, the likelihood of small counts ripples between them
+_WIDE = 0.15, 0.35  # variances of a log mean given the counts, at which the check takes more nodes
+
+
+def splits(groupings: Sequence[Grouping]) -> bool:
+    """Whether the integral over all the effects is made of small ones."""
+    if any(grouping.timeline for grouping in groupings):
+        return len(groupings) == 1
+    ordered = sorted(groupings, key=lambda grouping: -grouping.size)
+    effects = sum(len(grouping.columns.names) for grouping in groupings)
+    is_small = effects <= MOST_EFFECTS or effects == len(groupings) <= _MOST_NESTED
+    return is_small and all(is_nested(*pair) for pair in pairwise(ordered))
+
+
+def most_nodes(groupings: Sequence[Grouping]) -> int:
+    """Return the most that a user may ask for, where the integral splits."""
+    if groupings[0].timeline:
+        return _LADDER[-2]
+    effects = sum(len(grouping.columns.names) for grouping in groupings)
+    return min(int(_MAX_POINTS ** (1 / effects)), _LADDER[-1])
+
+
+def rule_for(design: EffectsDesign, mode: Mode) -> Rule:
+    """Where the integral does not split, take the grouping for which Laplace's error is largest.
+
+    That error grows with each row's curvature, times the square of its log mean's variance.
+    """
+    if splits(groupings := design.groupings):
+        order = sorted(range(len(groupings)), key=lambda j: -groupings[j].size)
+        return Filter(design, design.serials[0]) if design.serials else Quadrature(design, order)
+    serials = {serial.grouping: serial for serial in design.serials}
+    rules: list[Rule] = [
+        Filter(design, serials[j]) if j in serials else Quadrature(design, [j])
+        for j in range(len(groupings))
+    ]
+    weights = clipped_weights(mode.series.terms)[0]
+    errors = np.array([weights @ rule.row_variances(mode, weights) ** 2 for rule in rules])
+    worst = rules[errors.argmax()]
+    if errors.any():
+        worst.share = errors.max() / errors.sum()
+    return worst
+
+
+def least_to_fit(rule: Rule) -> int:
+    return _LEAST_TO_FIT.get(rule.dimensions, _LADDER[1])
+
+
+def ladder_for(rule: Rule, rows: int) -> list[int]:
+    """Return rising numbers of nodes, as far as the work allows; but at least two."""
+    if isinstance(rule, Filter):
+        steps, most = [13, *_LADDER[4:-1]], _MAX_FILTER_WORK / rows
+    else:
+        steps = [5, 7, 11, *_LADDER[3:]] if rule.dimensions == 1 else list(_LADDER)
+        most = min(_MAX_POINTS, _MAX_WORK / rows)
+    if rule.is_held.any():  # each evaluation then takes several integrals
+        steps = [nodes for nodes in steps if nodes <= _MOST_BESIDE_HELD]
+    return steps[:2] + [nodes for nodes in steps[2:] if nodes**rule.dimensions <= most]
+
+
+def is_rippled(mode: Mode) -> np.ndarray:
+    nu, mu = np.broadcast_arrays(mode.setting.rows.nu, np.exp(mode.eta))
+    return (nu > _SHARP) & (mu < 1.5 * nu)
+
+
+def is_rough(mode: Mode) -> bool:
+    return bool(is_rippled(mode).mean() > 0.1)
+
+
+def checking_ladder(rule: Rule, point: Marginal) -> list[int]:
+    """Leave out the few nodes that could miss a wide effect's skew, ripples, or a second mode."""
+    ladder = ladder_for(rule, len(point.mode.eta))
+    skipped = int(np.searchsorted(_WIDE, point.variance))
+    if is_rough(point.mode) or point.determinant_loss > NEAR_TWO_MODES:
+        skipped = len(_WIDE)
+    if rule.dimensions > 2 or isinstance(rule, Filter):
+        skipped //= 2
+    return ladder[min(skipped, len(ladder) - 1) :]

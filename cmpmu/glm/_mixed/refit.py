@@ -1,0 +1,104 @@
+"""From Laplace's estimates to the maximum of the likelihood by a rule of integration."""
+
+import numpy as np
+
+from .check import distance
+from .filter import Filter
+from .laplace import MixedFit
+from .marginal import IntegratedObjective, Marginal, Objective
+from .modes import saturated_nu
+from .nodes import is_rough, ladder_for, least_to_fit, rule_for
+from .optimiser import Optimum, QuasiNewton, Stop, Tick
+from .rules import Rule
+from .starts import starting_point
+
+_SETTLED = 0.02  # standard errors, and log-likelihood: more nodes would change no more than this
+_FEW_STEPS = 10
+
+
+def _first_climber(laplace: MixedFit, objective: Objective, tick: Tick) -> QuasiNewton | None:
+    """Start from Laplace's estimates, unless they may have strayed.
+
+    The approximation can invent a large nu, where the exact likelihood is too flat to come back.
+    """
+    optimum = laplace.optimum
+    start = objective.at_mode(optimum.point.mode)
+    other = objective.from_effects(*starting_point(laplace.white, objective.parameters))
+    may_have_strayed = laplace.white.problem.estimates_nu and is_rough(optimum.point.mode)
+    if other and (start is None or may_have_strayed or other.value > start.value):
+        return QuasiNewton(objective, other, tick)
+    return start and QuasiNewton(objective, start, tick, optimum.information)
+
+
+def _saturated(point: Marginal) -> float | None:
+    """Return the nu above which the likelihood only grows kinks, if this point is past it."""
+    most = saturated_nu(np.exp(point.mode.eta))
+    return most if np.median(point.mode.setting.rows.nu) > most else None
+
+
+def _without_kinks(objective: Objective, optimum: Optimum, tick: Tick) -> Optimum:
+    """Take the information at a lower nu, if the curvature here is that of kinks."""
+    parameters, point = objective.parameters, optimum.point
+    if (nu := parameters.nu) is None or (most := _saturated(point)) is None:
+        return optimum
+    outer = point.outer.copy()
+    outer[nu] = np.log(most + parameters.shift)
+    if (smooth := objective.near(outer, point)) is None:
+        return optimum
+    information = QuasiNewton(objective, smooth, tick, held=nu).run(_FEW_STEPS).information
+    information[nu] = information[:, nu] = 0
+    information[nu, nu] = abs(optimum.information[nu, nu])
+    return optimum._replace(information=information)
+
+
+def with_enough_nodes(
+    laplace: MixedFit, rule: Rule, maxiter: int, tick: Tick
+) -> tuple[MixedFit, float, float] | None:
+    """Climb with ever more nodes. Also return what the last rise changed: estimates, and llf."""
+    parameters, ladder = laplace.objective.parameters, ladder_for(rule, laplace.white.problem.size)
+    least = min(least_to_fit(rule), ladder[-2])
+    first, *others = (nodes for nodes in ladder if nodes >= least)
+    climber = _first_climber(laplace, IntegratedObjective(parameters, rule, first), tick)
+    if climber is None:
+        return None
+    error, gap, held = np.inf, np.inf, None
+    for nodes in others:
+        rough = climber.run(maxiter, roughly=1e-3)
+        if rough.stop is Stop.INFINITE_NU and parameters.nu is not None:
+            held = parameters.nu  # the others may still be far from their best
+            climber.is_free[held] = False
+            rough = climber.run(maxiter, roughly=1e-3)
+        is_kinked = _saturated(rough.point) is not None
+        finer = IntegratedObjective(parameters, rule, nodes)
+        if (point := finer.at_mode(rough.point.mode)) is None:
+            break
+        error, gap = distance(climber, rough.point, point), abs(point.value - rough.point.value)
+        # Kinks converge slowly, and held effects leave a larger error in any case.
+        enough = _SETTLED if held is None and not rule.is_held.any() else 4 * _SETTLED
+        is_settled = error < enough and gap < enough * max(1, len(point.mode.eta) / 1e4)
+        if is_settled or (not rough.converged and (is_kinked or rough.stop is not Stop.STUCK)):
+            break
+        done, climber = climber.iterations, QuasiNewton(finer, point, tick, climber.model, held)
+        climber.iterations = done
+    optimum = rough if rough.stop is Stop.STUCK and is_kinked else climber.run(maxiter)
+    optimum = _without_kinks(climber.objective, optimum, tick)
+    if held is not None:
+        optimum = optimum._replace(stop=Stop.INFINITE_NU)
+    return MixedFit(laplace.white, climber.objective, optimum), error, gap
+
+
+def with_nodes(laplace: MixedFit, nodes: int, maxiter: int, tick: Tick) -> MixedFit:
+    """Scale the nodes by the plain curvature, as is usual, unless that nears 0 in some level."""
+    parameters, mode = laplace.objective.parameters, laplace.optimum.point.mode
+    rule, found = rule_for(parameters.design, mode), None
+    is_plain = not (isinstance(rule, Filter) or rule.is_held.any())
+    is_plain &= parameters.problem.family.zeros != "inflated" and not laplace.objective.is_clipped
+    for is_clipped in (False, True) if is_plain else (True,):
+        objective = IntegratedObjective(parameters, rule, nodes, is_clipped)
+        if climber := _first_climber(laplace, objective, tick):
+            found = MixedFit(laplace.white, objective, climber.run(maxiter))
+            if found.optimum.stop is not Stop.STUCK:
+                break
+    if found is None:
+        raise ValueError(f"the likelihood is not finite with nodes={nodes}: try the default")
+    return found
