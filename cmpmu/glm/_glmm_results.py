@@ -24,6 +24,7 @@ from ._analysis.prediction import (
     Prediction,
     Which,
     averaged,
+    checked_parameters,
     draw,
     read_counts,
     read_which,
@@ -64,6 +65,7 @@ _NOT_OFFERED = {
     "null_deviance": "the null model's effects would take over the covariates' part. Use llnull",
 }
 _USUAL_ALPHA = 0.05
+_VALUES_AT_ONCE = 2**21
 
 
 class GLMMResults(Results):
@@ -219,7 +221,11 @@ class GLMMResults(Results):
         problem, method = self.model._whole_problem, Method(self.reml, self._estimates.given_nodes)
         null_intercept = solution_of(refit_mixed(null_problem(problem), method)[0]).params[0]
         parts = variance_parts(problem, self._estimates.params, self._components, null_intercept)
-        return parts.fixed, parts.random, parts.residual
+        gradients = problem.jacobian(
+            {kind: np.full(problem.size, kind == MEAN) for kind in problem.predictors}
+        )
+        has_run_off = self._estimates.covariance.lacks_estimate(gradients).any()
+        return np.nan if has_run_off else parts.fixed, parts.random, parts.residual
 
     @computed
     def icc(self) -> float:
@@ -232,7 +238,10 @@ class GLMMResults(Results):
 
     @computed
     def rsquared_marginal(self) -> float:
-        """Nakagawa's R-squared: the fixed effects' share of the variance of the log counts."""
+        """Nakagawa's R-squared: the fixed effects' share of the variance of the log counts.
+
+        It is NaN if a coefficient has no finite estimate, since that variance then has none.
+        """
         return self._variance_parts[0] / sum(self._variance_parts)
 
     @computed
@@ -398,10 +407,17 @@ class GLMMResults(Results):
         rows, random = self._given(new, effects, ("fitted", "zero", "new"))
         is_legacy = isinstance(random_state, np.random.RandomState)
         rng = random_state if is_legacy else np.random.default_rng(cast(Any, random_state))
-        draws = np.empty((len(rows.problem.y), 1 if size is None else size))
-        for column in draws.T:
-            own = rows._replace(problem=rows.problem.shifted(MEAN, random.draw(rng)))
-            column[:] = draw(self._frozen(own), None, rng)
+        mu, *others = checked_parameters(rows.problem, self._estimates.params, rows.labels)
+        draws = np.empty((len(mu), 1 if size is None else size))
+        step = max(_VALUES_AT_ONCE // max(len(mu) + random.values_per_draw, 1), 1)
+        for start in range(0, draws.shape[1], step):
+            own = draws[:, start : start + step]
+            means = np.broadcast_to(
+                mu[:, None] * np.exp(random.draws(own.shape[1], rng)), own.shape
+            )
+            repeated = (np.repeat(p, own.shape[1]) if np.ndim(p) else p for p in others)
+            frozen = rows.problem.family.distribution(means.ravel(), *repeated)
+            own[:] = draw(frozen, None, rng).reshape(own.shape)
         counts: Any = draws if np.isnan(draws).any() else draws.astype(np.int64)
         return labelled(counts[:, 0] if size is None else counts, rows.labels)
 

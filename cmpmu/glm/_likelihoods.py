@@ -19,6 +19,7 @@ class Likelihood:
     """`shortfall` is what the check found a value by Laplace's approximation to lack."""
 
     value: float
+    is_automatic: bool = False  # or else it is exact, or by the nodes that a user chose
     is_by_quadrature: bool = False
     shortfall: float | None = 0.0  # None if it was not checked
     refit_by_quadrature: Callable[[], float] | None = None
@@ -32,11 +33,12 @@ class Likelihood:
         problem: Callable[[], Problem],
         reml: bool,
     ) -> Self:
-        if nodes > 1:
-            return cls(value, is_by_quadrature=True)
+        is_automatic = accuracy is not None and accuracy.is_automatic
+        if is_automatic and nodes > 1:
+            return cls(value, is_automatic, is_by_quadrature=True)
         method = Method(reml, nodes=None, may_keep_laplace=False)
         refit = cache(lambda: reported_llf(refit_mixed(problem(), method)[0]))
-        return cls(value, False, accuracy and accuracy.llf_shortfall, refit)
+        return cls(value, is_automatic, nodes > 1, accuracy and accuracy.llf_shortfall, refit)
 
     @classmethod
     def of_refit(cls, problem: Problem, method: Method) -> Self:
@@ -58,6 +60,8 @@ class Likelihood:
 
     def gain_over(self, other: "Likelihood") -> float:
         gain, (least, share) = self.value - other.value, _HARMLESS_GAIN
+        if not (self.is_automatic or other.is_automatic):
+            return gain
         if not (self.is_by_quadrature or other.is_by_quadrature):
             if self.shortfall is None or other.shortfall is None:
                 return gain

@@ -513,7 +513,8 @@ class Results(_Base):
         if large.groupings or (large.is_in_memory and small.is_in_memory):
             require_same_rows(self.model._rows.in_memory(), smaller.model._rows.in_memory())
         if df <= 0:
-            raise ValueError("smaller must have fewer parameters than this model: swap the two")
+            cure = "swap the two" if df else "with as many, compare their aic"
+            raise ValueError(f"smaller must have fewer parameters than this model: {cure}")
         given_nodes = {own._estimates.given_nodes for own in (self, smaller)} - {None}
         if small.groupings and len(given_nodes) > 1:
             raise ValueError("the two likelihoods are approximated differently: use the same nodes")

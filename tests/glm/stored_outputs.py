@@ -13,6 +13,7 @@ import pandas as pd
 import cmpmu
 
 NEW = {"x": [-1.0, 2.0], "g": ["b", "a"], "flag": [True, False], "hours": [1.0, 3.0], "k": [0, 4]}
+NEW["day"] = pd.to_datetime(["2021-01-11", "2021-03-29"])
 
 
 def _data():
@@ -21,6 +22,23 @@ def _data():
     data["flag"], data["hours"] = rng.random(60) < 0.5, rng.uniform(1, 2, 60)
     mean = data.hours * np.exp(1.5 + 0.3 * data.x + rng.normal(0, 0.5, 6)[data.k])
     return data.assign(y=rng.poisson(mean), fewer=rng.poisson(mean) * (rng.random(60) < 0.8))
+
+
+def _mixed_outputs(data):
+    data = data.assign(day=pd.Timestamp("2021-01-04") + pd.to_timedelta(7 * (data.index % 10), "D"))
+    data["y"] += (8 + 8 * np.sin(data.index / 2)).astype(int)
+    model = cmpmu.GLMM.from_formula("y ~ g + x + ar1(day | k)", data, exposure="hours", nu=1)
+    serial, small = (model.fit(reml=True, use_t=True) for _ in range(2))
+    small.remove_data()
+    rare = cmpmu.GLMM.from_formula("fewer ~ g + x + (1 | k)", data).fit(nodes=9)
+    return {
+        "serial": serial,
+        "serial, no rows": small,
+        "forecast": serial.get_prediction(NEW),
+        "means by t": small.marginal_means("x", by="g", at={"x": [-1, 0, 1]}, effects="average"),
+        "quadrature": rare,
+        "groups' means": rare.marginal_means("k", effects="fitted"),
+    }
 
 
 def outputs():
@@ -45,16 +63,20 @@ def outputs():
         found[f"{name} prediction"] = fit.get_prediction(NEW, **zero)
         found[f"{name} means"] = fit.marginal_means("x", by="g", at={"x": [-1, 0, 1]})
         found[f"{name} summary"] = fit.summary()
-    return found | {
-        "probabilities": hurdle.get_prediction(NEW, which="prob", y_values=[0, 3]),
-        "average": plain.get_prediction(which="mean", average=True),
-        "generic": plain.get_prediction(NEW, which="mean"),
-        "summary2": plain.summary2(),
-        "test": plain.test_poisson(),
-        "simulated": plain.test_zeros(simulations=9),
-        "influence": plain.get_influence(),
-        "estimator": cmpmu.CMPMuRegressor().fit(data[["x"]].to_numpy(), data.y),
-    }
+    return (
+        found
+        | _mixed_outputs(data)
+        | {
+            "probabilities": hurdle.get_prediction(NEW, which="prob", y_values=[0, 3]),
+            "average": plain.get_prediction(which="mean", average=True),
+            "generic": plain.get_prediction(NEW, which="mean"),
+            "summary2": plain.summary2(),
+            "test": plain.test_poisson(),
+            "simulated": plain.test_zeros(simulations=9),
+            "influence": plain.get_influence(),
+            "estimator": cmpmu.CMPMuRegressor().fit(data[["x"]].to_numpy(), data.y),
+        }
+    )
 
 
 def described(output):
@@ -82,7 +104,15 @@ def described(output):
         fit.conf_int().to_numpy(),
         fit.aic,
         str(list(fit.bse.index)),
+        *_of_serial_effects(fit),
     ]
+
+
+def _of_serial_effects(fit):
+    if not any("ar1" in name for name in getattr(fit, "n_groups", ())):
+        return []
+    limits = fit.variance_components.to_numpy(), fit.serial_parameters.iloc[:, :3].to_numpy()
+    return [*limits, fit.icc, fit.serial_parameters["unit"].item()]
 
 
 if __name__ == "__main__":

@@ -154,6 +154,9 @@ def test_two_fits_are_compared_by_one_method(rare):
     for nodes in (None, 1, 41):
         smaller = fitted("x + (1 | g)", nu=1, nodes=nodes)
         assert_allclose(rare.compare_lr_test(smaller).statistic, right, atol=0.02)
+    with pytest.warns(UserWarning, match="too few"):
+        coarse = fitted("x + (1 | g)", nu=1, nodes=2)
+    assert_allclose(rare.compare_lr_test(coarse).statistic, right, atol=0.02)
     without = fitted("1 + (1 | g)", nodes=41)
     assert_allclose(rare.drop1().loc["x", ["llf", "aic"]], [without.llf, without.aic], atol=0.02)
     with pytest.raises(ValueError, match="same nodes"):

@@ -1,5 +1,6 @@
 """Serial effects, against glmmTMB, dense algebra and a filter on a fixed grid."""
 
+import itertools
 import pickle
 import warnings
 
@@ -133,9 +134,20 @@ TIMES = {
         lambda t: (START + pd.to_timedelta(t, "D")).dt.tz_localize("Europe/Paris"),
         "day",
     ),
+    "days in UTC": (lambda t: TIMES["local days"][0](t).dt.tz_convert(None), "day"),
+    "rounded": (lambda t: t * 0.1 * 10, ""),
     "weeks": (lambda t: START + pd.to_timedelta(7 * t, "D"), "7 days"),
     "hours": (lambda t: pd.to_timedelta(t, "h"), "hour"),
     "month ends": (lambda t: pd.date_range(START, periods=60, freq="ME")[t], "month"),
+    "four weeks": (lambda t: START + pd.to_timedelta(28 * t, "D"), "28 days"),
+    "last weekdays": (lambda t: pd.date_range(START, periods=60, freq="BME")[t], "month"),
+    "months in UTC": (
+        lambda t: pd.date_range(START, periods=60, freq="MS", tz="Europe/London").tz_convert(None)[
+            t
+        ],
+        "month",
+    ),
+    "long periods": (lambda t: pd.period_range(START, periods=60, freq="2M")[t], "period (2M)"),
     "years": (lambda t: pd.date_range(START, periods=60, freq="YS")[t], "12 months"),
     "periods": (lambda t: pd.period_range(START, periods=60, freq="Q")[t], "period (Q-DEC)"),
 }
@@ -148,6 +160,7 @@ def test_time_of_any_type_in_any_order(fit, name):
     other = fitted("ar1(0 + t | g)", data.assign(t=convert(data.t)))
     assert_allclose(other.llf, fit.llf)
     assert other.serial_parameters["unit"].item() == unit
+    assert_allclose(*(own.serial_parameters["estimate"] for own in (other, fit)), rtol=1e-4)
     other.remove_data()
     stored = pickle.loads(pickle.dumps(other))
     assert_allclose(stored.predict(new.assign(t=convert(new.t))), fit.predict(new), rtol=1e-4)
@@ -188,6 +201,46 @@ def test_forecasts_against_a_normal_conditional(term):
     )
 
 
+@pytest.mark.parametrize("gaps", [[2, 2, 2, 1, 2, 2, 2, 3], [5], [2, 2, 3]])
+def test_a_negative_rho_behind_gaps(gaps):
+    data = series([150] * 3, 20.0, -0.9)
+    data = data[data.t.isin(np.cumsum(np.resize(gaps, 150)))]
+    assert_allclose(fitted("ar1(t | g)", data).serial_parameters["estimate"], -0.9, atol=0.06)
+
+
+def test_both_signs_fit_where_one_gap_is_odd():
+    data = series([120] * 2, 20.0, 0.9).query("t % 2 == 0 and t < 90 or t == 119")
+    with pytest.warns(UserWarning, match=r"a rho of -?0\.\d+ fits nearly as well"):
+        fitted("ar1(t | g)", data)
+
+
+@pytest.mark.filterwarnings("ignore")  # a second peak, or a boundary
+@pytest.mark.parametrize("seed", range(4))
+def test_the_range_is_the_best_of_its_peaks(seed):
+    """Bursts of times see a short range, and the gaps between them a long one."""
+    rng = np.random.default_rng(seed)
+    t = np.cumsum(rng.choice([0.01, 30], 60))
+    distances = abs(t - t[:, None])
+    effects = rng.multivariate_normal(
+        0 * t, 0.25 * np.exp(-distances / 100) + 0.05 * np.exp(-distances / 0.02)
+    )
+    y = rng.poisson(np.exp(3 + effects))
+    fit = GLMM.from_formula("y ~ ou(t | 1)", {"y": y, "t": t}, nu=1).fit(nodes=1)
+    for length, sd in itertools.product([0.03, 0.3, 3, 30, 100], [0.4, 0.55]):
+        value = dense_poisson_laplace(y, fit.params.item(), sd**2 * np.exp(-distances / length))[0]
+        assert value < fit.llf + 1e-3
+
+
+def test_large_counts_at_a_correlation_of_one():
+    rng, (g, t) = np.random.default_rng(0), np.indices((6, 50)).reshape(2, -1)
+    data = {"y": np.round(2e5 * np.exp(rng.normal(size=6))[g]), "g": g, "t": t, "x": t % 2}
+    with pytest.warns(BoundaryWarning, match="is a random intercept"):
+        serial = fitted("ar1(t | g)", data)
+    constant = fitted("(1 | g)", data)
+    assert_allclose(serial.llf, constant.llf, rtol=0, atol=0.01)
+    assert_allclose(serial.variance_components, constant.variance_components, rtol=0.01)
+
+
 def test_new_series_and_missing_times(fit):
     new = pd.DataFrame({"g": [9, 9, 9, 0], "t": [0, 0, 1, np.nan], "x": 0.0})
     with pytest.warns(UserWarning, match="3 of 4 rows have a series"):
@@ -199,6 +252,8 @@ def test_new_series_and_missing_times(fit):
     )
     with pytest.raises(ValueError, match="row 0 lies between two"):
         fit.predict(new[:1].assign(g=0, t=0.5))
+    with pytest.raises(ValueError, match="use get_prediction"):
+        fit.marginal_means(["t", "g"], at={"t": [3, 99]}, effects="fitted")
     with pytest.raises(ValueError, match="fitted as numbers"):
         fit.predict(new[:1].assign(t=START))
 
@@ -236,6 +291,8 @@ def test_boundaries_and_doubts():
         ("ar1(0 + factor(t) | g)", r"write ar1\(t \| g\)"),
         ("ar1(t + x | g)", r"write ar1\(t \| g\)"),
         ("ou(t || g)", "cannot read"),
+        ("ou(t | g + k)", r"write ou\(t \| g\)"),
+        ("ar2(t | g)", "cannot read a random effect"),
         ("ar1(x | g)", r"whole steps.*ou\(x \| g\)"),
         ("ar1(t | t)", "cannot also name"),
         ("ar1(k | g:t)", "two different times"),

@@ -211,5 +211,8 @@ def with_effects(fitted: Fitted, random: RandomRows) -> Fitted:
         )
     joint = JointCovariance(np.vstack([root, *moves]), 0, runaway)
     joint.posterior, joint.effects = fitted.posterior, slice(len(root), len(root) + len(values[0]))
-    # The effects' own errors are most of it, and Satterthwaite's formula does not cover them.
-    return replace(fitted, params=params, covariance=joint, satterthwaite=None)
+    if (satterthwaite := fitted.satterthwaite) is not None:
+        root = np.pad(satterthwaite.root, [(0, len(root) - len(satterthwaite.root)), (0, 0)])
+        followed = fitted.posterior.moves(root, has_variances=False)
+        satterthwaite = satterthwaite._replace(root=np.vstack([root, followed]))
+    return replace(fitted, params=params, covariance=joint, satterthwaite=satterthwaite)

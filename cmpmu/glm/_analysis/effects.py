@@ -22,7 +22,7 @@ from .._data.formulas import Formulas
 from .._fitting.differences import predictor_slopes
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, as_sparse, column_ends, scale_rows, side_by_side, varies
-from .._predictors import MEAN, Predictor
+from .._predictors import MEAN, ZERO, Predictor
 from .fitted import Fitted, critical_value, reference
 
 _NODES = 17
@@ -224,7 +224,8 @@ def _level_effects(formulas: Formulas, problem: Problem, params: Floats, name: s
 
 def _is_smooth(before: Problem, after: Problem) -> bool:
     """Whether a nudge moves the design, and only a little."""
-    old, new = (side_by_side([b.matrix for b in p.predictors.values()]) for p in (before, after))
+    kinds = [kind for kind in before.predictors if kind <= ZERO]  # not the random effects'
+    old, new = (side_by_side([p.predictors[k].matrix for k in kinds]) for p in (before, after))
     moves = abs(column_ends(new - old)).max(axis=0)
     ranges = np.ptp(np.vstack([column_ends(old), column_ends(new)]), axis=0)
     return bool(moves.any() and (moves <= 0.1 * ranges).all())

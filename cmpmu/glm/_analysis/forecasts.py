@@ -24,10 +24,10 @@ def _keys(series: np.ndarray, times: Floats) -> np.ndarray:
     return series + 1j * times
 
 
-def _markov_draw(correlations: Floats, rng: Any) -> Floats:
-    """Return standard normals with these correlations between neighbours."""
+def _markov_draws(correlations: Floats, size: int, rng: Any) -> Floats:
+    """Return columns of standard normals, with these correlations between neighbours."""
     spreads = np.sqrt(np.r_[1, 1 - correlations**2].clip(0))
-    return recursion(correlations, spreads * rng.standard_normal(len(spreads)))
+    return recursion(correlations, spreads[:, None] * rng.standard_normal((len(spreads), size)))
 
 
 class Bridge:
@@ -86,15 +86,15 @@ class Bridge:
         is_link = np.diff(keys.real) == 0
         return self._correlations(np.diff(keys.imag) * is_link) * is_link, places.reshape(3, -1)
 
-    def draw(self, sd: float, rng: Any) -> Floats:
-        """Return the rows' deviations from their known parts.
+    def draws(self, sd: float, size: int, rng: Any) -> Floats:
+        """Return columns of the rows' deviations from their known parts.
 
         The new part is a path from the population, less its own blend of the fitted times.
         """
         correlations, places = self._path
-        path = sd * _markov_draw(correlations, rng)[places]
-        found = path[0] - (self._blend * path[1:]).sum(axis=0)
+        path = sd * _markov_draws(correlations, size, rng)[places]
+        found = path[0] - (self._blend[..., None] * path[1:]).sum(axis=0)
         if self._blend.any():
-            errors = self._estimate.deviations * _markov_draw(self._estimate.correlations, rng)
-            found += self.weights @ errors
-        return found * ~self._is_fitted
+            errors = _markov_draws(self._estimate.correlations, size, rng)
+            found += self.weights @ (self._estimate.deviations[:, None] * errors)
+        return found * ~self._is_fitted[:, None]

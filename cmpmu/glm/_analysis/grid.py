@@ -3,8 +3,9 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ from .._stored import fitted_state, restored_fitted
 from .averages import WithEffects, columns_of, with_effects
 from .effects import require_formulas_throughout
 from .fitted import Fitted
+from .group_cells import existing_groups, with_random_columns
 from .prediction import for_prediction
 from .random_effects import random_rows
 
@@ -47,6 +49,7 @@ class Grid:
     is_uneven: bool = False  # averages by other weights, which shows what they mix
     effects: str = "zero"
     averaged: tuple[int, ...] = ()  # the groupings that are so, although `effects` is "fitted"
+    groups: tuple[dict[str, np.ndarray], ...] = ()  # for the others, the combinations that exist
 
     @property
     def _formulas(self) -> Formulas:
@@ -67,6 +70,11 @@ class Grid:
             }
             if places:
                 found.append(pd.DataFrame(places | {_SHARE: shares}))
+        for table in (pd.DataFrame(own | {_SHARE: 1.0}) for own in self.groups):
+            overlaps = [len(table.columns.intersection(other.columns)) > 1 for other in found]
+            for other in compress(found, overlaps):
+                table = table.merge(other.drop(columns=_SHARE))
+            found = [*compress(found, np.logical_not(overlaps)), table]
         return found
 
     def state(self) -> dict[str, Any]:
@@ -77,7 +85,7 @@ class Grid:
             "followed": self.followed,
             "computed": self.computed,
         }
-        rest |= {"effects": self.effects, "averaged": self.averaged}
+        rest |= {"effects": self.effects, "averaged": self.averaged, "groups": self.groups}
         return {"fitted": fitted_state(self.fitted), "columns": columns} | rest
 
     @classmethod
@@ -143,6 +151,7 @@ class Grid:
         """Return the values of the other variables on which the means depend."""
         terms = (term for kind in self._formulas.texts for term in self._formulas.terms(kind))
         read = set(self.followed.values()).union(*(self._read_by(term[1]) for term in terms))
+        read = read.difference(*self.groups)
         return {n: c.values for n, c in self.columns.items() if n in read and n not in names}
 
     def _keys(self, places: pd.DataFrame, names: list[str]) -> np.ndarray:
@@ -271,32 +280,6 @@ def column_for(name: str, fitted: Fitted) -> str:
     return columns[0] if len(columns) == 1 else name
 
 
-def _with_groups(
-    fitted: Fitted, columns: dict[str, Typical], named: set[str], effects: str
-) -> tuple[dict[str, Typical], tuple[int, ...]]:
-    """Add the columns that only random terms read. Also return the groupings that are not named."""
-    groups = fitted.schema.groups
-    if effects == "zero" or groups is None:
-        return columns, ()
-    columns = groups.typical_slopes() | columns
-    if not groups.slope_columns <= columns.keys():
-        fitted.rows.in_memory()
-    if effects != "fitted":
-        return columns, ()
-    averaged = tuple(j for j, own in enumerate(groups.level_columns) if not named.issuperset(own))
-    chosen = {
-        name for j, own in enumerate(groups.level_columns) if j not in averaged for name in own
-    }
-    if not chosen or (named & groups.levels_by_column.keys()) - chosen - columns.keys():
-        raise ValueError(
-            "effects='fitted' is for given groups, so name all the columns of a grouping in "
-            f"variables, by or at: one of {[list(own) for own in groups.level_columns]}"
-        )
-    return {
-        name: Typical(groups.levels_by_column[name], None) for name in sorted(chosen)
-    } | columns, averaged
-
-
 def reference_grid(
     fitted: Fitted,
     names: list[str],
@@ -322,7 +305,7 @@ def reference_grid(
     for vector, column in followed.items():
         ends = fitted.rows.vector_ends(vector)
         columns.setdefault(column, Typical([vectors[vector]], ends))
-    columns, averaged = _with_groups(fitted, columns, {*names, *at}, effects)
+    columns, averaged = with_random_columns(fitted, columns, {*names, *at}, effects)
     for name in (*names, *at):
         if name not in columns and schema.groups and name in schema.groups.levels_by_column:
             raise ValueError(f"{name!r} gives the groups, so its means need effects='fitted'")
@@ -337,6 +320,8 @@ def reference_grid(
         require_vectors({vector: values}, {vector: column}, pd.RangeIndex(len(values)))
         vectors[vector] = float(stats.gmean(values) if vector == "exposure" else values.mean())
     vectors |= {name: float(value) for name, value in given.items() if value is not None}
-    return Grid(
-        fitted, columns, vectors, followed, tuple(computed.items()), False, effects, averaged
-    )
+    groups: list[dict[str, np.ndarray]] = []
+    if effects == "fitted" and schema.groups:
+        columns, groups = existing_groups(fitted, columns, at.keys(), averaged)
+    grid = Grid(fitted, columns, vectors, followed, tuple(computed.items()))
+    return replace(grid, effects=effects, averaged=averaged, groups=tuple(groups))

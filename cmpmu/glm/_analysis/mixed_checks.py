@@ -79,7 +79,7 @@ def mixed_simulation_test(
         return _measured(measure, own.run(_MAXITER, _ROUGHLY).point.mode) if own else (np.nan,) * 2
 
     def sample() -> Floats:
-        given = problem.shifted(MEAN, population.draw(rng))
+        given = problem.shifted(MEAN, population.draws(1, rng)[:, 0])
         return 1.0 * given.family.distribution(*given.row_parameters(params)).rvs(random_state=rng)
 
     first, population = (

@@ -122,9 +122,8 @@ def caterpillar(modes: Any, errors: Any, bound: float, ax: Any) -> Any:
         panel.set_xlabel("effect on the log mean")
         if has_labels:
             panel.set_yticks(places, [str(level) for level in modes.index[order]], **_AS_TEXT)
-    panels[0].set_ylabel(
-        modes.index.name if has_labels else f"{modes.index.name}, by rank", **_AS_TEXT
-    )
+    title = ", ".join(modes.index.names)
+    panels[0].set_ylabel(title if has_labels else f"{title}, by rank", **_AS_TEXT)
     return panels[0].figure
 
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 from statsmodels.genmod.families import links
 
 from ..._checks import require, require_weights
-from ..._core import Floats
+from ..._core import MAX_MU, Floats
 from ..._formats import FORMAT, require_format
 from ..._frames import as_vector
 from .._data.new_rows import NewData, read_new_rows
@@ -169,8 +169,8 @@ class RowMeans(NamedTuple):
     exposure: Floats | None
     linear: Floats
     linear_se: Floats | None  # None where the limits are made on the log scale
-    centre: Floats | None = None  # of the limits, if a new effect puts it below the mean
-    spread: Floats | None = None  # the sd of a new count's log mean, from random effects
+    spread: Floats | None = None  # the sd of a new count's log mu, from random effects
+    other_se: Floats | None = None  # of a group's log mean, from nu and the zero part
 
     @classmethod
     def of(cls, fitted: Fitted, problem: Problem) -> Self:
@@ -189,30 +189,39 @@ class RowMeans(NamedTuple):
     @classmethod
     def of_groups(cls, fitted: Fitted, problem: WithEffects, new_variances: Floats) -> Self:
         """Limits are for each row's own group, so they allow for what is new in its effect."""
-        given, params, _ = problem.parts(fitted.params)
-        centre, slopes = given.mean(params)
-        ones, zeros = (
-            np.ones(problem.size),
-            dict.fromkeys(problem.predictors, np.zeros(problem.size)),
-        )
-        by_effects = zeros | slopes | {KNOWN: slopes[MEAN]}
-        se = np.hypot(
-            fitted.covariance.errors(problem.jacobian(by_effects)),
-            slopes[MEAN] * np.sqrt(new_variances),
-        )
-        of_log_mu = fitted.covariance.errors(problem.jacobian(zeros | {MEAN: ones, KNOWN: ones}))
-        mean = problem.mean(fitted.params)[0]
+        (given, params, _), covariance = problem.parts(fitted.params), fitted.covariance
+        (centre, slopes), mean = given.mean(params), problem.mean(fitted.params)[0]
+        ones, zeros = np.ones(problem.size), np.zeros(problem.size)
+
+        def gradients(own: dict[int, Floats]) -> Matrix:
+            return problem.jacobian(
+                dict.fromkeys(problem.predictors, zeros) | own | {KNOWN: own[MEAN]}
+            )
+
+        of_log_mu = gradients({MEAN: ones})
+        spread = np.sqrt(covariance.errors(of_log_mu) ** 2 + new_variances)
+        spread[covariance.lacks_estimate(of_log_mu)] = 0  # a level of zeros has only zeros
+        squares = covariance.errors(gradients(slopes)) ** 2 + slopes[MEAN] ** 2 * new_variances
+        other_se = np.sqrt((squares - (slopes[MEAN] * spread) ** 2).clip(0)) / centre
         scale = problem.link, problem.exposure, given.linear(MEAN, params), None
-        spread = np.sqrt(of_log_mu**2 + new_variances)
-        parameters = given.row_parameters(params)
-        return cls(mean, se * mean / centre, parameters, given.family.zeros, *scale, centre, spread)
+        se, parameters = np.sqrt(squares) * mean / centre, given.row_parameters(params)
+        return cls(mean, se, parameters, given.family.zeros, *scale, spread, other_se)
+
+    def _group_limits(self, sides: Floats) -> Floats:
+        """Follow the limits of log mu through the mean, which bends where zeros are truncated."""
+        (mu, *others), spread = self.parameters, np.asarray(self.spread)
+        moved = np.minimum(mu * np.exp(np.r_[sides, 0 * sides[:1]] * spread), MAX_MU)
+        *ends, centre = moved * FAMILIES[self.zeros].mean_factor(moved, *others)[0]
+        widths = np.hypot(np.log(np.array(ends) / centre), sides * np.asarray(self.other_se))
+        return np.maximum(centre * np.exp(np.sign(sides) * widths), self.zeros == "truncated").T
 
     @np.errstate(all="ignore")  # an estimate on a boundary has endless limits
     def limits(self, bound: float | Floats) -> Floats:
         sides = bound * np.array([[-1.0], [1.0]])
+        if self.other_se is not None:
+            return self._group_limits(sides)
         if self.linear_se is None:
-            centre = self.mean if self.centre is None else self.centre
-            return (centre * np.exp(sides * self.se / self.mean)).T
+            return (self.mean * np.exp(sides * self.se / self.mean)).T
         curve = partial(mean_curve, self.link, exposure=self.exposure)
         limits, end_slopes, _ = curve(self.linear + sides * self.linear_se)
         if type(self.link) is not links.Log:

@@ -86,17 +86,17 @@ class Part(NamedTuple):
         """What the errors of the fitted times add at other times."""
         return 0.0 if self.bridge is None else self.bridge.carried_variances
 
-    def draw(self, rng: Any) -> Floats | float:
-        """Return a draw of the unknown part."""
+    def draws(self, size: int, rng: Any) -> Floats:
+        """Return columns of the unknown part."""
         covariance, (codes, labels, _) = self.component.covariance, self.levels
         if labels is None or not self.unknown_share.any():
-            return 0.0
+            return np.zeros((len(codes), size))
         if self.bridge is not None:
-            return self.bridge.draw(float(np.sqrt(covariance.item())), rng)
+            return self.bridge.draws(float(np.sqrt(covariance.item())), size, rng)
         values, vectors = np.linalg.eigh(covariance)
-        normals = rng.standard_normal((labels.max() + 1, len(values)))
-        effects = (normals * np.sqrt(values.clip(0))) @ vectors.T
-        return (self.columns * effects[labels]).sum(axis=1) * (codes == UNKNOWN)
+        loadings = self.columns @ (vectors * np.sqrt(values.clip(0))) * (codes == UNKNOWN)[:, None]
+        normals = rng.standard_normal((labels.max() + 1, len(values), size))
+        return np.einsum("ij,ijk->ik", loadings, normals[labels])
 
 
 class RandomRows(NamedTuple):
@@ -110,8 +110,12 @@ class RandomRows(NamedTuple):
         """Return the variance of the unknown parts' sum."""
         return sum(part.population_variances + part.forecast_variances for part in self.parts)
 
-    def draw(self, rng: Any) -> Any:
-        return sum(part.draw(rng) for part in self.parts)
+    def draws(self, size: int, rng: Any) -> Any:
+        return sum(part.draws(size, rng) for part in self.parts)
+
+    @property
+    def values_per_draw(self) -> int:
+        return sum(p.columns.size + (p.grouping.size if p.bridge else 0) for p in self.parts)
 
 
 def _warn_of_new_levels(grouping: Grouping, codes: np.ndarray, frame: pd.DataFrame) -> None:

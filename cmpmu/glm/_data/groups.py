@@ -212,6 +212,11 @@ class Groups:
                 found.append(pd.Index(labels, name=bar.name))
         return found
 
+    def level_table(self, place: int) -> pd.DataFrame:
+        """Return the values of one grouping's columns in each of its levels."""
+        pairs = zip(self.level_columns[place], self.cells[place], strict=True)
+        return pd.DataFrame({name: self._known(name)[codes] for name, codes in pairs}, dtype=object)
+
     @property
     def level_columns(self) -> list[tuple[str, ...]]:
         """For each grouping, the columns that give its levels."""

@@ -203,7 +203,8 @@ def _serial_bar(call: str, inside: str) -> Bar:
         )
     left, *middle, groups = _split(inside, "|")
     time = _COLUMN.fullmatch(_NO_INTERCEPT.sub("", left).strip())
-    if middle or not time or time[1] or len(_split(groups, "/")) > 1:
+    are_columns = groups == "1" or all(map(_COLUMN.fullmatch, _split(groups, ":")))
+    if middle or not time or time[1] or not are_columns:
         raise ValueError(
             f"cannot read {call}({inside}): write {call}(t | g), {call}(t | a:b), or {call}(t | 1) "
             "for one series. t is a column of numbers or dates, with no factor(...) around it"
@@ -234,6 +235,11 @@ def split_bars(formula: str) -> tuple[str, list[Bar]]:
         bars += [_serial_bar(call[1], inside)] if is_structured else _bars_in(inside)
         is_first = before.rstrip().endswith("~")
         kept, done = kept + (before + "1" if is_first else before.rstrip()[:-1].rstrip()), end + 1
+    if not bars and "|" in _masked(formula):
+        raise ValueError(
+            f"cannot read a random effect in {formula!r}. Write each as a term of its own: "
+            "(1 | g), (x | g), (x || g), ar1(t | g) or ou(t | g)"
+        )
     if not bars:
         raise ValueError(
             f"formula {formula!r} has no random effect: add one such as (1 | g), in parentheses, "

@@ -10,6 +10,8 @@ from ..._frames import to_numbers
 
 _DAY = pd.Timedelta(days=1)
 _UNITS = {"day": _DAY, **{name: pd.Timedelta(1, name) for name in ("hour", "minute", "second")}}
+_MONTH = 365.25 / 12  # days
+_ROUNDING = 1e-11
 _WHOLE = 1e-6  # of a step
 
 
@@ -23,12 +25,15 @@ def plain_times(column: pd.Series, name: str) -> pd.Series:
         return column
     if column.dtype.kind in "mM":  # NumPy's types, where Arrow's were given
         return pd.Series(pd.Index(column.astype(object)).infer_objects(), column.index)
-    try:
-        numbers = to_numbers(column, f"the time {name!r}")
-    except ValueError as error:
-        raise ValueError(f"{error}. For dates, use pd.to_datetime") from None
+    if column.dtype.kind == "O" and pd.to_numeric(column.dropna(), errors="coerce").isna().any():
+        raise ValueError(
+            f"the time {name!r} must hold numbers or dates, not text such as "
+            f"{column.dropna().iloc[0]!r}: convert it, as by pd.to_datetime"
+        )
+    numbers = to_numbers(column, f"the time {name!r}")
     if np.isinf(numbers).any():
         raise ValueError(f"the time {name!r} must be finite")
+    numbers = np.where(abs(numbers - numbers.round()) < _ROUNDING, numbers.round(), numbers)
     is_integer = column.dtype.kind in "iu" and not np.isnan(numbers).any()
     return column if is_integer else pd.Series(numbers, column.index)
 
@@ -52,11 +57,17 @@ def _in_words(step: pd.Timedelta) -> str:
     return f"{step.total_seconds():g} seconds"
 
 
-def _is_monthly(dates: pd.DatetimeIndex, is_link: np.ndarray) -> bool:
-    """Whether each series keeps to one day of the month, or to the last."""
-    is_same_day = (np.diff(dates.day) == 0) | (dates.is_month_end[1:] & dates.is_month_end[:-1])
-    is_other_month = np.diff(12 * dates.year + dates.month) != 0
-    return bool((is_same_day & is_other_month)[is_link].all())
+def _month_numbers(dates: pd.DatetimeIndex, is_shifted: bool) -> Floats:
+    """`is_shifted` counts from the middle of each month, for dates on both sides of its start."""
+    dates = dates + 15 * _DAY if is_shifted else dates
+    return np.asarray(12 * dates.year + dates.month, dtype=float)
+
+
+def _shared_step(counts: Floats, is_link: np.ndarray, gaps: Floats, slack: float) -> int:
+    """Return the longest step of these counts, if they follow the true gaps; or else 0."""
+    steps = np.diff(counts)[is_link]
+    does_follow = (steps > 0).all() and (abs(steps - gaps) <= slack).all()
+    return int(np.gcd.reduce(steps.astype(np.int64))) if does_follow else 0
 
 
 def _common_step(times: pd.Index, is_link: np.ndarray) -> pd.Timedelta:
@@ -69,31 +80,35 @@ class Clock(NamedTuple):
 
     origin: Any
     step: Any
-    counts: Literal["elapsed", "local", "months"]
+    counts: Literal["elapsed", "days", "months", "shifted months"]
     unit: str
 
     @classmethod
     def of(cls, times: pd.Index, is_link: np.ndarray, has_steps: bool) -> Self:
         """Choose the unit, from times in order. `is_link` marks the neighbours of one series.
 
-        Dates that come in steps are counted in the longest step that all their gaps share.
+        Dates that come in steps are counted in the longest step that all their gaps share. A
+        month may end on any of its last days, and a day may have 23 or 25 hours.
         """
         origin = times.min()
         if isinstance(times, pd.PeriodIndex):
-            return cls(origin, 1, "elapsed", f"period ({times.freqstr})")
+            return cls(origin, times.freq.n, "elapsed", f"period ({times.freqstr})")
         if times.dtype.kind not in "mM":
             return cls(origin, 1, "elapsed", "")
         if not has_steps or not is_link.any():
             return cls(origin, _DAY, "elapsed", "day")
+        step, days = _common_step(times, is_link), np.asarray((times - origin) / _DAY)
         if isinstance(times, pd.DatetimeIndex):
-            if _is_monthly(times, is_link):
-                months = int(np.gcd.reduce(np.diff(12 * times.year + times.month)[is_link]))
-                return cls(origin, months, "months", _counted(months, "month"))
-            # A day on which the clocks change is still one step.
-            step = _common_step(times.tz_localize(None), is_link)
-            if step and not step % _DAY:
-                return cls(origin, step, "local", _in_words(step))
-        step = _common_step(times, is_link)
+            gaps = np.diff(days)[is_link]
+            # Every 4 weeks, or every 30 days, is no month.
+            has_own_step = step > 6 * _DAY and np.diff(times.day)[is_link].any()
+            for counts in () if has_own_step else ("months", "shifted months"):
+                numbers = _month_numbers(times, counts != "months")
+                if months := _shared_step(numbers, is_link, gaps / _MONTH, 6 / _MONTH):
+                    return cls(origin, months, counts, _counted(months, "month"))
+            whole = _shared_step(days.round(), is_link, gaps, 1.001 / 24)
+            if whole and (step % _DAY or times.tz is not None):
+                return cls(origin, whole, "days", _counted(whole, "day"))
         return cls(origin, step, "elapsed", _in_words(step))
 
     def read(self, times: pd.Index, name: str) -> Floats:
@@ -103,13 +118,15 @@ class Clock(NamedTuple):
         if (given := _kind(times)) != (fitted := _kind(pd.Index([self.origin]))):
             raise ValueError(f"the time {name!r} was fitted as {fitted}, but here it holds {given}")
         if isinstance(times, pd.PeriodIndex):
-            return np.where(times.isna(), np.nan, times.asi8 - self.origin.ordinal)
+            return np.where(times.isna(), np.nan, times.asi8 - self.origin.ordinal) / self.step
         origin = self.origin
-        if self.counts != "elapsed" and origin.tz is not None:
-            times, origin = times.tz_convert(origin.tz).tz_localize(None), origin.tz_localize(None)
-        if self.counts == "months":
-            months = 12 * (times.year - origin.year) + times.month - origin.month
-            return np.asarray(months / self.step, dtype=float)
+        if self.counts == "days":
+            return np.asarray((times - origin) / _DAY).round() / self.step
+        if self.counts != "elapsed":
+            is_shifted = self.counts != "months"
+            local = times if origin.tz is None else times.tz_convert(origin.tz)
+            months = _month_numbers(local, is_shifted)
+            return (months - _month_numbers(pd.Index([origin]), is_shifted)) / self.step
         if times.dtype.kind == "u":  # an earlier time would wrap around
             times = times.astype(np.int64)
         return np.asarray((times - origin) / self.step, dtype=float)

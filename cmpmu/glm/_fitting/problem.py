@@ -163,6 +163,10 @@ class Problem:
     def row_weights(self) -> Floats:
         return np.broadcast_to(1.0, self.y.shape) if self.weights is None else self.weights
 
+    @property
+    def weighted_counts(self) -> Floats:
+        return self.y * self.row_weights
+
     @cached_property
     def layout(self) -> Layout:
         return Layout.of(block.matrix for block in self.predictors.values())

@@ -113,11 +113,9 @@ def _serial_estimate(
 
 
 def _serial_boundaries(grouping: Grouping, serial: Serial, angle: float) -> Iterator[Boundary]:
-    assert grouping.timeline is not None
-    name, (kind, series, *_) = grouping.name, grouping.timeline
+    name, kind = grouping.name, serial.decay.kind
     parameter = [f"{serial.decay.name}({name})"]
-    longest = np.bincount(series[grouping.timeline.later], serial.gaps).max()
-    near, far = serial.decay.correlations(angle, np.array([serial.gaps.min(), longest]))[0]
+    near, far = serial.decay.correlations(angle, np.array([serial.gaps.min(), serial.longest]))[0]
     if 1 - abs(far) < _CONSTANT:
         like = "is a random intercept" if near > 0 else "only changes its sign at each step"
         yield Boundary(

@@ -23,6 +23,7 @@ class Serial(NamedTuple):
     grouping: int
     decay: Decay
     gaps: Floats
+    longest: float  # series
     links: slice  # among those of all the terms
 
 
@@ -107,7 +108,8 @@ class EffectsDesign:
         for j, grouping in enumerate(self.groupings):
             if (timeline := grouping.timeline) is not None:
                 links = slice(len(self.later), len(self.later) + len(timeline.later))
-                self.serials.append(Serial(j, Decay.of(timeline), timeline.gaps, links))
+                longest = np.bincount(timeline.series[timeline.later], timeline.gaps).max()
+                self.serials.append(Serial(j, Decay.of(timeline), timeline.gaps, longest, links))
                 self.later = np.r_[self.later, self.places[j].effects.start + timeline.later]
         if self.serials:
             self.link_places = self.pattern.places(self.later - 1, self.later)
@@ -121,8 +123,17 @@ class EffectsDesign:
         if not self.serials:
             return Prior(self.prior)
         pairs = zip(self.serials, theta[self.angles], strict=True)
-        parts = [serial.decay.correlations(angle, serial.gaps) for serial, angle in pairs]
-        return Prior(self.prior, Links.of(self.later, *np.hstack(parts)))
+        parts = [serial.decay.damped(angle, serial.gaps) for serial, angle in pairs]
+        return Prior(self.prior, Links(self.later, *np.hstack(parts)))
+
+    def lower_floors(self, theta: Floats, counts: Floats) -> None:
+        """Make the least innovations so small that these counts cannot tell them from none."""
+        for j, serial in enumerate(self.serials):
+            _, codes, _, _, _, timeline = self.groupings[serial.grouping]
+            assert timeline is not None
+            lengths = np.bincount(timeline.series)[timeline.series[codes]]
+            sensitivity = theta[self.diagonal_entry(serial.grouping)] ** 2 * (counts @ lengths)
+            self.serials[j] = serial._replace(decay=serial.decay.with_floor_for(sensitivity))
 
     def relative_factor(self, theta: Floats) -> Floats:
         """Return Lambda for one row of z. It is unconstrained, so a variance can pass through 0."""

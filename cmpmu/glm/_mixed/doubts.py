@@ -113,6 +113,25 @@ def _effects_that_do_nus_job(
             )
 
 
+def _rival_correlations(fit: MixedFit, solution: MixedSolution) -> Iterator[str]:
+    """Find a second maximum that lies outside the limits of a clear effect's correlation."""
+    design, theta = fit.objective.design, fit.optimum.point.mode.setting.theta
+    for place, (number, decay, gaps, *_) in enumerate(design.serials, design.angles.start):
+        own = solution.components[number]
+        if own.serial is None or not np.sqrt(own.covariance.item()) > 3 * own.errors.item():
+            continue
+        angle, error = decay.folded(theta[place], gaps), np.linalg.norm(own.serial.angle_moves)
+        others = [decay.folded(rival[place], gaps) for rival in fit.rivals]
+        far = max(others, key=lambda other: abs(other - angle), default=angle)
+        # The best of Laplace's maxima is among them, and quadrature may have moved from it.
+        if abs(far - angle) > 3 * error and np.ptp(others) > 3 * error:
+            yield (
+                f"for {design.groupings[number].name}, a {decay.name} of "
+                f"{decay.parameter(far):.3g} fits nearly as well. The limits cover only the peak "
+                "around the estimate"
+            )
+
+
 def _cancelling_effects(fit: MixedFit) -> Iterator[str]:
     """Find independent effects that are each far larger than their sum on the fitted rows."""
     design, mode = fit.objective.design, fit.optimum.point.mode
@@ -143,7 +162,9 @@ def warnings_for(
         doubts += _unchecked_doubts(fit, is_nu_finite)
     else:
         doubts += _checked_doubts(fit, accuracy)
-    warned += map(UserWarning, [*doubts, *_cancelling_effects(fit)])
+    warned += map(
+        UserWarning, [*doubts, *_rival_correlations(fit, solution), *_cancelling_effects(fit)]
+    )
     if not converged and stop is not Stop.INFINITE_NU:  # an infinite nu has its own warning
         cure = "Raise maxiter" if stop is Stop.MAXITER else "Simplify the random effects"
         message = f"the fit did not converge in {fit.optimum.iterations} iterations. {cure}"

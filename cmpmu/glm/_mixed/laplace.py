@@ -1,5 +1,7 @@
 """The maximum of Laplace's approximation, from as many starts as it may need."""
 
+from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +12,14 @@ from .._fitting.whitening import Whitened
 from .marginal import Objective
 from .modes import Parameters
 from .optimiser import Optimum, QuasiNewton, Stop, Tick, made_positive
+from .prior import USUAL_FLOOR
+from .scan import other_peaks
 from .starts import first_theta, first_thetas, starting_point
 
 _TIE = 1e-4  # a second start must gain this much log-likelihood
 _OTHER_CORRELATIONS = 0.97, -0.5
+_RULED_OUT = 1.92  # log-likelihood, as at a 95% limit
+_NEAR_THE_FLOOR = 100 * USUAL_FLOOR
 _CLEAR = 3.0  # standard errors, from 0, of a serial effect's sd
 
 
@@ -21,6 +27,7 @@ class MixedFit(NamedTuple):
     white: Whitened
     objective: Objective
     optimum: Optimum
+    rivals: tuple[Floats, ...] = ()  # the theta of other maxima, which the data do not rule out
 
     @property
     def value(self) -> float:
@@ -53,7 +60,7 @@ def _fit_from(
     return optimum and MixedFit(white, plain, optimum)
 
 
-def has_faint_serial_effect(fit: MixedFit) -> bool:
+def _has_faint_serial_effect(fit: MixedFit) -> bool:
     """Whether one is so near 0 that the start's correlation may have decided where it ended."""
     design, first = fit.objective.design, fit.objective.parameters.theta.start
     if not design.serials:
@@ -63,22 +70,48 @@ def has_faint_serial_effect(fit: MixedFit) -> bool:
     return bool((abs(fit.optimum.point.outer[places]) < _CLEAR * errors[places]).any())
 
 
-def _better(best: MixedFit | None, fit: MixedFit | None) -> MixedFit | None:
-    return fit if best is None or (fit and fit.value > best.value + _TIE) else best
+def _best(fits: list[MixedFit]) -> MixedFit:
+    return reduce(lambda best, fit: fit if fit.value > best.value + _TIE else best, fits)
+
+
+def _other_starts(fit: MixedFit) -> Iterator[Floats]:
+    design = fit.objective.design
+    if design.serials:
+        yield from other_peaks(design, fit.optimum.point.mode)
+    if _has_faint_serial_effect(fit):
+        may_alternate = any(serial.decay.kind == "ar1" for serial in design.serials)
+        for correlation in _OTHER_CORRELATIONS[: 1 + may_alternate]:
+            yield first_theta(design, correlation=correlation)
+
+
+def _with_lower_floors(fit: MixedFit, maxiter: int, tick: Tick) -> MixedFit:
+    """Near a correlation of 1, large counts can feel the floor on the innovations."""
+    design, mode = fit.objective.design, fit.optimum.point.mode
+    links, floors = mode.setting.prior.links, design.serials.copy()
+    if links is None or all(np.median(links.variances[s.links]) > _NEAR_THE_FLOOR for s in floors):
+        return fit
+    for _ in range(2):  # the first round finds the sd, which sets the floor
+        design.lower_floors(mode.setting.theta, fit.white.problem.weighted_counts)
+        optimum = _maximise(fit.objective, mode.setting.outer, mode.effects, maxiter, tick)
+        if optimum is None or not optimum.converged:
+            design.serials = floors
+            break
+        fit, mode, floors = fit._replace(optimum=optimum), optimum.point.mode, design.serials.copy()
+    return fit
 
 
 def fit_laplace(white: Whitened, parameters: Parameters, maxiter: int, tick: Tick) -> MixedFit:
-    plain, design, best = Objective(parameters), parameters.design, None
-    for theta in first_thetas(design):
-        best = _better(best, _fit_from(theta, white, plain, maxiter, tick))
-    if best is not None and has_faint_serial_effect(best):
-        may_alternate = any(serial.decay.kind == "ar1" for serial in design.serials)
-        for correlation in _OTHER_CORRELATIONS[: 1 + may_alternate]:
-            theta = first_theta(design, correlation=correlation)
-            best = _better(best, _fit_from(theta, white, plain, maxiter, tick))
-    if best is None:
+    def fits_from(thetas: Iterator[Floats]) -> list[MixedFit]:
+        plain = Objective(parameters)
+        return list(filter(None, (_fit_from(own, white, plain, maxiter, tick) for own in thetas)))
+
+    if not (fits := fits_from(first_thetas(parameters.design))):
         raise ValueError(
             "found no start with a finite likelihood: check the offset and nu"
             + offset_advice(white.problem)
         )
-    return best
+    fits += fits_from(_other_starts(_best(fits)))
+    best = _best(fits)
+    rivals = (fit for fit in fits if fit.optimum.converged and fit.value > best.value - _RULED_OUT)
+    best = best._replace(rivals=tuple(fit.optimum.point.mode.setting.theta for fit in rivals))
+    return _with_lower_floors(best, maxiter, tick)

@@ -108,6 +108,7 @@ class Profiles:
         effects[design.fixed] = self._params[: parameters.skipped]
         for j, serial in enumerate(design.serials, design.angles.start):
             theta[j] = serial.decay.folded(theta[j], serial.gaps)
+        design.lower_floors(theta, problem.weighted_counts)
         objective = Objective(parameters)
         start = objective.from_effects(parameters.pack(self._params, theta), effects)
         if start is not None and nodes is not None and nodes > 1:

@@ -20,7 +20,7 @@ _LADDER = 4, 6, 9, 15, 25, 41, 65, 100, 200, 400  # fewer than 4 are no better t
 _LEAST_TO_FIT = {1: 15, 2: 9}  # by the dimensions
 _MAX_POINTS = 20_000  # for each row
 _MAX_WORK, _MAX_FILTER_WORK = 2 * 10**8, 3 * 10**7  # points of all the rows, in one evaluation
-_MOST_BESIDE_HELD = 65
+_MOST_BESIDE_HELD, _LITTLE_WORK = 65, 50_000
 _SHARP = 8.0  # above this nu, the likelihood of small counts ripples between them
 _WIDE = 0.15, 0.35  # variances of a log mean given the counts, at which the check takes more nodes
 
@@ -76,7 +76,7 @@ def ladder_for(rule: Rule, rows: int) -> list[int]:
         steps = [5, 7, 11, *_LADDER[3:]] if rule.dimensions == 1 else list(_LADDER)
         most = min(_MAX_POINTS, _MAX_WORK / rows)
     if rule.is_held.any():  # each evaluation then takes several integrals
-        steps = [nodes for nodes in steps if nodes <= _MOST_BESIDE_HELD]
+        steps = [nodes for nodes in steps if nodes <= max(_MOST_BESIDE_HELD, _LITTLE_WORK / rows)]
     return steps[:2] + [nodes for nodes in steps[2:] if nodes**rule.dimensions <= most]
 
 

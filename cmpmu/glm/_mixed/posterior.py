@@ -55,6 +55,9 @@ class Posterior:
     def __init__(self, problem: Problem, params: Floats, components: Sequence[Component]) -> None:
         self._problem, self._params, self._components = problem.weighted_rows(), params, components
         self._design = EffectsDesign(list(self._problem.groupings))
+        self._design.lower_floors(
+            spherical(self._design, components)[0], self._problem.weighted_counts
+        )
         self._parameters = Parameters(self._problem, self._design, reml=False)
         self._rows = RowLikelihood(self._problem, params)
         if problem.has_constant_nu:  # kinks would say nothing of the distribution's width
@@ -91,18 +94,21 @@ class Posterior:
             for own, at, to_raw in self._design.places
         ]
 
-    def _reach(self, direction: Floats, column: int) -> float:
+    def _reach(self, direction: Floats, column: int | None) -> float:
         """Return how far a standard error moves anything: very far, if the data hardly fix it."""
-        problem, components = self._problem, self._components
+        problem = self._problem
         sizes = [problem.predictors[k].matrix @ direction[at] for k, at in problem.slices.items()]
-        sizes += [own.serial.angle_moves[column] for own in components if own.serial]
-        for own in components:
+        for own in self._components if column is not None else ():
             assert own.moves is not None
             sizes.append(own.moves[..., column] / max(own.covariance.max(), 1e-300))
+            sizes.append(own.serial.angle_moves[column] if own.serial else 0.0)
         return max(float(np.max(np.abs(own))) for own in sizes)
 
-    def moves(self, root: Floats) -> Floats:
-        """Return the modes' derivatives along each column of a root of the estimates' errors."""
+    def moves(self, root: Floats, has_variances: bool = True) -> Floats:
+        """Return the modes' derivatives along each column of a root of the estimates' errors.
+
+        With `has_variances`, the components' `moves` belong to the same columns.
+        """
         problem, design = self._problem, self._design
         here = np.concatenate(self._raw(self._mode, self._mode.effects), axis=None)
         found = np.empty((design.size, root.shape[1]))
@@ -110,11 +116,13 @@ class Posterior:
             root = root.copy()
             root[problem.slices[DISPERSION]] = 0
         for column, direction in enumerate(root.T):
-            step = _NUDGE / max(1.0, self._reach(direction, column))
+            step = _NUDGE / max(1.0, self._reach(direction, column if has_variances else None))
             params = self._params + step * direction
             if problem.has_constant_nu:
                 params[problem.slices[DISPERSION]] = params[problem.slices[DISPERSION]].clip(0)
-            mode = self._mode_at(params, [_nudged(c, column, step) for c in self._components])
+            mode = self._mode_at(
+                params, [_nudged(c, column, step) if has_variances else c for c in self._components]
+            )
             found[:, column] = (
                 np.concatenate(self._raw(mode, mode.effects), axis=None) - here
             ) / step

@@ -14,8 +14,9 @@ from scipy.linalg import lapack
 from ..._core import Floats
 from .._predictors import Timeline
 
-# The least variance of an innovation. The gradient cancels to its square, so less would be noise.
-_LEAST_INNOVATION = 1e-6
+# The least variance of an innovation. The gradient cancels to its square, so a lower one is safe
+# only where the data fix the effects closely; and only there is it needed.
+USUAL_FLOOR, _LOWEST_FLOOR = 1e-6, 1e-14
 _FORGOTTEN = 10.0  # ranges, over which a correlation is as good as 0
 
 
@@ -30,10 +31,15 @@ class Decay(NamedTuple):
 
     kind: str
     usual_gap: float
+    floor: float = USUAL_FLOOR
 
     @classmethod
     def of(cls, timeline: Timeline) -> Self:
         return cls(timeline.kind, float(np.median(timeline.gaps)))
+
+    def with_floor_for(self, sensitivity: float) -> Self:
+        """`sensitivity` is about 12 times the log-likelihood that a floor of 1 would cost."""
+        return self._replace(floor=max(0.01 / max(sensitivity, 0.01 / USUAL_FLOOR), _LOWEST_FLOOR))
 
     @property
     def name(self) -> str:
@@ -67,7 +73,7 @@ class Decay(NamedTuple):
     def scale(self, angle: float) -> float:
         """Return the change of the angle over which the likelihood's curvature changes much."""
         distance = abs(np.sin(angle)) if self.kind == "ar1" else abs(angle)
-        return float(distance + 0.05 * self.angle_for(0.6))
+        return float(distance + 50 * np.sqrt(self.floor) * self.angle_for(0.6))
 
     @np.errstate(divide="ignore", invalid="ignore")  # rho may be 0
     def correlations(self, angle: float, gaps: Floats) -> tuple[Floats, Floats]:
@@ -85,6 +91,10 @@ class Decay(NamedTuple):
             before = values / np.cos(angle)
         return values, -np.sin(angle) * steps * before
 
+    def damped(self, angle: float, gaps: Floats) -> Floats:
+        """Return the same, just far enough from 1 to leave the floor."""
+        return np.sqrt(1 - self.floor) * np.array(self.correlations(angle, gaps))
+
 
 class Links(NamedTuple):
     """Each serial effect that follows another, which is the effect just before it."""
@@ -92,11 +102,6 @@ class Links(NamedTuple):
     later: np.ndarray
     correlations: Floats
     slopes: Floats  # of those, in their term's angle
-
-    @classmethod
-    def of(cls, later: np.ndarray, correlations: Floats, slopes: Floats) -> Self:
-        damping = np.sqrt(1 - _LEAST_INNOVATION)
-        return cls(later, damping * correlations, damping * slopes)
 
     @property
     def variances(self) -> Floats:

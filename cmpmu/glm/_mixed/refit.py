@@ -84,7 +84,7 @@ def with_enough_nodes(
     optimum = _without_kinks(climber.objective, optimum, tick)
     if held is not None:
         optimum = optimum._replace(stop=Stop.INFINITE_NU)
-    return MixedFit(laplace.white, climber.objective, optimum), error, gap
+    return laplace._replace(objective=climber.objective, optimum=optimum), error, gap
 
 
 def with_nodes(laplace: MixedFit, nodes: int, maxiter: int, tick: Tick) -> MixedFit:
@@ -96,7 +96,7 @@ def with_nodes(laplace: MixedFit, nodes: int, maxiter: int, tick: Tick) -> Mixed
     for is_clipped in (False, True) if is_plain else (True,):
         objective = IntegratedObjective(parameters, rule, nodes, is_clipped)
         if climber := _first_climber(laplace, objective, tick):
-            found = MixedFit(laplace.white, objective, climber.run(maxiter))
+            found = laplace._replace(objective=objective, optimum=climber.run(maxiter))
             if found.optimum.stop is not Stop.STUCK:
                 break
     if found is None:
