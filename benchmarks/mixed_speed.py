@@ -156,7 +156,7 @@ def cost_of_the_check() -> Iterator[list[str]]:
     models["ar1_cmp"] = serial_model(SERIES["ar1_cmp"])
     for name, model in models.items():
         fit = partial(model.fit, progress=False)
-        plain, checked = in_turns(partial(fit, nodes=1), fit, 5 if model.nobs > 1e4 else 25)
+        plain, checked = in_turns(partial(fit, nodes=1), fit, 9 if model.nobs > 1e4 else 25)
         ratio = judged(checked / plain, 1.25) if fit().nodes == 1 else "refitted"
         yield [name.replace("|", r"\|"), f"{model.nobs:,}", duration(plain), ratio]
 
@@ -194,15 +194,10 @@ def scaling() -> Iterator[list[str]]:
     for terms in ("(1 | g)", "(1 | g/h)"):
         for rows in (10**5, 10**6):
             fit = partial(fitted, f"y ~ x + z + {terms}", grouped(rows, "/" in terms))
-            seconds, peak = cpu_seconds(fit, 1), peak_bytes(fit)
-            label = terms.replace("|", r"\|")
-            yield [
-                f"`{label}`",
-                f"{rows:,}",
-                duration(seconds),
-                duration(seconds / rows),
-                f"{peak / rows:.0f}",
-            ]
+            plain, default = partial(fit, nodes=1), cpu_seconds(fit, 1)
+            seconds, label = cpu_seconds(plain, 1), terms.replace("|", r"\|")
+            memory = f"{peak_bytes(plain) / rows:.0f}"
+            yield [f"`{label}`", f"{rows:,}", duration(seconds), memory, duration(default)]
 
 
 if __name__ == "__main__":
@@ -232,7 +227,7 @@ if __name__ == "__main__":
         ("large", ["design", "cmpmu", "glmmTMB's Poisson", "times faster"], large_models(has_peer)),
         (
             "scaling",
-            ["effects", "rows", "time", "for each row", "peak bytes for each row"],
+            ["effects", "rows", "with nodes=1", "peak bytes for each row", "default"],
             scaling(),
         ),
         ("reference", ["model", *against, "gain in log-likelihood"], reference_models(has_peer)),

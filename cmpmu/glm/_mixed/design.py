@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._core import Floats
 from .._linalg.bases import require_full_rank
@@ -22,7 +23,8 @@ class Serial(NamedTuple):
 
     grouping: int
     decay: Decay
-    gaps: Floats
+    gaps: Floats  # the distinct ones
+    gap_codes: np.ndarray  # each link's
     longest: float  # series
     links: slice  # among those of all the terms
 
@@ -108,8 +110,9 @@ class EffectsDesign:
         for j, grouping in enumerate(self.groupings):
             if (timeline := grouping.timeline) is not None:
                 links = slice(len(self.later), len(self.later) + len(timeline.later))
+                codes, gaps = pd.factorize(timeline.gaps)
                 longest = np.bincount(timeline.series[timeline.later], timeline.gaps).max()
-                self.serials.append(Serial(j, Decay.of(timeline), timeline.gaps, longest, links))
+                self.serials.append(Serial(j, Decay.of(timeline), gaps, codes, longest, links))
                 self.later = np.r_[self.later, self.places[j].effects.start + timeline.later]
         if self.serials:
             self.link_places = self.pattern.places(self.later - 1, self.later)
@@ -123,7 +126,10 @@ class EffectsDesign:
         if not self.serials:
             return Prior(self.prior)
         pairs = zip(self.serials, theta[self.angles], strict=True)
-        parts = [serial.decay.damped(angle, serial.gaps) for serial, angle in pairs]
+        parts = [
+            serial.decay.damped(angle, serial.gaps).take(serial.gap_codes, axis=1)
+            for serial, angle in pairs
+        ]
         return Prior(self.prior, Links(self.later, *np.hstack(parts)))
 
     def lower_floors(self, theta: Floats, counts: Floats) -> None:

@@ -7,13 +7,14 @@ from .filter import Filter
 from .laplace import MixedFit
 from .marginal import IntegratedObjective, Marginal, Objective
 from .modes import saturated_nu
-from .nodes import is_rough, ladder_for, least_to_fit, rule_for
+from .nodes import checking_ladder, is_rough, ladder_for, least_to_fit, rule_for
 from .optimiser import Optimum, QuasiNewton, Stop, Tick
 from .rules import Rule
 from .starts import starting_point
 
 _SETTLED = 0.02  # standard errors, and log-likelihood: more nodes would change no more than this
 _FEW_STEPS = 10
+_MANY_ROWS = 10_000
 
 
 def _first_climber(laplace: MixedFit, objective: Objective, tick: Tick) -> QuasiNewton | None:
@@ -56,7 +57,10 @@ def with_enough_nodes(
 ) -> tuple[MixedFit, float, float] | None:
     """Climb with ever more nodes. Also return what the last rise changed: estimates, and llf."""
     parameters, ladder = laplace.objective.parameters, ladder_for(rule, laplace.white.problem.size)
-    least = min(least_to_fit(rule), ladder[-2])
+    # Many groups add up a small error in each, which few nodes then mend.
+    is_mild = checking_ladder(rule, laplace.optimum.point) == ladder and laplace.optimum.converged
+    is_mild &= laplace.white.problem.size > _MANY_ROWS
+    least = ladder[0] if is_mild else min(least_to_fit(rule), ladder[-2])
     first, *others = (nodes for nodes in ladder if nodes >= least)
     climber = _first_climber(laplace, IntegratedObjective(parameters, rule, first), tick)
     if climber is None:

@@ -14,7 +14,7 @@ from .design import EffectsDesign, Serial
 from .marginal import clipped_weights
 from .modes import Mode
 
-_RATIO = 2.5  # between the ranges that are tried
+_RATIO = 3.0  # between the ranges that are tried
 _SD_FACTORS = 0.6, 1.6
 _PROMISING, _WORTH_A_FIT = 30.0, 5.0  # log-likelihood below the top
 _MOST_PEAKS = 2
