@@ -87,7 +87,8 @@ def mixed_quantile(family: Any, parameters: list[Any], deviations: Floats, chanc
     # A count is below its conditional quantile at a quantile of the mean with a known chance.
     bounds = [1 - math.sqrt(1 - chance), math.sqrt(chance)]
     low, high = (frozen(np.log(mu) + deviations * special.ndtri(p), ...).ppf(p) for p in bounds)
-    while (rows := np.flatnonzero(low < high)).size:
+    # Beyond 2^53, neighbouring floats are more than one count apart.
+    while (rows := np.flatnonzero((low < high * (1 - 2.0**-50)) & (high < np.inf))).size:
         middle = np.floor(np.sqrt((low[rows] + 1) * (high[rows] + 1)) - 1).clip(
             low[rows], high[rows] - 1
         )
