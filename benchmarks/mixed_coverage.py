@@ -149,7 +149,7 @@ def percent(values: pd.Series) -> str:
 
 
 def print_grid(runs: int) -> None:
-    counts = {nu: runs if nu == 1 else runs // 2 for nu in NUS}
+    counts = {nu: runs if nu == 1 else runs // 4 for nu in NUS}
     cells = product(MEANS, SIZES, NUS)
     trials = run(one_grouping, ((*cell, seed) for cell in cells for seed in range(counts[cell[2]])))
     parts = [((f"{mean:g}", size), own) for (mean, size), own in trials.groupby(["mean", "size"])]
@@ -183,7 +183,7 @@ if __name__ == "__main__":
     tables = {"grid": print_grid, "structures": print_structures}
     tables |= {own.__name__: partial(print_rates, own) for own in (split_plot, analysis, forecast)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--runs", type=int, default=400)
     parser.add_argument("tables", nargs="*", help=f"some of {list(tables)}")
     options = parser.parse_args()
     for name in options.tables or tables:
