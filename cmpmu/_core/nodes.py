@@ -10,7 +10,7 @@ from .jit import helper
 from .lanes import LANES, at_most, load, spread, store, total, where
 from .lanes.elementary import exp_weight
 from .state import Floats
-from .weights import excess_by_series, log_weight, tilt_at
+from .weights import excess_from, log_weight, stirling_error, tilt_at
 
 MAX_NODES = 160  # a window up to this long is summed term by term
 WINDOW_DROP = 45.0  # terms this far down, in logs, do not show in a fourth moment
@@ -60,10 +60,19 @@ def _end_nodes() -> Floats:
 
 
 COUNTING = np.arange(float(LANES))[None].copy()
-WINDOW_RULE, TAIL_RULE = _gauss_rule(104), _gauss_rule(48)  # a tail falls away on one side only
-BOTH_ENDS = _end_nodes()
-# An end whose terms are negligible needs no correction.
-LOW_END, HIGH_END = BOTH_ENDS[:, :32].copy(), BOTH_ENDS[:, 24:].copy()
+WINDOW_RULE, TAIL_RULE = _gauss_rule(104), _gauss_rule(48)  # a tail peaks at an end
+_ENDS = _end_nodes()
+
+
+def _falling_rule(count: int) -> Floats:
+    """Return the stencil of a junction, then Gauss's points: offsets, shares, and their weights."""
+    stencil = np.array([range(-STENCIL, STENCIL + 1), _JUNCTION])
+    gauss = _gauss_rule(count - _JUNCTION.size)
+    return np.block([[stencil, 0 * gauss], [0 * stencil, gauss]])
+
+
+_FALLING_RULE = _falling_rule(40)
+_OFFSET, _OFFSET_WEIGHT, _SHARE, _SHARE_WEIGHT = range(4)
 
 
 def workspace() -> Floats:
@@ -102,9 +111,7 @@ def reach(side: float, drop: float, anchor: float, nu: float, tilt: float) -> fl
 
 
 @helper
-def place_nodes(
-    low: float, high: float, anchor: float, ends: Floats, gauss: Floats, nodes: Floats
-) -> int:
+def place_nodes(low: float, high: float, anchor: float, gauss: Floats, nodes: Floats) -> int:
     """Fill `nodes` with a rule for the sum over steps low..high, and return their number.
 
     They come in whole vectors: spare ones have no weight.
@@ -117,10 +124,10 @@ def place_nodes(
             store(nodes, RULE, count, where(steps <= high, 1.0, 0.0))
             count += LANES
     else:
-        for count in range(0, ends.shape[1], LANES):
-            offsets = load(ends, 0, count)
+        for count in range(0, _ENDS.shape[1], LANES):
+            offsets = load(_ENDS, 0, count)
             store(nodes, STEP, count, where(offsets >= 0.0, low + offsets, high + (offsets + 1.0)))
-            store(nodes, RULE, count, load(ends, 1, count))
+            store(nodes, RULE, count, load(_ENDS, 1, count))
 
         # Gauss-Legendre in (y + 1)**(1/8), written in offsets to keep the digits of a large y.
         first = low + LOW_JUNCTION
@@ -131,11 +138,12 @@ def place_nodes(
             for _ in range(3):
                 growth *= 2.0 + growth
             stretch = 8.0 * (span * scale) * (1.0 + growth) / (1.0 + root)
-            store(nodes, STEP, ends.shape[1] + j, first + scale * growth)
-            store(nodes, RULE, ends.shape[1] + j, load(gauss, 1, j) * stretch)
-        count = ends.shape[1] + gauss.shape[1]
+            store(nodes, STEP, _ENDS.shape[1] + j, first + scale * growth)
+            store(nodes, RULE, _ENDS.shape[1] + j, load(gauss, 1, j) * stretch)
+        count = _ENDS.shape[1] + gauss.shape[1]
+    base, error = spread(anchor + 1.0), spread(stirling_error(anchor + 1.0))
     for j in range(0, count, LANES):
-        store(nodes, NODE_EXCESS, j, excess_by_series(load(nodes, STEP, j), spread(anchor)))
+        store(nodes, NODE_EXCESS, j, excess_from(load(nodes, STEP, j), base, error))
     return count
 
 
@@ -151,7 +159,7 @@ def place_window(anchor: float, nu: float, tilt: float, lowest: float, nodes: Fl
         high = reach(1.0, WINDOW_DROP - level, anchor, nu, tilt)
         if anchor > lowest:
             low = max(-reach(-1.0, WINDOW_DROP - level, anchor, nu, tilt), lowest - anchor)
-    return place_nodes(low, high, anchor, BOTH_ENDS, WINDOW_RULE, nodes)
+    return place_nodes(low, high, anchor, WINDOW_RULE, nodes)
 
 
 @helper
@@ -163,4 +171,24 @@ def weigh_nodes(nodes: Floats, count: int, nu: float, tilt: float) -> float:
         weights = load(nodes, RULE, j) * exp_weight(log_weights)
         store(nodes, WEIGHT, j, weights)
         sums += weights
+    return total(sums)
+
+
+@helper
+def sum_falling(first: float, span: float, anchor: float, nu: float, tilt: float) -> float:
+    """Return the sum of the weights from the step `first` on, where they die out within `span`.
+
+    That is negative for a lower tail. The first count is at least LOW_JUNCTION.
+    """
+    # Upwards the points are spaced in the root of y + 1, where a geometric tail is half a bell.
+    scale, (side, bend) = anchor + first + 1.0, (1.0, 1.0) if span > 0.0 else (-1.0, 0.0)
+    root_span = span / (scale + math.sqrt(scale * (scale + bend * span)))
+    sums, base, error = spread(0.0), spread(anchor + 1.0), spread(stirling_error(anchor + 1.0))
+    for j in range(0, _FALLING_RULE.shape[1], LANES):
+        root = root_span * load(_FALLING_RULE, _SHARE, j)
+        steps = first + side * load(_FALLING_RULE, _OFFSET, j) + scale * root * (2.0 + bend * root)
+        stretch = 2.0 * abs(root_span) * scale * (1.0 + bend * root)
+        rule = load(_FALLING_RULE, _SHARE_WEIGHT, j) * stretch
+        rule += load(_FALLING_RULE, _OFFSET_WEIGHT, j)
+        sums += rule * exp_weight(tilt * steps - nu * excess_from(steps, base, error))
     return total(sums)

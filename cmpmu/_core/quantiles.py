@@ -40,10 +40,13 @@ def _search(q: float, upper: bool, row: Floats, nodes: Floats) -> float:
     below, above = -1.0, math.inf
     k = _first_guess(log_target, from_above, row)
     for attempt in range(200):
-        side, start, log_first, start_tilt, relative = begin_tail(k, mu, nu, tilt, log_anchor)
-        if not math.isnan(start_tilt):
-            relative = finish_tail(side, start, start_tilt, relative, nu, nodes)
-        is_upper, log_small = side > 0.0, log_first + log_normal(relative)
+        tail = begin_tail(k, mu, nu, tilt, log_anchor)
+        relative = tail.relative
+        if not math.isnan(tail.tilt):
+            relative = finish_tail(
+                tail.side, tail.start, tail.tilt, tail.length, relative, nu, nodes
+            )
+        is_upper, log_small = tail.side > 0.0, tail.log_first + log_normal(relative)
         value = tail_value(is_upper == upper, log_small)
         if value <= q if upper else value >= q:
             above = k

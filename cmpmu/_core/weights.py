@@ -52,18 +52,23 @@ def stirling_error(x: Lanes) -> Lanes:
     return error
 
 
-@helper
-def excess_by_series(step: Lanes, anchor: Lanes) -> Lanes:
-    """Return g(anchor + step). Below STIRLING_FROM that point must be whole."""
-    base = anchor + 1.0
+@inlined
+def excess_from(step: Lanes, base: Lanes, base_error: Lanes) -> Lanes:
+    """As `excess_by_series`, for a loop: `base` is anchor + 1, given with its `stirling_error`."""
     x = base + step
     v = step / (x + base)
     g = fma(step - 1.0, v, (2.0 * x - 1.0) * atanh_rest(v))
     is_far = abs(v) >= ATANH_LIMIT
     if any_lane(is_far):
         g = where(is_far, fma(x - 0.5, log_normal(x / base), -step), g)
-    g += stirling_error(x) - stirling_error(base)
+    g += stirling_error(x) - base_error
     return where((step == 0.0) | (step == 1.0), 0.0, g)
+
+
+@helper
+def excess_by_series(step: Lanes, anchor: Lanes) -> Lanes:
+    """Return g(anchor + step). Below STIRLING_FROM that point must be whole."""
+    return excess_from(step, anchor + 1.0, stirling_error(anchor + 1.0))
 
 
 @inlined
