@@ -20,8 +20,10 @@ from .lanes import (
     at_least,
     at_most,
     floor,
+    gather,
     load,
     reinterpret,
+    scatter,
     spread,
     sqrt,
     store,
@@ -41,6 +43,9 @@ MAX_TRIALS = 1000  # over half of all trials are accepted
 TWO_POINT_CURVATURE = 200.0
 
 _EXPONENT_OF_ONE = 1023 << 52
+_BLOCK = 63 * LANES  # draws whose hats stay in the cache until their last trial
+_NU, _STREAM, _DRAW = 10, 11, 12  # the rows of scratch after a hat's
+_REJECTED = -1.0
 
 
 class _Hat(NamedTuple):
@@ -100,48 +105,101 @@ def _build_hat(mu: Lanes, nu: Lanes, tilt: Lanes, variance: Lanes, lowest: float
 
 
 @inlined
-def _draw(hat: _Hat, nu: Lanes, lowest: float, stream: Lanes, is_open: Lanes) -> Lanes:
-    """Draw in the lanes that are open; the others give NaN."""
-    flat, draws = hat.right - hat.left, spread(math.nan)
+def _trial(
+    hat: _Hat, nu: Lanes, lowest: float, stream: Lanes, is_open: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Return a draw, or _REJECTED, and the stream after it. Only open lanes count."""
+    flat, stream = hat.right - hat.left, stream + INCREMENT
+    place = _uniform(stream) * hat.mass
+    step, height, in_tail = hat.left + floor(place), spread(0.0), place >= flat
+    if any_lane(in_tail & is_open):
+        stream += where(in_tail, INCREMENT, 0)
+        is_right = place < flat + hat.right_mass
+        decay = where(is_right, hat.right_decay, hat.left_decay)
+        jump = floor(-log_normal(_uniform(stream)) / decay)
+        step = where(in_tail, where(is_right, hat.right + jump, hat.left - 1.0 - jump), step)
+        edge = where(is_right, hat.right_height, hat.left_height)
+        height = where(in_tail, edge - where(jump > 0.0, jump * decay, 0.0), 0.0)
+    is_allowed = hat.mode + step >= lowest
+    stream += where(is_allowed, INCREMENT, 0)
+    log_ratio = log_weight(step, hat.mode, nu, hat.tilt) - height
+    is_accepted = is_allowed & (_uniform(stream) <= exp_weight(log_ratio))
+    return where(is_accepted, hat.mode + step, _REJECTED), stream
+
+
+@inlined
+def _gather_hat(kept: Floats, at: Lanes) -> _Hat:
+    return _Hat(
+        gather(kept, 0, at),
+        gather(kept, 1, at),
+        gather(kept, 2, at),
+        gather(kept, 3, at),
+        gather(kept, 4, at),
+        gather(kept, 5, at),
+        gather(kept, 6, at),
+        gather(kept, 7, at),
+        gather(kept, 8, at),
+        gather(kept, 9, at),
+    )
+
+
+@inlined
+def _try_again(kept: Floats, count: int, lowest: float, waiting: Integers) -> None:
+    """Pack the rejected draws into full vectors, and repeat their trials until none is left."""
+    for j in range(count):
+        waiting[0, j] = j
     for _ in range(MAX_TRIALS):
-        stream += INCREMENT
-        place = _uniform(stream) * hat.mass
-        step, height, in_tail = hat.left + floor(place), spread(0.0), place >= flat
-        if any_lane(in_tail & is_open):
-            stream += where(in_tail, INCREMENT, 0)
-            is_right = place < flat + hat.right_mass
-            decay = where(is_right, hat.right_decay, hat.left_decay)
-            jump = floor(-log_normal(_uniform(stream)) / decay)
-            step = where(in_tail, where(is_right, hat.right + jump, hat.left - 1.0 - jump), step)
-            edge = where(is_right, hat.right_height, hat.left_height)
-            height = where(in_tail, edge - where(jump > 0.0, jump * decay, 0.0), 0.0)
-        is_allowed = hat.mode + step >= lowest
-        stream += where(is_allowed, INCREMENT, 0)
-        log_ratio = log_weight(step, hat.mode, nu, hat.tilt) - height
-        is_accepted = is_open & is_allowed & (_uniform(stream) <= exp_weight(log_ratio))
-        draws, is_open = where(is_accepted, hat.mode + step, draws), is_open & ~is_accepted
-        if not any_lane(is_open):
-            break
-    return draws
+        before, count = count, 0
+        for j in range(before):
+            waiting[0, count] = own = waiting[0, j]
+            count += kept[_DRAW, np.uint64(own)] == _REJECTED
+        if not count:
+            return
+        for j in range(count, count + -count % LANES):
+            waiting[0, j] = waiting[0, count - 1]
+        for j in range(0, count, LANES):
+            at = load(waiting, 0, j)
+            nu, stream = gather(kept, _NU, at), reinterpret(gather(kept, _STREAM, at))
+            draws, stream = _trial(_gather_hat(kept, at), nu, lowest, stream, spread(True))
+            scatter(kept, _DRAW, at, draws)
+            scatter(kept, _STREAM, at, reinterpret(stream))
 
 
 @kernel
-def _sample(seeds: Integers, columns: Floats, out: Floats, lowest: float) -> None:
+def _sample(
+    seeds: Integers, columns: Floats, out: Floats, lowest: float, kept: Floats, waiting: Integers
+) -> None:
     last_mu = last_nu = last_tilt = x = spread(math.nan)
     hat = _Hat(x, x, x, x, x, x, x, x, x, x)
-    for i in range(0, seeds.size, LANES):
-        mu, nu = load(columns, col.MU, i), load(columns, col.NU, i)
-        tilt, stream = load(columns, col.TILT, i), load(seeds, 0, i)
-        if any_lane((mu != last_mu) | (nu != last_nu) | (tilt != last_tilt)):
-            hat = _build_hat(mu, nu, tilt, load(columns, col.VARIANCE, i), lowest)
-            last_mu, last_nu, last_tilt = mu, nu, tilt
-        is_valid = tilt == tilt
-        has_two_points = is_valid & ((mu == 0.0) | (nu > TWO_POINT_CURVATURE * (mu + 2.0)))
-        draws = _draw(hat, nu, lowest, stream, is_valid & ~has_two_points)
-        if any_lane(has_two_points):
-            rounded = floor(mu) + where(_uniform(stream + INCREMENT) < mu - floor(mu), 1.0, 0.0)
-            draws = where(has_two_points, at_least(rounded, lowest), draws)
-        store(out, 0, i, draws)
+    for first in range(0, seeds.size, _BLOCK):
+        count = min(_BLOCK, seeds.size - first)
+        for j in range(0, count, LANES):
+            mu, nu = load(columns, col.MU, first + j), load(columns, col.NU, first + j)
+            tilt, seed = load(columns, col.TILT, first + j), load(seeds, 0, first + j)
+            if any_lane((mu != last_mu) | (nu != last_nu) | (tilt != last_tilt)):
+                hat = _build_hat(mu, nu, tilt, load(columns, col.VARIANCE, first + j), lowest)
+                last_mu, last_nu, last_tilt = mu, nu, tilt
+            is_valid = tilt == tilt
+            has_two_points = is_valid & ((mu == 0.0) | (nu > TWO_POINT_CURVATURE * (mu + 2.0)))
+            draws, stream = _trial(hat, nu, lowest, seed, is_valid & ~has_two_points)
+            if any_lane(has_two_points):
+                rounds_up = _uniform(seed + INCREMENT) < mu - floor(mu)
+                rounded = at_least(floor(mu) + where(rounds_up, 1.0, 0.0), lowest)
+                draws = where(has_two_points, rounded, draws)
+            for row in range(len(hat)):
+                store(kept, row, j, hat[row])
+            store(kept, _NU, j, nu)
+            store(kept, _STREAM, j, reinterpret(stream))
+            store(kept, _DRAW, j, where(is_valid, draws, math.nan))
+        _try_again(kept, count, lowest, waiting)
+        for j in range(0, count, LANES):
+            draws = load(kept, _DRAW, j)
+            store(out, 0, first + j, where(draws == _REJECTED, math.nan, draws))
+
+
+def _sample_with_scratch(*arguments: Any) -> None:
+    scratch = np.empty((_DRAW + 1, _BLOCK)), np.empty((1, _BLOCK), np.int64)
+    _sample(*arguments, *scratch)  # type: ignore[call-arg]
 
 
 def sample(
@@ -149,7 +207,7 @@ def sample(
 ) -> Floats:
     """Return one draw for each random int64 seed, given that it is at least `lowest` (0 or 1)."""
     return evaluate(
-        _sample,
+        _sample_with_scratch,
         seeds,
         mu,
         nu,
