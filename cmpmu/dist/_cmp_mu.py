@@ -1,9 +1,13 @@
 """The mean-parametrized Conway-Maxwell-Poisson distribution."""
 
+import math
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.stats import rv_discrete
 
 from .. import _core
 from .._core import Floats
@@ -11,6 +15,22 @@ from .._core.state import FULL
 from ._base import CountDistribution, base_support, draw_seeds, is_valid
 from ._fit import fit_counts
 from ._types import typed
+
+
+def _without_masks(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Skip scipy's masks and copies, since the core itself answers for any numbers at all."""
+
+    @wraps(method)
+    def direct(self: Any, k: Any, *args: Any, **kwds: Any) -> Any:
+        shapes, loc, _ = self._parse_args(*args, **kwds)
+        arrays = [np.asarray(given) for given in (k, *shapes)]
+        is_plain = type(self) is cmp_mu_gen and type(loc) is int and loc == 0
+        is_plain = is_plain and math.isnan(self.badvalue)
+        if is_plain and all(own.dtype.kind in "iuf" and own.itemsize <= 8 for own in arrays):
+            return getattr(self, f"_{method.__name__}")(*arrays)[()]
+        return method(self, k, *args, **kwds)
+
+    return direct
 
 
 class cmp_mu_gen(CountDistribution):
@@ -38,6 +58,9 @@ class cmp_mu_gen(CountDistribution):
     >>> cmp_mu(3, 2.1).ppf([0.05, 0.95])
     array([1., 5.])
     """
+
+    pmf, logpmf = _without_masks(rv_discrete.pmf), _without_masks(rv_discrete.logpmf)
+    cdf, sf = _without_masks(rv_discrete.cdf), _without_masks(rv_discrete.sf)
 
     def _argcheck(self, mu: Any, nu: Any) -> Any:
         return is_valid(mu, nu)
