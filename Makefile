@@ -51,6 +51,7 @@ bench: $(READY) $(INTEGRATIONS)/.installed
 	$(BIN)/python -m benchmarks.small_samples
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.boosting
+	$(INTEGRATIONS)/bin/python -m benchmarks.kernel
 	$(INTEGRATIONS)/bin/python -m benchmarks.pymc_speed
 	$(INTEGRATIONS)/bin/python -m benchmarks.forecasting
 

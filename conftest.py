@@ -2,7 +2,9 @@
 
 from importlib.util import find_spec
 
-_ADAPTERS = {"gluonts": "gluonts.py", "bambi": "pymc"}
-collect_ignore = [
-    f"cmpmu/integrations/{path}" for library, path in _ADAPTERS.items() if not find_spec(library)
-]
+_OPTIONAL = {
+    "gluonts": "integrations/gluonts.py",
+    "bambi": "integrations/pymc",
+    "triton": "torch/_kernel/functions.py",
+}
+collect_ignore = [f"cmpmu/{path}" for library, path in _OPTIONAL.items() if not find_spec(library)]

@@ -1,6 +1,7 @@
 """The accelerators' path in float32: its operations, and its time before and after compiling."""
 
 import argparse
+import os
 from collections.abc import Iterator
 from functools import partial
 from unittest import mock
@@ -43,6 +44,7 @@ def main() -> None:
     parser.add_argument("--device", type=torch.device, default="cpu")
     device = parser.parse_args().device
     torch.set_num_threads(1)
+    os.environ["CMPMU_DISABLE_TRITON"] = "1"  # benchmarks.kernel times that
     config.fx_graph_cache = False  # a cached kernel is not counted
     print(f"\nOne log_prob with its gradients on {device}: {SIZE:,} elements from all regions")
     with mock.patch("cmpmu.torch._ops._force_tensor_path", True):

@@ -47,6 +47,7 @@ def steps(
         ),
         "loss": lambda: cmp_mu_nll_loss(a, b, y),
         "log_prob": lambda: -CMPMu(**ours).log_prob(y).mean(),
+        "loss with beta": lambda: cmp_mu_nll_loss(a, b, y, beta=0.5),
         "Poisson": lambda: -Poisson(a.exp(), validate_args=False).log_prob(y).mean(),
         "zero-inflated": lambda: -ZeroInflatedCMPMu(**ours, logits=c).log_prob(y).mean(),
         "truncated": lambda: -TruncatedCMPMu(**ours).log_prob(positive).mean(),
@@ -83,7 +84,7 @@ def other_forms(device: torch.device) -> Iterator[list[str]]:
                 f"{size:,}",
                 label,
                 duration(peer),
-                *(f"{time / peer:.2f}" for time in times[:3]),
+                *(f"{time / peer:.2f}" for time in times[:4]),
                 *(judged(time / plain, 2) for time in zero_forms),
             ]
 
@@ -134,7 +135,15 @@ def main() -> None:
     print_table(["region", *sizes], in_each_region(device))
     print(f"\n{threads} threads. The last three are ratios to CMPMu.log_prob")
     torch.set_num_threads(threads)
-    forms = ["loss", "`log_prob`", "Poisson", "zero-inflated", "truncated", "hurdle"]
+    forms = [
+        "loss",
+        "`log_prob`",
+        "loss with beta",
+        "Poisson",
+        "zero-inflated",
+        "truncated",
+        "hurdle",
+    ]
     print_table(["elements", "type", PEER, *forms], other_forms(device))
 
 

@@ -61,6 +61,8 @@ class _Speculative(_SecondOrder):
 class _Query(_SecondOrder):
     @staticmethod
     def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:
+        if name == "variance" and _ops.should_inline(value, first, second):
+            return _ops.compute(0, name, logs, value, first, second)
         return _ops.query(name, logs, value, first, second)
 
     @staticmethod
@@ -83,7 +85,7 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:
-        if _ops.should_inline(value, first, second):
+        if value is not None and _ops.should_inline(value, first, second):
             return _ops.compute(1, name, logs, value, first, second)
         return _ops.first_order(name, logs, value, first, second)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from . import _autograd
-from ._ops import is_plain
+from ._ops import has_kernel, is_plain
 
 
 def differentiable(
@@ -16,7 +16,9 @@ def differentiable(
         from . import _graph
 
         return _graph.apply_first_order(*arguments)
-    if is_plain(value, first, second):
+    if is_plain(value, first, second) or (
+        value is not None and has_kernel(name, value, first, second)
+    ):
         return _autograd.apply_eagerly(*arguments)
     return _autograd.apply_first_order(*arguments)
 

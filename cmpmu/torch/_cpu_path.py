@@ -49,8 +49,6 @@ def derivatives(
     return [torch.from_numpy(term) for term in terms[3 * order - 3 : 3 * order]]
 
 
-def query(name: str, value: Tensor | None, mu: Tensor, nu: Tensor, dtype: torch.dtype) -> Tensor:
-    if value is None:
-        return derivatives(name, False, None, mu, nu, 0, dtype)[0]
+def query(name: str, value: Tensor, mu: Tensor, nu: Tensor, dtype: torch.dtype) -> Tensor:
     result = _QUERIES[name](_array(value), _array(mu), _array(nu), threads=torch.get_num_threads())
     return torch.from_numpy(result).to(dtype)

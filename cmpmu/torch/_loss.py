@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 
 from .._core import MAX_MU
-from ._calls import differentiable
+from ._calls import differentiable, query
 from ._functions import as_parameters
 from ._inputs import require_fit
 from ._modes import all_true
@@ -97,7 +97,7 @@ def cmp_mu_nll_loss(
 
     terms = differentiable("log_prob", log_mu, log_nu, target, logs=True)
     if beta:
-        variance = differentiable("variance", log_mu.detach().exp(), log_nu.detach().exp())
+        variance = query("variance", log_mu.detach().exp(), log_nu.detach().exp())
         terms = terms * variance**beta
     if weight is not None:
         terms = terms * weight.to(terms.dtype).where(weight >= 0, math.nan)

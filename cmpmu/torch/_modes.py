@@ -55,6 +55,11 @@ def is_eager() -> bool:
     return not (is_forward_mode() or is_transformed() or is_dispatch_watched())
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being recorded, in which nothing runs yet."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def can_look(tensor: Tensor) -> bool:
     """Whether Python may branch on a tensor's values."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():

@@ -6,7 +6,7 @@ has one, and the two parameters. `first_order` returns the value and both partia
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _cpu_path, _tensor_path
+from . import _cpu_path, _kernel, _tensor_path
 from ._modes import have_tangents, is_eager, is_exporting, is_transformed
 
 _force_tensor_path = False  # lets tests and benchmarks send CPU tensors an accelerator's way
@@ -70,8 +70,8 @@ def _path(tensor: Tensor, other: Tensor) -> ModuleType:
 
 
 def should_inline(value: Tensor | None, first: Tensor, second: Tensor) -> bool:
-    """Whether to run a log pmf's tensor operations in the open, where a compiler can fuse them."""
-    if value is None or _path(first, second) is _cpu_path:
+    """Whether to run the float32 tensor path in the open, where a compiler can fuse them."""
+    if _path(first, second) is _cpu_path:
         return False
     # A saved program must run on any device, and vmap would hide a batch's size from chunking.
     if is_exporting() or is_transformed():
@@ -81,15 +81,30 @@ def should_inline(value: Tensor | None, first: Tensor, second: Tensor) -> bool:
     return math.prod(_result_shape(value, first, second)) <= _MAX_FUSED
 
 
+def has_kernel(name: str, value: Tensor | None, first: Tensor, second: Tensor) -> bool:
+    """Whether one launch may find a log pmf with its gradient, or a variance without one."""
+    return not takes_cpu_route(first) and _kernel.may_run(
+        name.removeprefix(CAPPED), value, first, second
+    )
+
+
 def compute(
     order: int, name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor
 ) -> Any:
     shape, dtype = _result_shape(value, first, second), result_dtype(value, first, second)
-    path, first, second = _path(first, second), _unexpand(first), _unexpand(second)
+    plain_name = name.removeprefix(CAPPED)
+    terms: Sequence[Tensor] | None = None
+    if order == (0 if value is None else 1) and has_kernel(name, value, first, second):
+        given = (first, second) if value is None else (value, first, second)
+        terms = _kernel.run(plain_name, logs, given, shape)
+    if terms is None:
+        path, first, second = _path(first, second), _unexpand(first), _unexpand(second)
+        if order == 0 and value is not None:
+            terms = [path.query(name, value.expand(shape), first, second, dtype)]
+        else:
+            terms = path.derivatives(plain_name, logs, value, first, second, order, dtype)
     if order == 0:
-        value = value if value is None else value.expand(shape)
-        return path.query(name, value, first, second, dtype).expand(shape).contiguous()
-    terms = path.derivatives(name.removeprefix(CAPPED), logs, value, first, second, order, dtype)
+        return terms[0].expand(shape).contiguous()
     if name.startswith(CAPPED):
         most, values = torch.finfo(dtype).max, 2 - order  # only the first order holds the value
         terms = [*terms[:values], *(term.clamp(-most, most) for term in terms[values:])]
@@ -130,10 +145,11 @@ def _refuse_tangents(operator: Any, keys: Any, name: str, logs: bool, *tensors: 
     return operator.redispatch(keys.remove(keys.highestPriorityTypeId()), name, logs, *tensors)
 
 
-def _define(name: str, order: int) -> Any:
+def _define(name: str, order: int, tags: tuple[Any, ...] = ()) -> Any:
     returns = "(Tensor, Tensor, Tensor)" if order else "Tensor"
     LIBRARY.define(
-        f"{name}(str name, bool logs, Tensor? value, Tensor first, Tensor second) -> {returns}"
+        f"{name}(str name, bool logs, Tensor? value, Tensor first, Tensor second) -> {returns}",
+        tags=tags,
     )
     LIBRARY.impl(name, partial(compute, order), "CompositeExplicitAutograd")
     operator = getattr(torch.ops.cmpmu, name).default
@@ -143,18 +159,24 @@ def _define(name: str, order: int) -> Any:
     return operator
 
 
-query = _define("query", 0)
+# Draws, quantiles and refusals look at values, which no CUDA graph can. torch 2.6 lacks the tag.
+_SYNCHRONISES = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
+query = _define("query", 0, _SYNCHRONISES)
 first_order = _define("first_order", 1)
 second_order = _define("second_order", 2)
 
 
-@torch.library.custom_op("cmpmu::refuse", mutates_args=())
-def refuse(grad: Tensor, message: str) -> Tensor:
+def _refuse(grad: Tensor, message: str) -> Tensor:
     """Raise if a gradient reaches a quantity that has no derivative."""
     if grad.any():
         raise NotImplementedError(message)
     return torch.zeros_like(grad)
 
 
-refuse.register_fake(lambda grad, message: torch.empty_like(grad))
-refuse.register_vmap(lambda info, dims, grad, message: (refuse(grad, message), dims[0]))
+LIBRARY.define("refuse(Tensor grad, str message) -> Tensor", tags=_SYNCHRONISES)
+LIBRARY.impl("refuse", _refuse, "CompositeExplicitAutograd")
+refuse = torch.ops.cmpmu.refuse.default
+torch.library.register_fake(refuse, lambda grad, message: torch.empty_like(grad), lib=LIBRARY)
+torch.library.register_vmap(
+    refuse, lambda info, dims, grad, message: (refuse(grad, message), dims[0]), lib=LIBRARY
+)

@@ -66,9 +66,7 @@ def derivatives(
     )
 
 
-def query(name: str, value: Tensor | None, mu: Tensor, nu: Tensor, dtype: torch.dtype) -> Tensor:
-    if value is None:
-        return derivatives(name, False, None, mu, nu, 0, dtype)[0]
+def query(name: str, value: Tensor, mu: Tensor, nu: Tensor, dtype: torch.dtype) -> Tensor:
     functions: dict[str, Callable[[Tensor, State], Tensor]] = {
         "cdf": lambda k, state: tail(k.to(dtype), state, upper=False),
         "sf": lambda k, state: tail(k.to(dtype), state, upper=True),
