@@ -45,14 +45,23 @@ class Series(NamedTuple):
 
     def nudged(self, change: Floats) -> "Series":
         """Move the derivatives alone, to first order. The last order is dropped."""
-        return Series(self.value, self.terms[:-1] + self.terms[1:] * change)
+        terms = self.terms[1:] * change
+        terms += self.terms[:-1]
+        return Series(self.value, terms)
 
     def moved(self, change: Floats) -> "Series":
-        terms, factor, value = self.terms.copy(), change, self.value + change * self.terms[0, 0]
-        for order in (1, 2, 3):
-            terms[:-order] += self.terms[order:] * factor
-            factor = factor * change / (order + 1)
-            value += self.terms[order, 0] * factor
+        value, terms = np.empty(self.value.shape), np.empty(self.terms.shape)
+
+        @np.errstate(all="ignore")
+        def task(part: slice) -> None:
+            old, new, factor = self.terms[..., part], terms[..., part], change[part]
+            new[...], value[part] = old, self.value[part] + factor * old[0, 0]
+            for order in (1, 2, 3):
+                new[:-order] += old[order:] * factor
+                factor = factor * change[part] / (order + 1)
+                value[part] += old[order, 0] * factor
+
+        for_chunks(task, change.size)
         return Series(value, terms)
 
 
@@ -115,11 +124,19 @@ class RowLikelihood:
 
     def extended(self, eta: Floats, known: Series, scale: Any) -> Series:
         """Add the orders 2 and 3, from differences of the exact curvatures over `scale`."""
-        step = _STEP * scale
-        below, above = self.at(np.array([eta - step, eta + step])).terms[1].swapaxes(0, 1)
-        terms = np.empty((4, *below.shape))
-        terms[:2], terms[2] = known.terms, (above - below) / (2 * step)
-        terms[3] = (above + below - 2 * known.terms[1]) / (step * step)
+        terms, steps = np.empty((4, *known.terms.shape[1:])), _STEP * scale
+
+        @np.errstate(all="ignore")
+        def task(part: slice) -> None:
+            own, step = terms[..., part], steps[part] if np.ndim(steps) else steps
+            own[:2], sides = known.terms[..., part], np.empty((2, 2, *own.shape[1:]))
+            for side, sign in zip(sides, (-1, 1), strict=True):
+                self._fill(eta[part] + sign * step, part, np.empty(own.shape[-1]), side)
+            below, above = sides[:, 1]
+            own[2] = (above - below) / (2 * step)
+            own[3] = (above + below - 2 * own[1]) / (step * step)
+
+        for_chunks(task, eta.size)
         return Series(known.value, terms)
 
 
