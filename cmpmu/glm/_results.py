@@ -67,6 +67,7 @@ from ._data.new_rows import NewData
 from ._engine import Estimates, best_llf
 from ._fitting.constraints import constrain
 from ._fitting.fit import fit_problem
+from ._fitting.poisson import is_poisson, poisson_llf
 from ._fitting.problem import Problem
 from ._likelihoods import Likelihood
 from ._linalg.matrices import are_equal, require_room, side_by_side
@@ -220,6 +221,14 @@ class Results(_Base):
 
     def _comparable(self, problem: Problem, reml: bool) -> float:
         """Return a restricted model's log-likelihood, by the method of this one's."""
+        own, estimates = self.model._problem, self._estimates
+        is_regular = estimates.converged and not (estimates.at_boundary or estimates.constraints)
+        is_regular &= own.has_constant_nu and estimates.cov_type == "nonrobust" and not reml
+        if is_regular and is_poisson(problem) and problem.names == own.predictors[MEAN].names:
+            at = own.slices[MEAN]
+            start = estimates.params[at], estimates.covariance.root[at], estimates.params[at.stop]
+            if (found := poisson_llf(problem, *start)) is not None:
+                return found
         return best_llf(problem, reml)
 
     def _unconstrained_refits(self, member: str) -> Refits:

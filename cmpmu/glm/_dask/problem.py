@@ -105,6 +105,14 @@ class PartitionedProblem(Problem):
             parts = mapped(partial(_in_turn, rest), self.made.parts)
         return self.data.passes.run(parts, combine)
 
+    def sample(self, share: float) -> Problem:
+        """The same pass finds `reach`, which the solver would soon take another for."""
+        sample, self.__dict__["reach"] = self.gather(
+            lambda rows: (rows.sample(share), rows.reach),
+            lambda a, b: (a[0].followed_by(b[0]), np.maximum(a[1], b[1])),
+        )
+        return sample
+
     def held(self) -> Self:
         if self.data.kept is None:
             return self

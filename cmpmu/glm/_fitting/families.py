@@ -39,6 +39,13 @@ class Plain:
     def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
         return _core_terms(y, mu, nu, "log_prob")
 
+    def scores(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
+        """Return the terms, perhaps without their second derivatives."""
+        if self.zeros is not None:
+            return self.terms(y, mu, nu, logit)
+        value, *first = _core.scores(y, mu, nu)
+        return RowTerms(value, first, {})
+
     def distribution(self, mu: Floats, nu: Any, logit: Any) -> Any:
         return cmp_mu(mu, nu)
 

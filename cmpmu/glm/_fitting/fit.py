@@ -13,7 +13,7 @@ from .likelihood import Point, evaluate
 from .problem import Problem
 from .reml import Adjustment, maximise_adjusted
 from .solver import Ascent, evaluate_penalised
-from .starts import MultiStart, first_point
+from .starts import MultiStart, best_start, first_point
 from .whitening import Whitened, whiten
 
 
@@ -36,7 +36,7 @@ class Fit:
 def _first_point(white: Whitened, start: Floats | None) -> Point:
     """`start` holds all the raw parameters, or the mean's alone."""
     if start is None:
-        return first_point(white)
+        return best_start(white)
     is_whole = start.size == len(white.problem.names)
     params = np.empty(start.size) if is_whole else first_point(white).params.copy()
     params[: start.size] = white.from_raw[: start.size, : start.size] @ start

@@ -1,20 +1,15 @@
 """The log-likelihood of a problem with its derivatives, summed chunk by chunk."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache, partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ..._core import Floats
-from ..._core.parallel import CHUNK, for_chunks
 from .._linalg.matrices import Matrix
 from .._linalg.products import cross_product, symmetric_of
+from .passes import threaded_total
 from .problem import Problem
-
-_limiting: dict[str, object] = {}
 
 
 class Point(NamedTuple):
@@ -59,57 +54,24 @@ def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
     )
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+@np.errstate(all="ignore")
+def _score_chunk(problem: Problem, params: Floats) -> tuple[float, Floats]:
+    curves, weights = problem.curves(params), problem.row_weights
+    terms = problem.family.scores(problem.y, *(curve.value for curve in curves))
+    scores = [
+        (weights * terms.first[kind] * curves[kind].slope) @ own.matrix
+        for kind, own in problem.predictors.items()
+    ]
+    return float((weights * terms.value).sum()), np.concatenate(scores)
 
 
-@contextmanager
-def _serial_blas() -> Iterator[None]:
-    """Chunks already run side by side; BLAS threads on top would nearly double the time."""
-    claim = object()
-    try:  # wherever an interrupt lands, both the claim and the setting are given back
-        if (
-            _limiting.setdefault("blas", claim) is not claim
-        ):  # another fit has set the limit, and will lift it
-            yield
-            return
-        with _thread_pools().limit(limits=None):
-            _thread_pools().limit(limits=1, user_api="blas")
-            yield
-    finally:
-        if _limiting.get("blas") is claim:
-            del _limiting["blas"]
-
-
-def _evaluate_chunks(problem: Problem, params: Floats) -> list[Point]:
-    parts: dict[int, Point] = {}
-
-    def task(rows: slice) -> None:
-        parts[rows.start] = _evaluate_chunk(problem.rows(rows), params)
-
-    for_chunks(task, len(problem.y))
-    return [parts[start] for start in sorted(parts)]
-
-
-def _evaluate_partition(problem: Problem, params: Floats) -> Point:
-    if len(problem.y) <= CHUNK:
-        return _evaluate_chunk(problem, params)
-    if not problem.layout.gains_from_threads:
-        return problem.total(partial(_evaluate_chunk, params=params), _add)
-    # Partial sums are added in order, so the result does not depend on the threads. A group's
-    # matrices are all that is held at once.
-    group = CHUNK * max(2, 2**24 // (params.size**2 + 1))
-    with _serial_blas():
-        return reduce(
-            _add,
-            (part for rows in problem.chunks(group) for part in _evaluate_chunks(rows, params)),
-        )
+def value_and_score(problem: Problem, params: Floats) -> tuple[float, Floats]:
+    return threaded_total(problem, partial(_score_chunk, params=params))
 
 
 def evaluate(problem: Problem, params: Floats) -> Point:
     """Return the unpenalised log-likelihood; NaN where `params` are out of range."""
-    return problem.gather(partial(_evaluate_partition, params=params), _add)
+    return threaded_total(problem, partial(_evaluate_chunk, params=params), _add)
 
 
 def _add(a: Point, b: Point) -> Point:

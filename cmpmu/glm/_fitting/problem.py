@@ -1,5 +1,6 @@
 """A regression as plain arrays, and its predictors."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ import numpy as np
 from statsmodels.genmod.families import links
 
 from ..._core import Floats
-from .._linalg.matrices import Layout, Matrix, column_ends, scale_rows, side_by_side
+from .._linalg.matrices import Layout, Matrix, column_ends, is_dense, scale_rows, side_by_side
 from .._linalg.roots import hat_diagonal
 from .._predictors import DISPERSION, MEAN, PART_NAMES, ZERO, Grouping, Predictor, Zeros
 from .families import FAMILIES, Plain
@@ -20,7 +21,9 @@ T = TypeVar("T")
 
 _LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
 MOST_LOG_NU = 100.0
+MANY_ROWS = 50_000  # from here on, a fit's time is that of its passes over the rows
 _LOG, _IDENTITY, _LOGIT = links.Log(), links.Identity(), links.Logit()
+_BY_ROW = "y", "exposure", "weights", "fixed_nu"
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
 
 
@@ -185,8 +188,10 @@ class Problem:
 
     @property
     def is_known_to_have_an_intercept(self) -> bool:
-        """Without a pass over the rows."""
-        return False
+        """From a column of ones, which is quicker to see than a constant in the span."""
+        if not is_dense(matrix := self.predictors[MEAN].matrix) or not self.size:
+            return False
+        return any((matrix[:, j] == 1).all() for j in np.flatnonzero(matrix[0] == 1))
 
     @property
     def largest_count(self) -> float:
@@ -217,8 +222,31 @@ class Problem:
     def rows(self, chosen: Any) -> Self:
         """Return the problem on a slice or a mask of the rows."""
         predictors = {kind: own.rows(chosen) for kind, own in self.predictors.items()}
-        fields = {name: getattr(self, name) for name in ("y", "exposure", "weights", "fixed_nu")}
+        fields = {name: getattr(self, name) for name in _BY_ROW}
         by_row = {name: values[chosen] for name, values in fields.items() if np.ndim(values)}
+        return replace(self, predictors=predictors, **by_row)
+
+    def sample(self, share: float) -> "Problem":
+        """Return a random share of the rows in memory: the same ones each time."""
+        count = math.ceil(share * self.size)
+        edges = np.linspace(0, self.size, count + 1)
+        places = edges[:-1] + np.random.default_rng(0).random(count) * np.diff(edges)
+        return self.rows(places.astype(np.intp))
+
+    def followed_by(self, other: Self) -> Self:
+        """Return the rows of both. They must be dense, and have no random effects."""
+
+        def joined(first: Any, second: Any) -> Any:
+            return np.concatenate([first, second]) if np.ndim(first) else first
+
+        predictors = {
+            kind: own._replace(
+                matrix=joined(own.matrix, other.predictors[kind].matrix),
+                offset=joined(own.offset, other.predictors[kind].offset),
+            )
+            for kind, own in self.predictors.items()
+        }
+        by_row = {name: joined(getattr(self, name), getattr(other, name)) for name in _BY_ROW}
         return replace(self, predictors=predictors, **by_row)
 
     def weighted_rows(self) -> Self:

@@ -12,10 +12,11 @@ from .._linalg.products import with_square
 from .._linalg.roots import inverse_root, positive_part
 from .._predictors import DISPERSION
 from .likelihood import Point, evaluate
-from .problem import Problem
+from .problem import MANY_ROWS, Problem
 from .whitening import Whitened
 
 _FIRST_RADIUS = 3.0
+_NEGLIGIBLE_STEP = 1e-8
 _MAX_IDLE_STEPS = 20  # steps without gain, as at the kinks that a huge nu gives the likelihood
 
 
@@ -79,13 +80,31 @@ def evaluate_penalised(white: Whitened, params: Floats) -> Point | None:
     )
 
 
+def _needs_no_pass(point: Point, step: Floats, problem: Problem) -> bool:
+    """Whether a last step is too short to change the information in its first eight digits."""
+    sizes = np.ones(step.size)
+    if problem.has_constant_nu:
+        sizes[problem.slices[DISPERSION]] = point.params[problem.slices[DISPERSION]]
+    is_short = bool((abs(step) <= _NEGLIGIBLE_STEP * sizes).all())
+    return (
+        is_short
+        and problem.size >= MANY_ROWS
+        and problem.has_log_link
+        and not problem.layout.is_sparse
+    )
+
+
 def maximise(
     white: Whitened,
     point: Point,
     maxiter: int,
     objective: Callable[[Floats], Point | None] | None = None,
+    roughly: float = 0.0,
 ) -> Ascent:
-    """Climb the penalised likelihood, or another `objective` of the same parameters."""
+    """Climb the penalised likelihood, or another `objective` of the same parameters.
+
+    With `roughly`, stop as soon as twice the gain that is left is less than that.
+    """
     problem, objective = white.problem, objective or partial(evaluate_penalised, white)
     bounded = problem.slices[DISPERSION].start if problem.has_constant_nu else None
     unit = problem.mean_weight
@@ -103,6 +122,11 @@ def maximise(
             step = _newton_step(point, problem, is_free)
         decrement = float(point.score @ step)  # twice the gain still to be had
         is_close = decrement < tolerance
+        if decrement < roughly * unit:
+            return Ascent(point, step, True, iteration)
+        if is_close and iteration < maxiter and _needs_no_pass(point, step, problem):
+            moved = point._replace(params=point.params + step, value=point.value + decrement / 2)
+            return Ascent(moved, 0 * step, True, iteration + 1)
         if (
             decrement < 1e-19 * unit * problem.size
             or (is_close and was_close)

@@ -14,8 +14,10 @@ from .._predictors import DISPERSION, MEAN, ZERO
 from .boundaries import offset_advice
 from .families import Plain
 from .likelihood import Point
-from .problem import Problem
+from .passes import serial_blas
+from .problem import MANY_ROWS, Problem
 from .solver import Ascent, evaluate_penalised, maximise
+from .subsample import sampled_point
 from .whitening import Whitened, constant, spans_a_constant
 
 _NO_INFLATION = -40.0
@@ -113,6 +115,14 @@ def first_point(white: Whitened) -> Point:
     )
 
 
+def best_start(white: Whitened) -> Point:
+    if white.problem.size >= MANY_ROWS:
+        with serial_blas():  # NumPy's and scipy's threads get in each other's way on small matrices
+            if point := sampled_point(white, first_point):
+                return point
+    return first_point(white)
+
+
 def _better(ascent: Ascent, other: Ascent) -> Ascent:
     margin = _TIE if ascent.converged or not other.converged else -_TIE
     return other if other.point.value > ascent.point.value + margin else ascent
@@ -135,7 +145,7 @@ class MultiStart:
         if key not in self.found:
             white = Whitened.already(problem)
             try:
-                start = first_point(white)
+                start = best_start(white)
             except ValueError:
                 return None
             self.found[key] = self.run(white, start)[0]

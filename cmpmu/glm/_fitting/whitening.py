@@ -21,6 +21,7 @@ from .._linalg.matrices import Layout, Matrix, scale_both_sides, scale_rows
 from .._linalg.products import cross_product
 from .._linalg.roots import solve, stack_triangle
 from .._predictors import DISPERSION, PART_NAMES, ZERO
+from .passes import threaded_total
 from .problem import Problem
 
 
@@ -57,6 +58,10 @@ def _sums(rows: Problem, full: dict[int, np.ndarray]) -> dict[int, ColumnSums]:
         kind: ColumnSums.of(rows.predictors[kind].matrix, informing_weights(rows, kind), columns)
         for kind, columns in full.items()
     }
+
+
+def _add_sums(a: dict[int, ColumnSums], b: dict[int, ColumnSums]) -> dict[int, ColumnSums]:
+    return {kind: a[kind].plus(b[kind]) for kind in a}
 
 
 def _where(problem: Problem, kind: int) -> str:
@@ -138,7 +143,7 @@ def whiten(problem: Problem) -> Whitened:
     problem = problem.weighted_rows()
     kinds = [k for k in problem.predictors if not (k == DISPERSION and problem.has_constant_nu)]
     full = {kind: _full_columns(problem, kind) for kind in kinds}
-    sums = problem.total(partial(_sums, full=full), lambda a, b: {k: a[k].plus(b[k]) for k in a})
+    sums = threaded_total(problem, partial(_sums, full=full), _add_sums)
     bases = {kind: _basis(problem, kind, full[kind], sums[kind]) for kind in kinds}
     white = _whitened(problem, bases)
     for kind in (kind for kind in kinds if bases[kind].rest.size):

@@ -13,13 +13,23 @@ from ..._core import Floats
 from .matrices import Layout, Matrix, as_dense, as_sparse, is_dense, side_by_side
 
 _SCRATCH_SIZES = range(2**13, 2**21)  # the sizes, in values, for which a buffer is kept
+TALL, _WIDE = 4096, 32  # rows and columns, from which it pays to save arithmetic
 _per_thread = threading.local()
+
+
+def _weighted_square(matrix: Floats, weights: Floats) -> Floats:
+    """BLAS takes half the time for a matrix times its own transpose."""
+    scaled = matrix.T * np.sqrt(abs(weights))
+    against = scaled[:, weights < 0]
+    return scaled @ scaled.T - 2 * (against @ against.T)
 
 
 def _dense_cross_product(left: Floats, weights: Floats, right: Floats) -> Floats:
     """Reuses its temporary: Dask's workers give freed memory back, and pay to get it again."""
     if right.shape[1] < left.shape[1]:
         return _dense_cross_product(right, weights, left).T
+    if left is right and left.shape[1] >= _WIDE and len(left) >= TALL:
+        return _weighted_square(left, weights)
     if left.size not in _SCRATCH_SIZES:
         return (left.T * weights) @ right
     if len(getattr(_per_thread, "scratch", ())) < left.size:

@@ -27,9 +27,10 @@ from .matrices import (
     scale_rows,
     side_by_side,
 )
-from .products import cross_product
+from .products import TALL, cross_product
 
 _MOST_FOR_EIGENVALUES = 300
+_WELL_CONDITIONED = 1e3
 _BLENDS = 8
 _FLOOR = 1e-15  # beside a diagonal of 1, anything less is rounding
 _SMALL = 200  # up to here, eigenvalues cost little
@@ -143,8 +144,24 @@ def stack_triangle(*matrices: Floats) -> Floats:
     return np.asarray(np.linalg.qr(np.vstack(matrices), mode="r"))
 
 
+@np.errstate(all="ignore")  # a column may be 0, or its square too large
+def _triangle_by_products(matrix: Floats, weights: Floats) -> Floats | None:
+    """This is several times faster than QR, but it loses twice the digits. None if too many."""
+    scaled = matrix if (weights == 1).all() else matrix * np.sqrt(weights)[:, None]
+    gram = scaled.T @ scaled
+    lengths = np.sqrt(gram.diagonal())
+    if not ((lengths > 1e-100) & (lengths < 1e100)).all():
+        return None
+    triangle, failure = lapack.dpotrf(gram / lengths / lengths[:, None])
+    is_sound = not failure and abs(lapack.dtrtri(triangle)[0]).max() < _WELL_CONDITIONED
+    return triangle * lengths if is_sound else None
+
+
 def weighted_triangle(matrix: Floats, weights: Floats) -> Floats:
     """Return R of the QR decomposition of the weighted rows, with one copy of them."""
+    is_tall = len(matrix) >= TALL and matrix.size
+    if is_tall and (triangle := _triangle_by_products(matrix, weights)) is not None:
+        return triangle
     scaled = np.multiply(matrix, np.sqrt(weights)[:, None], order="F")
     if min(scaled.shape) == 0:
         return scaled[:0]
