@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from pandas.tseries.offsets import BMonthEnd, MonthEnd
 from scipy import optimize, stats
 
 from cmpmu import GLM, GLMM, BoundaryWarning
@@ -138,9 +139,9 @@ TIMES = {
     "rounded": (lambda t: t * 0.1 * 10, ""),
     "weeks": (lambda t: START + pd.to_timedelta(7 * t, "D"), "7 days"),
     "hours": (lambda t: pd.to_timedelta(t, "h"), "hour"),
-    "month ends": (lambda t: pd.date_range(START, periods=60, freq="ME")[t], "month"),
+    "month ends": (lambda t: pd.date_range(START, periods=60, freq=MonthEnd())[t], "month"),
     "four weeks": (lambda t: START + pd.to_timedelta(28 * t, "D"), "28 days"),
-    "last weekdays": (lambda t: pd.date_range(START, periods=60, freq="BME")[t], "month"),
+    "last weekdays": (lambda t: pd.date_range(START, periods=60, freq=BMonthEnd())[t], "month"),
     "months in UTC": (
         lambda t: pd.date_range(START, periods=60, freq="MS", tz="Europe/London").tz_convert(None)[
             t

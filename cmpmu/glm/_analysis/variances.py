@@ -151,6 +151,12 @@ class VarianceParts(NamedTuple):
     residual: float
 
 
+def _weighted_median(values: Floats, weights: Floats) -> float:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(below, below[-1] / 2)]])
+
+
 def variance_parts(
     problem: Problem, params: Floats, components: Sequence[Component], null_intercept: float
 ) -> VarianceParts:
@@ -162,7 +168,7 @@ def variance_parts(
     linear = problem.predictors[MEAN].matrix @ params[problem.slices[MEAN]]
     fixed = weights @ (linear - weights @ linear / total) ** 2 / (total - 1 if total > 1 else total)
     _, nu, logit = (
-        own if np.ndim(own) == 0 else np.quantile(own, 0.5, weights=weights, method="inverted_cdf")
+        own if np.ndim(own) == 0 else _weighted_median(own, weights)
         for own in problem.row_parameters(params)
     )
     mu = np.exp(null_intercept + weights @ problem.log_offset / total)
