@@ -6,7 +6,6 @@ import pytest
 import statsmodels.api as sm
 
 from cmpmu import GLM, BoundaryWarning, cmp_mu
-from cmpmu.glm._fitting import starts
 
 ROWS = 51_000
 
@@ -18,13 +17,12 @@ def _simulated(columns=4, mean=3.0, nu=1.4):
     return cmp_mu.rvs(mu, nu, random_state=rng), exog, rng
 
 
-def _assert_same_as_from_all_rows(model, monkeypatch):
-    quick = model.fit()
-    monkeypatch.setattr(starts, "sampled_point", lambda *arguments: None)
-    monkeypatch.setattr("cmpmu.glm._fitting.solver.MANY_ROWS", np.inf)
+def _assert_same_as_from_all_rows(model, monkeypatch, **method):
+    quick = model.fit(**method)
+    monkeypatch.setattr("cmpmu.glm._fitting.problem._MANY_ROWS", np.inf)
     monkeypatch.setattr("cmpmu.glm._linalg.roots.TALL", np.inf)
     monkeypatch.setattr("cmpmu.glm._linalg.products.TALL", np.inf)
-    plain = model.fit()
+    plain = model.fit(**method)
     assert quick.converged
     np.testing.assert_allclose(quick.params, plain.params, rtol=1e-9, atol=1e-9)
     np.testing.assert_allclose(quick.bse, plain.bse, rtol=1e-7)
@@ -37,6 +35,16 @@ def test_each_family(zeros, monkeypatch):
     y = np.maximum(y, 1) if zeros == "truncated" else y * (rng.random(ROWS) < 0.9)
     options = {"exposure": rng.uniform(0.9, 1.1, ROWS), "freq_weights": rng.integers(0, 40, ROWS)}
     _assert_same_as_from_all_rows(GLM(y, exog, zeros=zeros, **options), monkeypatch)
+
+
+def test_reml(monkeypatch):
+    y, exog, _ = _simulated()
+    _assert_same_as_from_all_rows(GLM(y, exog), monkeypatch, reml=True)
+
+
+def test_a_likelihood_with_kinks(monkeypatch):
+    y, exog, _ = _simulated(2, mean=2.0)
+    _assert_same_as_from_all_rows(GLM(y, exog, nu=30), monkeypatch)
 
 
 def test_many_columns(monkeypatch):

@@ -145,3 +145,26 @@ def test_how_a_model_is_written_changes_nothing(seed):
         if weighted.value is not None and "center" not in str(case.terms):
             compared += assert_same_fit(weighted, repeated, new)
     assert compared
+
+
+@pytest.mark.parametrize("seed", seeds(quick=2, large=60))
+def test_the_short_cuts_of_long_fits_change_nothing(seed, monkeypatch):
+    rng, compared = np.random.default_rng([4, seed]), 0
+    for _ in range(CASES):
+        case = Case(rng)
+        data = case.data.loc[np.tile(case.data.index, 6)].reset_index(drop=True)
+        right = case(data)
+        with monkeypatch.context() as patch:
+            patch.setattr("cmpmu.glm._fitting.problem._MANY_ROWS", 0)
+            patch.setattr("cmpmu.glm._fitting.subsample._SAMPLE_ROWS", (390, 390))
+            patch.setattr("cmpmu.glm._fitting.subsample._SAMPLE_ROWS_PER_COLUMN", 1)
+            patch.setattr("cmpmu.glm._linalg.roots.TALL", 0)
+            quick = case(data)
+            test = quick.value and attempt(quick.value.test_poisson).value
+        is_same = assert_same_fit(quick, right, data[:20])
+        if is_same and test:
+            assert_allclose(
+                test.statistic, attempt(right.value.test_poisson).value.statistic, 1e-7, 1e-5
+            )
+        compared += is_same
+    assert compared

@@ -13,7 +13,7 @@ from ..._core import Floats
 from .._linalg.matrices import Matrix, is_dense
 from .._predictors import MEAN
 from .passes import threaded_total
-from .problem import MANY_ROWS, Problem, add
+from .problem import Problem, add
 from .quasi_newton import climb_by_scores
 
 _TOLERANCE = 1e-10  # in the log-likelihood
@@ -38,7 +38,7 @@ def _terms(rows: Problem, params: Floats) -> tuple[float, Floats]:
 
 def poisson_llf(problem: Problem, params: Floats, root: Matrix, nu: float) -> float | None:
     """`root` is that of the covariance of `params`. None means that a whole fit is needed."""
-    if problem.size < MANY_ROWS or problem.largest_count > _LARGEST_COUNT or not is_dense(root):
+    if not problem.has_many_rows or problem.largest_count > _LARGEST_COUNT or not is_dense(root):
         return None
     problem = problem.weighted_rows()
 

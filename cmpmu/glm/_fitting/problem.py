@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 _LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
 MOST_LOG_NU = 100.0
-MANY_ROWS = 50_000  # from here on, a fit's time is that of its passes over the rows
+_MANY_ROWS = 50_000
 _LOG, _IDENTITY, _LOGIT = links.Log(), links.Identity(), links.Logit()
 _BY_ROW = "y", "exposure", "weights", "fixed_nu"
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
@@ -185,6 +185,11 @@ class Problem:
     @property
     def mean_weight(self) -> float:
         return self.total_weight / self.size
+
+    @property
+    def has_many_rows(self) -> bool:
+        """Whether a fit's time is that of its passes over the rows."""
+        return self.size >= _MANY_ROWS
 
     @property
     def is_known_to_have_an_intercept(self) -> bool:

@@ -12,7 +12,7 @@ from .._linalg.products import with_square
 from .._linalg.roots import inverse_root, positive_part
 from .._predictors import DISPERSION
 from .likelihood import Point, evaluate
-from .problem import MANY_ROWS, Problem
+from .problem import Problem
 from .whitening import Whitened
 
 _FIRST_RADIUS = 3.0
@@ -87,10 +87,7 @@ def _needs_no_pass(point: Point, step: Floats, problem: Problem) -> bool:
         sizes[problem.slices[DISPERSION]] = point.params[problem.slices[DISPERSION]]
     is_short = bool((abs(step) <= _NEGLIGIBLE_STEP * sizes).all())
     return (
-        is_short
-        and problem.size >= MANY_ROWS
-        and problem.has_log_link
-        and not problem.layout.is_sparse
+        is_short and problem.has_many_rows and problem.has_log_link and not problem.layout.is_sparse
     )
 
 
@@ -105,7 +102,8 @@ def maximise(
 
     With `roughly`, stop as soon as twice the gain that is left is less than that.
     """
-    problem, objective = white.problem, objective or partial(evaluate_penalised, white)
+    problem, is_likelihood = white.problem, objective is None
+    objective = objective or partial(evaluate_penalised, white)
     bounded = problem.slices[DISPERSION].start if problem.has_constant_nu else None
     unit = problem.mean_weight
     tolerance = 1e-9 * unit * max(1, problem.size / 1000)
@@ -124,7 +122,12 @@ def maximise(
         is_close = decrement < tolerance
         if decrement < roughly * unit:
             return Ascent(point, step, True, iteration)
-        if is_close and iteration < maxiter and _needs_no_pass(point, step, problem):
+        if (
+            is_likelihood
+            and is_close
+            and iteration < maxiter
+            and _needs_no_pass(point, step, problem)
+        ):
             moved = point._replace(params=point.params + step, value=point.value + decrement / 2)
             return Ascent(moved, 0 * step, True, iteration + 1)
         if (

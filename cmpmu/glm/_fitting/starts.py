@@ -15,7 +15,7 @@ from .boundaries import offset_advice
 from .families import Plain
 from .likelihood import Point
 from .passes import serial_blas
-from .problem import MANY_ROWS, Problem
+from .problem import Problem
 from .solver import Ascent, evaluate_penalised, maximise
 from .subsample import sampled_point
 from .whitening import Whitened, constant, spans_a_constant
@@ -116,7 +116,7 @@ def first_point(white: Whitened) -> Point:
 
 
 def best_start(white: Whitened) -> Point:
-    if white.problem.size >= MANY_ROWS:
+    if white.problem.has_many_rows:
         with serial_blas():  # NumPy's and scipy's threads get in each other's way on small matrices
             if point := sampled_point(white, first_point):
                 return point

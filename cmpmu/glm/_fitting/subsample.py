@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._core import Floats
 from .._linalg.roots import inverse_root
 from .._predictors import MEAN
 from .likelihood import Point, value_and_score
@@ -17,6 +18,7 @@ _SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN, _SAMPLE_STEPS = (12_000, 100_000), 50, 15
 _WIDE = 60  # parameters, from which a pass for the score alone is cheap in every family
 _LARGEST_SPREAD = 30.0  # the standard error of a whitened coefficient, from one row
 _MOST_SURPRISE = 100.0  # times the squared distance that chance gives a sample's estimates
+_KINKED_NU, _KINKED_SHARE = 3.0, 0.1
 _NO_GAIN = 3e-17  # for each row
 
 
@@ -33,12 +35,18 @@ def _chebyshev_step(white: Whitened, point: Point, rows: Problem, of_sample: Poi
     return moved if moved is not None and moved.value > point.value else point
 
 
+def _is_smooth(rows: Problem, params: Floats) -> bool:
+    """At a huge nu the likelihood has kinks, and a sample's maximum may lead to a low one."""
+    mu, nu, _ = rows.row_parameters(params)
+    return bool(np.mean(nu > _KINKED_NU * (1 + mu)) < _KINKED_SHARE)
+
+
 def sampled_point(white: Whitened, first_point: Callable[[Whitened], Point]) -> Point | None:
     """Return a start from a sample of the rows, if all the rows bear it out."""
     problem, width = white.problem, len(white.problem.names)
     wanted = np.clip(problem.size / 16, *_SAMPLE_ROWS)
     share = max(wanted, _SAMPLE_ROWS_PER_COLUMN * width) / problem.size
-    if share > 1 / 3 or problem.layout.is_sparse:
+    if share > 1 / 3 or problem.layout.is_sparse or not problem.has_log_link:
         return None
     if white.penalty is not None or not (rows := problem.sample(share)).largest_count:
         return None
@@ -50,7 +58,7 @@ def sampled_point(white: Whitened, first_point: Callable[[Whitened], Point]) -> 
     # A rare level may have no count in the sample, or no row.
     root, is_concave = inverse_root(ascent.point.observed / rows.total_weight)
     is_known = is_concave and np.linalg.norm(root[problem.slices[MEAN]], 2) < _LARGEST_SPREAD
-    if not (ascent.converged and is_known):
+    if not (ascent.converged and is_known and _is_smooth(rows, ascent.point.params)):
         return None
     params, weight, found = ascent.point.params, problem.total_weight, None
     if problem.is_in_memory and (width >= _WIDE or problem.family.zeros is None):
