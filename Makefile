@@ -44,6 +44,7 @@ bench: $(READY) $(INTEGRATIONS)/.installed
 	$(BIN)/python -m benchmarks.tensor_path
 	CMPMU_DATA_DIR="$(DATA)" $(BIN)/python -m benchmarks.glm_speed
 	CMPMU_DATA_DIR="$(DATA)" $(BIN)/python -m benchmarks.mixed_speed
+	$(BIN)/python -m benchmarks.fastest_peers
 	$(BIN)/python -m benchmarks.sparse_speed
 	$(BIN)/python -m benchmarks.dask_speed
 	$(BIN)/python -m benchmarks.mixed_coverage

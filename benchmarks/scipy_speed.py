@@ -18,7 +18,7 @@ from cmpmu import cmp_mu
 from .common import CASES, draw_parameters, duration, judged, print_table, race, seconds, verdict
 
 SIZE, REGION_SIZE = 10**6, 10**5
-REGION_TARGETS = {"logpmf": 1, "cdf": 3, "rvs": 2}
+REGION_TARGETS = {"logpmf": 0.7, "cdf": 1, "rvs": 1}
 OUTPUT = Path("output")
 
 

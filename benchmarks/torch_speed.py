@@ -69,7 +69,7 @@ def in_each_region(device: torch.device) -> Iterator[list[str]]:
             for size in REGION_SIZES:
                 step = steps(case, size, dtype, device)
                 peer, time = race(step[PEER], step["loss"], rounds=11)
-                is_headline = (case, size, dtype) == ("typical", 10**5, torch.float32)
+                is_headline = (size, dtype) == (10**5, torch.float32)
                 row.append(judged(time / peer, 0.5 if is_headline else 1))
         yield row
 
