@@ -57,10 +57,10 @@ def reference_models(has_peer: bool) -> Iterator[list[str]]:
             yield [name, "set CMPMU_DATA_DIR", "", "", ""]
             continue
 
-        def fit(case: dict = case, data: pd.DataFrame = data, nodes: int | None = None) -> object:
-            return model_of(case, data).fit(reml=case["reml"], nodes=nodes, progress=False)
+        def fit(case: dict = case, data: pd.DataFrame = data) -> object:
+            return model_of(case, data).fit(reml=case["reml"], nodes=1, progress=False)
 
-        llf, ours = fit(nodes=1).llf, cpu_seconds(lambda fit=fit: fit().bse, 15)
+        llf, ours = fit().llf, cpu_seconds(lambda fit=fit: fit().bse, 15)
         if not has_peer:
             yield [name, *compared(ours, None, 100), ""]
             continue
@@ -114,7 +114,7 @@ def large_models(has_peer: bool) -> Iterator[list[str]]:
         theirs = (
             run_r(R_FIT, data, formula, "poisson", "~ 0", "~ 1", "False")[0] if has_peer else None
         )
-        yield [label, *compared(cpu_seconds(partial(fitted, formula, data), 3), theirs, 10)]
+        yield [label, *compared(cpu_seconds(partial(fitted, formula, data, 1), 3), theirs, 10)]
 
 
 def ar1_series(rows: int) -> pd.DataFrame:
