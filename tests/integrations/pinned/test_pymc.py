@@ -109,7 +109,8 @@ def test_posterior_means_on_the_bids_agree_with_the_glm():
     with pm.Model():
         beta, nu = pm.Normal("beta", 0, 10, shape=4), pm.LogNormal("nu", 0, 1.5)
         CMPMu("y", mu=pt.exp(glm.model.exog @ beta), nu=nu, observed=glm.model.endog)
-        posterior = pm.sample(cores=2, **SAMPLING).posterior
+        # A fork is unsafe if another test has started JAX in this process.
+        posterior = pm.sample(cores=2, mp_ctx="spawn", **SAMPLING).posterior
     assert_near_the_glm([*posterior["beta"].mean(["chain", "draw"]), posterior["nu"].mean()], glm)
 
 
