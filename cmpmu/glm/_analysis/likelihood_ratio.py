@@ -156,13 +156,10 @@ class Refits:
         kinds = (MEAN,) if self.problem.groupings else (MEAN, ZERO)
         return all(widths[0].get(kind) == widths[1].get(kind) for kind in kinds)
 
-    def with_same_mean(self, small: Problem) -> Problem:
+    def restricted_llf(self, small: Problem) -> float:
         """Other columns for the same mean would shift a restricted likelihood by a constant."""
         matrix, names, *_ = self.problem.predictors[MEAN]
-        return small.with_predictor(MEAN, matrix=matrix, names=names)
-
-    def restricted_llf(self, small: Problem) -> float:
-        return self.comparable(self.with_same_mean(small), True)
+        return self.comparable(small.with_predictor(MEAN, matrix=matrix, names=names), True)
 
     def test(self, gain: float, df: int, use_f: bool) -> LRTest:
         if 2 * gain < -1e-5 - 1e-10 * abs(self.llf):

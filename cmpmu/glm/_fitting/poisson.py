@@ -28,11 +28,10 @@ def is_poisson(problem: Problem) -> bool:
 @np.errstate(all="ignore")  # a step may leave the range
 def _terms(rows: Problem, params: Floats) -> tuple[float, Floats]:
     """Return the likelihood less its constant, and its score."""
-    linear, weights = rows.linear(MEAN, params), rows.row_weights
-    if rows.exposure is not None:
-        linear = linear + np.log(rows.exposure)
+    matrix, weights = rows.predictors[MEAN].matrix, rows.row_weights
+    linear = matrix @ params + rows.log_offset
     mu = np.exp(linear)
-    score = (weights * (rows.y - mu)) @ rows.predictors[MEAN].matrix
+    score = (weights * (rows.y - mu)) @ matrix
     return float((weights * (rows.y * linear - mu)).sum()), score
 
 

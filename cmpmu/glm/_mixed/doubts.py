@@ -11,7 +11,7 @@ from .._predictors import DISPERSION
 from .check import HARMLESS, Accuracy
 from .design import Serial
 from .laplace import MixedFit
-from .nodes import is_rippled
+from .nodes import is_rippled, is_rough
 from .optimiser import Stop
 from .solution import MixedSolution
 
@@ -31,7 +31,8 @@ def _unchecked_doubts(fit: MixedFit, is_nu_finite: bool) -> Iterator[str]:
             "means. The fit uses a form of it in which no row has negative curvature, and corrects "
             f"its log-likelihood by quadrature. {_CHECK}"
         )
-    elif (is_sharp := is_rippled(mode)).mean() > 0.1 and is_nu_finite:
+    elif is_rough(mode) and is_nu_finite:
+        is_sharp = is_rippled(mode)
         nu = np.broadcast_to(mode.setting.rows.nu, is_sharp.shape)[is_sharp].mean()
         yield (
             f"nu is large ({nu:.3g}) for such small counts, so a group's likelihood is rippled and "
