@@ -69,3 +69,21 @@ def require_weights(values: Floats, name: str, labels: Any = None) -> None:
     require((values >= 0) & (values < np.inf), values, name, "finite and at least 0", labels)
     if not values.any():
         raise ValueError(f"{name} are all zero: no data is left")
+
+
+def require_upper(
+    upper: Floats, counts: Floats, name: str = "upper", labels: Any = None, may_be_nan: bool = True
+) -> None:
+    """Refuse an upper limit that is fractional or below its count."""
+    is_bad = (upper < counts) | (
+        upper > np.floor(upper) if may_be_nan else upper != np.floor(upper)
+    )
+    if is_bad.any():
+        place = tuple(int(j) for j in np.unravel_index(np.argmax(is_bad), is_bad.shape))
+        row = place if len(place) > 1 else sum(place)
+        label = row if labels is None else labels[place[0] : place[0] + 1].tolist()[0]
+        limit, count = (np.broadcast_to(a, is_bad.shape)[place] for a in (upper, counts))
+        raise ValueError(
+            f"{name} must be a whole number that is at least the count, or inf, but row {label!r} "
+            f"has {limit:.16g} beside a count of {count:.16g}"
+        )

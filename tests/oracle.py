@@ -110,6 +110,28 @@ class Oracle:
         lower = self.log_sum(self.edge(k, -1), k)
         return lower, mp.log1p(-mp.exp(lower))
 
+    def _mass_and_slopes(self, low, high):
+        """Return P(low <= Y <= high), and its derivatives in mu and nu, term by term."""
+        heaviest = int(min(max(self.mu, low), high))
+        low = max(low, self.edge(max(heaviest - 1, low), -1))
+        high = int(min(high, self.edge(heaviest + 2, 1)))
+        nodes = rule(low, high)
+        masses = [w * mp.exp(self.logpmf(y)) for y, w in nodes]
+        by_mu = mp.fdot(masses, [(y - self.mu) / self.variance for y, _ in nodes])
+        return mp.matrix(
+            [mp.fsum(masses), by_mu, mp.fdot(masses, [self.score_nu(y) for y, _ in nodes])]
+        )
+
+    def log_interval(self, low, high):
+        """Return log P(low <= Y <= high), and its derivatives in mu and nu."""
+        mass, by_mu, by_nu = self._mass_and_slopes(low, high)
+        if mass < 0.9:
+            return mp.log(mass), by_mu / mass, by_nu / mass
+        rest = self._mass_and_slopes(0, low - 1) if low else mp.zeros(3, 1)
+        if high < mp.inf:
+            rest += self._mass_and_slopes(int(high) + 1, mp.inf)
+        return mp.log1p(-rest[0]), -rest[1] / (1 - rest[0]), -rest[2] / (1 - rest[0])
+
 
 def oracle_at(mu, nu):
     tilt = float(_core.solve(mu, nu).tilt)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -107,36 +108,43 @@ def evaluate(
     *options: Any,
     width: int,
     outputs: int = 1,
+    upper: ArrayLike | None = None,
     logs: bool = False,
     is_coarse: bool = False,
     threads: int | None = None,
     value_dtype: DTypeLike = np.float64,
     dtype: DTypeLike = np.float64,
 ) -> list[np.ndarray]:
-    """Run kernel(values, columns, out, *options) on padded chunks of the broadcast arguments."""
+    """Run kernel(values, columns, out, *options) on padded chunks of the broadcast arguments.
+
+    Any `upper` is the second row of the kernel's values.
+    """
     values, first, second = np.asarray(values), np.asarray(mu), np.asarray(nu)
     request, shape = (logs, width, is_coarse), values.shape
+    rows = [values] if upper is None else [values, np.asarray(upper)]
 
-    def run(given: np.ndarray, columns: Floats) -> np.ndarray:
-        size, length = given.size, columns.shape[1]
-        chunk, out = np.zeros((1, length), value_dtype), np.empty((outputs, length), dtype)
-        chunk[0, :size] = given
+    def run(given: list[np.ndarray], columns: Floats) -> np.ndarray:
+        size, length = given[0].size, columns.shape[1]
+        chunk, out = np.zeros((len(given), length), value_dtype), np.empty((outputs, length), dtype)
+        for j, row in enumerate(given):
+            chunk[j, :size] = row
         kernel(chunk, columns, out, *options)
         return out[:, :size]
 
-    if first.shape == second.shape == shape and values.size <= CHUNK:  # a training batch
-        whole = run(values.ravel(), solve_chunk(first.ravel(), second.ravel(), *request))
-        return _unstack(whole, shape)
-    shape = _common_shape(_common_shape(first.shape, second.shape), shape)
-    values = _flatten(values, shape)
+    if first.shape == second.shape == shape == rows[-1].shape and values.size <= CHUNK:
+        state = solve_chunk(first.ravel(), second.ravel(), *request)  # a training batch
+        return _unstack(run([row.ravel() for row in rows], state), shape)
+    shape = reduce(_common_shape, (array.shape for array in (first, second, *rows)))
+    rows, size = [_flatten(row, shape) for row in rows], math.prod(shape)
     state_of = _chunk_solver(first, second, shape, threads, request)
-    if values.size <= CHUNK:
-        return _unstack(run(values, state_of(slice(None))), shape)
-    results = [np.empty(values.size, dtype) for _ in range(outputs)]
+    if size <= CHUNK:
+        return _unstack(run(rows, state_of(slice(None))), shape)
+    results = [np.empty(size, dtype) for _ in range(outputs)]
 
     def task(part: slice) -> None:
-        for result, out in zip(results, run(values[part], state_of(part)), strict=True):
+        found = run([row[part] for row in rows], state_of(part))
+        for result, out in zip(results, found, strict=True):
             result[part] = out
 
-    for_chunks(task, values.size, threads)
+    for_chunks(task, size, threads)
     return [result.reshape(shape) for result in results]

@@ -6,8 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from .jit import helper
-from .lanes import LANES, at_most, load, spread, store, total, where
+from .jit import helper, inlined
+from .lanes import LANES, Lanes, at_most, load, spread, store, total, where
 from .lanes.elementary import exp_weight
 from .state import Floats
 from .weights import excess_from, log_weight, stirling_error, tilt_at
@@ -71,7 +71,8 @@ def _falling_rule(count: int) -> Floats:
     return np.block([[stencil, 0 * gauss], [0 * stencil, gauss]])
 
 
-_FALLING_RULE = _falling_rule(40)
+FALLING_NODES = 40
+_FALLING_RULE = _falling_rule(FALLING_NODES)
 _OFFSET, _OFFSET_WEIGHT, _SHARE, _SHARE_WEIGHT = range(4)
 
 
@@ -174,21 +175,27 @@ def weigh_nodes(nodes: Floats, count: int, nu: float, tilt: float) -> float:
     return total(sums)
 
 
-@helper
-def sum_falling(first: float, span: float, anchor: float, nu: float, tilt: float) -> float:
-    """Return the sum of the weights from the step `first` on, where they die out within `span`.
+@inlined
+def falling_nodes(j: int, first: float, span: float, anchor: float) -> tuple[Lanes, Lanes]:
+    """Return a vector of steps and weights, for terms from `first` on that die out within `span`.
 
     That is negative for a lower tail. The first count is at least LOW_JUNCTION.
     """
     # Upwards the points are spaced in the root of y + 1, where a geometric tail is half a bell.
     scale, (side, bend) = anchor + first + 1.0, (1.0, 1.0) if span > 0.0 else (-1.0, 0.0)
     root_span = span / (scale + math.sqrt(scale * (scale + bend * span)))
+    root = root_span * load(_FALLING_RULE, _SHARE, j)
+    steps = first + side * load(_FALLING_RULE, _OFFSET, j) + scale * root * (2.0 + bend * root)
+    stretch = 2.0 * abs(root_span) * scale * (1.0 + bend * root)
+    rule = load(_FALLING_RULE, _SHARE_WEIGHT, j) * stretch
+    return steps, rule + load(_FALLING_RULE, _OFFSET_WEIGHT, j)
+
+
+@helper
+def sum_falling(first: float, span: float, anchor: float, nu: float, tilt: float) -> float:
+    """Return the sum of the weights by `falling_nodes`."""
     sums, base, error = spread(0.0), spread(anchor + 1.0), spread(stirling_error(anchor + 1.0))
-    for j in range(0, _FALLING_RULE.shape[1], LANES):
-        root = root_span * load(_FALLING_RULE, _SHARE, j)
-        steps = first + side * load(_FALLING_RULE, _OFFSET, j) + scale * root * (2.0 + bend * root)
-        stretch = 2.0 * abs(root_span) * scale * (1.0 + bend * root)
-        rule = load(_FALLING_RULE, _SHARE_WEIGHT, j) * stretch
-        rule += load(_FALLING_RULE, _OFFSET_WEIGHT, j)
+    for j in range(0, FALLING_NODES, LANES):
+        steps, rule = falling_nodes(j, first, span, anchor)
         sums += rule * exp_weight(tilt * steps - nu * excess_from(steps, base, error))
     return total(sums)

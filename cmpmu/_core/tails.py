@@ -23,9 +23,9 @@ from .nodes import (
 from .state import HUGE_NU, TINY_MU, Floats
 from .weights import excess, log_probability, tilt_at
 
-_NEGLIGIBLE = -38.0
+NEGLIGIBLE = -38.0
 _FIRST_TERMS = 10  # a vector of tails sums these together; each longer one then goes on alone
-_MOST_TERMS = 96  # a longer tail takes a rule, and a shorter one is too steep for that
+MOST_TERMS = 96  # a longer tail takes a rule, and a shorter one is too steep for that
 
 
 class Tail(NamedTuple):
@@ -38,9 +38,9 @@ class Tail(NamedTuple):
 
 
 @inlined
-def _length(side: Lanes, start: Lanes, nu: Lanes, tilt: Lanes) -> Lanes:
+def tail_length(side: Lanes, start: Lanes, nu: Lanes, tilt: Lanes) -> Lanes:
     """Return a number of steps after which terms are negligible, by Bernstein's bound on g."""
-    inverse, drop = 1.0 / (start + 1.0), -_NEGLIGIBLE
+    inverse, drop = 1.0 / (start + 1.0), -NEGLIGIBLE
     decay, skew = -side * (tilt + 0.5 * nu * inverse), side * (drop / 3.0) * inverse
     root = sqrt((decay + skew) * (decay + skew) + 2.0 * drop * nu * inverse)
     return 2.0 * drop / (decay - skew + root)
@@ -65,16 +65,16 @@ def begin_tail(k: Lanes, mu: Lanes, nu: Lanes, tilt: Lanes, log_anchor: Lanes) -
     log_first = where((k != k) | (tilt != tilt), math.nan, log_first)
     is_open = needs_sum & (log_first >= -1e20) & (nu < HUGE_NU)  # or else no other term can show
     tilt = tilt_at(start - anchor, anchor, nu, tilt)
-    length = _length(side, start, nu, tilt)
+    length = tail_length(side, start, nu, tilt)
     length = where(is_upper, length, at_most(length, start))
-    is_long = is_open & (length > _MOST_TERMS)
-    is_open = is_open & (length <= _MOST_TERMS)
+    is_long = is_open & (length > MOST_TERMS)
+    is_open = is_open & (length <= MOST_TERMS)
     for distance in range(1, _FIRST_TERMS + 1):
         if not any_lane(is_open):
             break
         step = side * distance
         log_term = tilt * step - nu * excess(step, start)
-        is_open = is_open & (step >= -start) & (log_term > _NEGLIGIBLE)
+        is_open = is_open & (step >= -start) & (log_term > NEGLIGIBLE)
         relative += where(is_open, exp_normal(log_term), 0.0)
     return Tail(side, start, log_first, where(is_open | is_long, tilt, math.nan), length, relative)
 
@@ -88,7 +88,7 @@ def _sum_terms(side: float, first: int, end: float, start: float, nu: float, til
         log_terms = tilt * steps - nu * excess(steps, spread(start))
         log_terms = where(steps >= -start, log_terms, -math.inf)
         sums += exp_weight(log_terms)
-        if any_lane(log_terms < _NEGLIGIBLE):
+        if any_lane(log_terms < NEGLIGIBLE):
             break
     return total(sums)
 
@@ -98,7 +98,7 @@ def finish_tail(
     side: float, start: float, tilt: float, length: float, relative: float, nu: float, nodes: Floats
 ) -> float:
     """Return the whole relative sum of a `Tail` that has terms left."""
-    if length <= _MOST_TERMS:
+    if length <= MOST_TERMS:
         return relative + _sum_terms(side, _FIRST_TERMS + 1, length + 1.0, start, nu, tilt)
     if side < 0.0 and length > start - LOW_JUNCTION:
         count = place_nodes(-start, 0.0, start, TAIL_RULE, nodes)

@@ -103,11 +103,16 @@ class cmp_mu_gen(CountDistribution):
     def _rvs(self, mu: Any, nu: Any, size: Any = None, random_state: Any = None) -> Floats:
         return _core.sample(draw_seeds(size, random_state), mu, nu)
 
-    def fit(self, counts: ArrayLike, weights: ArrayLike | None = None) -> tuple[float, float]:
+    def fit(
+        self, counts: ArrayLike, weights: ArrayLike | None = None, *, upper: ArrayLike | None = None
+    ) -> tuple[float, float]:
         """Return the maximum-likelihood `(mu, nu)` of independent counts.
 
         `weights` are frequencies, so a table of counts can be fitted. An estimate on a
         boundary (`nu` = 0 or inf, `mu` = 0) comes with a `BoundaryWarning`.
+
+        For censored counts, `upper` holds the most that each can be, and `counts` the least.
+        An `upper` of inf means "or more".
 
         Examples
         --------
@@ -115,8 +120,12 @@ class cmp_mu_gen(CountDistribution):
         >>> mu, nu = cmp_mu.fit([0, 1, 2, 3, 4], weights=[5, 30, 40, 20, 5])
         >>> print(f"{mu:.2f} {nu:.2f}")
         1.90 2.46
+        >>> three_or_more = [0, 1, 2, float("inf")]
+        >>> mu, nu = cmp_mu.fit([0, 1, 2, 3], weights=[5, 30, 40, 25], upper=three_or_more)
+        >>> print(f"{mu:.2f} {nu:.2f}")
+        1.92 2.33
         """
-        return fit_counts(counts, weights)
+        return fit_counts(counts, weights, upper)
 
 
 cmp_mu = typed(cmp_mu_gen(name="cmp_mu", shapes="mu, nu"), "WithFit")

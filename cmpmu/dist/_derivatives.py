@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import as_floats
+from .._checks import as_floats, require_upper
 from .._core import Floats
 from .._core.formulas import times
 from .._core.state import FOR_INFORMATION
@@ -18,20 +18,33 @@ from ._types import Real
 
 @overload
 def scores(
-    k: Real, mu: Real, nu: Real, *, log_scale: bool = False
+    k: Real, mu: Real, nu: Real, *, log_scale: bool = False, upper: Real | None = None
 ) -> tuple[np.float64, np.float64, np.float64]: ...
 @overload
 def scores(
-    k: ArrayLike, mu: ArrayLike, nu: ArrayLike, *, log_scale: bool = False
+    k: ArrayLike,
+    mu: ArrayLike,
+    nu: ArrayLike,
+    *,
+    log_scale: bool = False,
+    upper: ArrayLike | None = None,
 ) -> tuple[Floats, Floats, Floats]: ...
 def scores(
-    k: ArrayLike, mu: ArrayLike, nu: ArrayLike, *, log_scale: bool = False
+    k: ArrayLike,
+    mu: ArrayLike,
+    nu: ArrayLike,
+    *,
+    log_scale: bool = False,
+    upper: ArrayLike | None = None,
 ) -> tuple[np.float64 | Floats, np.float64 | Floats, np.float64 | Floats]:
     """Return the log pmf of `k`, and its derivatives in `mu` and in `nu`.
 
     With `log_scale` the derivatives are in log mu and log nu; the arguments are still `mu` and
     `nu` themselves. Where `k` is no count, the log pmf is -inf and the derivatives are NaN.
     Invalid parameters give NaN throughout.
+
+    With `upper`, the probability is that of a count from `k` to `upper`, both included. An `upper`
+    of inf means "`k` or more". Where the two differ, a `k` that is no count gives NaN.
 
     Examples
     --------
@@ -41,11 +54,15 @@ def scores(
     array([-0.5,  1.5])
     >>> cmpmu.scores([1, 5], mu=2, nu=1, log_scale=True)[1]
     array([-1.,  3.])
+    >>> print(cmpmu.scores(3, mu=1, nu=0, upper=float("inf"))[0].round(4))  # log(1/8)
+    -2.0794
     """
     differentiate = _core.log_scale_scores if log_scale else _core.scores
-    log_pmf, by_mu, by_nu = differentiate(
-        as_floats(k, "k"), as_floats(mu, "mu"), as_floats(nu, "nu")
-    )
+    counts, limits = as_floats(k, "k"), None
+    if upper is not None:
+        require_upper(limits := as_floats(upper, "upper"), counts)
+    parameters = as_floats(mu, "mu"), as_floats(nu, "nu")
+    log_pmf, by_mu, by_nu = differentiate(counts, *parameters, upper=limits)
     return log_pmf[()], by_mu[()], by_nu[()]
 
 

@@ -285,7 +285,9 @@ class WithMuNuPi(_Distribution):
 
 
 class WithFit(WithMuNu):
-    def fit(self, counts: ArrayLike, weights: ArrayLike | None = None) -> tuple[float, float]: ...
+    def fit(
+        self, counts: ArrayLike, weights: ArrayLike | None = None, *, upper: ArrayLike | None = None
+    ) -> tuple[float, float]: ...
 
 
 # With scipy-stubs, `scipy.stats.fit` and its like demand a subclass of `rv_discrete`. Without them

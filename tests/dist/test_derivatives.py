@@ -48,3 +48,17 @@ def test_edges_and_bad_input():
         assert np.isnan(cmpmu.information(mu, nu, log_scale=log_scale)).all()
     with pytest.raises(ValueError, match="k must hold real numbers"):
         cmpmu.scores("many", 1, 1)
+
+
+def test_scores_of_an_interval_are_the_mean_of_its_counts():
+    counts = np.arange(2, 6)
+    for log_scale in (False, True):
+        log_pmf, *each = cmpmu.scores(counts, 3.3, 0.7, log_scale=log_scale)
+        pmf = np.exp(log_pmf)
+        expected = [np.log(pmf.sum()), *np.average(each, axis=1, weights=pmf)]
+        assert_allclose(cmpmu.scores(2, 3.3, 0.7, log_scale=log_scale, upper=5), expected)
+
+
+def test_scores_name_the_place_of_a_bad_upper():
+    with pytest.raises(ValueError, match=r"row \(0, 1\) has 2 beside a count of 3"):
+        cmpmu.scores([1, 3], 2, 1, upper=[[2], [4]])

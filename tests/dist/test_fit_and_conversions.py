@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import cmpmu
 from cmpmu import BoundaryWarning, cmp_mu
@@ -84,3 +85,47 @@ def test_nu_from_variance():
             cmpmu.nu_from_variance(2.5, variance)
     with pytest.raises(ValueError, match="mu must lie"):
         cmpmu.nu_from_variance(-1, 1)
+
+
+def censored_loglike(y, upper, weights, mu, nu):
+    masses = cmp_mu.cdf(upper, mu, nu) - cmp_mu.cdf(np.subtract(y, 1), mu, nu)
+    return np.log(np.maximum(masses, 1e-300)) @ weights
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_censored_fit_is_the_maximum_by_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    mu, nu = 10 ** rng.uniform(0, 4), rng.uniform(0.5, 3)
+    counts, weights = cmp_mu.rvs(mu, nu, size=200, random_state=rng), rng.integers(1, 4, 200)
+    width, cap = np.ceil(np.sqrt(mu)), np.ceil(mu) + 1
+    y = np.minimum(counts // width * width, cap // width * width + width)
+    upper = np.where(y > cap, np.inf, y + width - 1)
+    found = cmp_mu.fit(y, weights, upper=upper)
+    best = optimize.minimize(
+        lambda p: -censored_loglike(y, upper, weights, *np.exp(p)),
+        np.log([mu, nu]),
+        method="Nelder-Mead",
+        options={"xatol": 1e-9, "fatol": 1e-11},
+    )
+    assert_allclose(found, np.exp(best.x), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("y", "upper", "expected", "words"),
+    [
+        ([3, 5], [np.inf, np.inf], (np.inf, np.inf), "open-ended"),
+        ([0, 0], [2, 0], (0, np.inf), "may be 0,"),
+        ([2, 4], [5, np.inf], (4, np.inf), "may be 4,"),
+        ([0, 3, 3, 3], [2, np.inf, np.inf, 3], (2.75, np.inf), "2 or 3"),
+        ([0, 0, 0, 9], [0, 0, 0, np.inf], (3, 0), "geometric"),
+    ],
+)
+def test_censored_counts_without_an_interior_estimate(y, upper, expected, words):
+    with pytest.warns(BoundaryWarning, match=words):
+        assert_allclose(cmp_mu.fit(y, upper=upper), expected)
+
+
+@pytest.mark.parametrize("upper", [[1, 1, 9], [1, 2.5, 9], [1, np.nan, 9]])
+def test_a_bad_upper_names_its_row(upper):
+    with pytest.raises(ValueError, match=r"upper must be .* row 1 "):
+        cmp_mu.fit([1, 2, 3], upper=upper)
