@@ -2,7 +2,7 @@
 
 from typing import Any
 
-FORMAT = 5
+FORMAT = 6
 
 
 def require_format(state: dict[str, Any]) -> None:

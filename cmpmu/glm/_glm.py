@@ -15,7 +15,7 @@ from ._analysis.terms import read_constraints
 from ._data.inputs import ONES, zero_columns
 from ._data.new_rows import NewData
 from ._engine import Request, estimate
-from ._fitting.likelihood import evaluate, row_scores
+from ._fitting.likelihood import evaluate, row_scores, row_values
 from ._linalg.matrices import Matrix, as_dense, scale_rows
 from ._model import Model, read_zeros
 from ._options import (
@@ -57,6 +57,9 @@ class GLM(Model):
         For counts with extra zeros, with a separate model for any zero, or without zeros.
     exog_zi : array_like or frame, optional
         The columns of the zero part's logit, by default a constant. `exog_infl` is the same.
+    upper : array_like, optional
+        For censored counts: each lies between `endog` and `upper`, both included. It is inf for
+        "or more", and equals `endog` where the count is exact. `n_censored` counts the other rows.
     missing : "drop" or "raise", optional
         Drops incomplete rows without the warning, or refuses them.
 
@@ -84,13 +87,19 @@ class GLM(Model):
         zeros: Zeros | None = None,
         exog_zi: DataLike = None,
         exog_infl: DataLike = None,
+        upper: ArrayLike | None = None,
         missing: Missing | None = None,
     ) -> None:
         zeros, matrices = self._own_zeros(zeros), {MEAN: exog, DISPERSION: exog_nu}
         if read_zeros(zeros, {"exog_zi": exog_zi, "exog_infl": exog_infl}):
             columns = zero_columns(exog_zi, exog_infl)
             matrices[ZERO] = ONES if columns is None else columns
-        vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        vectors = {
+            "offset": offset,
+            "exposure": exposure,
+            "freq_weights": freq_weights,
+            "upper": upper,
+        }
         read = read_arrays(endog, matrices, vectors, missing, zeros == "truncated")
         self._build(*read, zeros, link, nu)
 
@@ -116,6 +125,7 @@ class GLM(Model):
         offset: Column = None,
         exposure: Column = None,
         freq_weights: Column = None,
+        upper: Column = None,
         nu: float | None = None,
         missing: Missing | None = None,
         subset: Any = None,
@@ -124,8 +134,8 @@ class GLM(Model):
     ) -> Self:
         """Build a model from formulas, such as "y ~ x" and formula_nu="~ z".
 
-        `data` is a pandas, polars or Dask frame, or a dict. `offset`, `exposure` and
-        `freq_weights` may be names of its columns. `formula_zi` is for the models with a zero part.
+        `data` is a pandas, polars or Dask frame, or a dict. `offset`, `exposure`, `freq_weights`
+        and `upper` may be names of its columns. `formula_zi` is for the models with a zero part.
         `subset`, `eval_env` and the matrix `exog_infl` are as in statsmodels.
         A formula is Python code, run with the caller's names: never take one from a stranger.
         """
@@ -133,6 +143,7 @@ class GLM(Model):
             "offset": offset,
             "exposure": exposure,
             "freq_weights": freq_weights,
+            "upper": upper,
             "exog_infl": exog_infl,
         }
         model, form = cls.__new__(cls), (cls._own_zeros(zeros), link, nu)
@@ -262,14 +273,14 @@ class GLM(Model):
         return -as_dense(evaluate(self._whole_problem, self._params(params)).observed)
 
     def information(self, params: ArrayLike) -> Floats:
-        """Return the expected information; the observed one for the models of zeros."""
+        """Return the expected information; the observed one with zeros or censoring."""
         point = evaluate(self._whole_problem, self._params(params))
         return as_dense(point.observed if point.expected is None else point.expected)
 
     def loglikeobs(self, params: ArrayLike) -> Floats:
         """Return each row's log-likelihood, times its weight."""
         self._rows.in_memory()
-        return row_scores(self._problem, self._params(params))[0] * self._problem.row_weights
+        return row_values(self._problem, self._params(params)) * self._problem.row_weights
 
     def score_obs(self, params: ArrayLike) -> Matrix:
         """Return each row's gradient, times its weight."""

@@ -45,6 +45,7 @@ class GLMM(Model):
         offset: Column = None,
         exposure: Column = None,
         freq_weights: Column = None,
+        upper: Column = None,
         nu: float | None = None,
         missing: Missing | None = None,
         subset: Any = None,
@@ -56,7 +57,12 @@ class GLMM(Model):
         times; "t | 1" is one series. The arguments are those of `GLM.from_formula`; the link is
         the log.
         """
-        beside = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        beside = {
+            "offset": offset,
+            "exposure": exposure,
+            "freq_weights": freq_weights,
+            "upper": upper,
+        }
         model, (fixed, bars) = cls.__new__(cls), split_bars(formula)
         model._read_formulas(
             (fixed, formula_nu, formula_zi),

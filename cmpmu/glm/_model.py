@@ -93,7 +93,7 @@ class Model(LikelihoodModel):
         self.link: links.Link = form.link
         self.nu: float | None = form.fixed_nu
         self.formula: str | None = schema.formulas.texts[MEAN] if schema.formulas else None
-        self.nobs, self.wnobs, self.n_dropped = rows.counts
+        self.nobs, self.wnobs, self.n_dropped, self.n_censored = rows.counts
         self.k_extra = len(form.names) - len(schema.names[MEAN])
         problem, self._names = self._problem, form.names
         # These are None without rows. statsmodels' sandwiches need an array of weights.
@@ -101,6 +101,7 @@ class Model(LikelihoodModel):
         self.freq_weights: Floats | Any = problem.row_weights if problem.size else None
         self.offset: Floats | Any = problem.offset
         self.exposure: Floats | Any = problem.exposure
+        self.upper: Floats | Any = problem.upper
 
     @cached_property
     def data(self) -> Any:

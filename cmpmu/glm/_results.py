@@ -54,6 +54,7 @@ from ._analysis.summary import (
     Summary,
     Summary2,
     SummaryTable,
+    censoring_note,
     nesting_note,
     parameter_names,
     poisson_note,
@@ -720,7 +721,7 @@ class Results(_Base):
     @computed
     def resid_response(self) -> Vector:
         """The count less its mean. Also `resid`."""
-        return self._by_row(lambda rows, params: rows.y - rows.mean(params)[0])
+        return self._by_row(diagnostics.response_residuals)
 
     @computed
     def resid(self) -> Vector:
@@ -758,6 +759,7 @@ class Results(_Base):
         problem, params = self.model._whole_problem, self._estimates.params
         if problem.groupings:
             self._independent_rows("null_deviance")
+        problem.require_exact_counts("null_deviance", "use llnull")
 
         def at_fitted_nu(rows: Problem) -> Problem:
             return rows.with_fixed_nu(rows.row_parameters(params)[DISPERSION])
@@ -833,6 +835,7 @@ class Results(_Base):
     def cooks_distance(self) -> Vector:
         """The one-step estimate of how far deleting each row moves the mean's coefficients."""
         free = self._independent_rows("cooks_distance")
+        free[0].require_exact_counts("cooks_distance", "look at leverage and resid_quantile")
         return self._by_row(
             lambda *_: diagnostics.cooks_distance(*free, self.get_hat_matrix_diag())
         )
@@ -841,6 +844,9 @@ class Results(_Base):
         """Return statsmodels' `MLEInfluence`: dfbetas, Cook's distance, and their plots."""
         if len(self._independent_rows("get_influence")[1]) < len(self.params):
             raise ValueError("get_influence needs a fit without constraints: use cooks_distance")
+        self.model._problem.require_exact_counts(
+            "get_influence", "look at leverage and resid_quantile"
+        )
         return Influence(self._results, self.get_hat_matrix_diag(observed))
 
     # Each plot draws on `ax`, or on a new figure, and returns the figure.
@@ -866,7 +872,7 @@ class Results(_Base):
         return plots.residuals(*self._for_checks(random_state), ax)
 
     def plot_diagnostics(self, random_state: RandomState = None) -> "Figure":
-        """Draw all four plots in one figure."""
+        """Draw all four plots in one figure. Censored counts have no rootogram."""
         return plots.overview(*self._for_checks(random_state))
 
     # Summaries and storage
@@ -897,6 +903,7 @@ class Results(_Base):
     def _notes(self) -> list[str]:
         nests = nesting_note(self.model._schema.formulas)
         return [
+            *censoring_note(self.model.n_censored, self.nobs),
             *self._estimates.notes,
             *filter(None, [self._poisson_note]),
             *self._advice(),

@@ -11,7 +11,14 @@ import pandas as pd
 from .._core import Floats
 from .._frames import aligned, as_frame, column_of, is_dask
 from ._data.formulas import Formulas
-from ._data.inputs import Arrays, from_arrays, from_formulas, require_positive
+from ._data.inputs import (
+    Arrays,
+    censored_rows,
+    from_arrays,
+    from_formulas,
+    require_positive,
+    without_upper,
+)
 from ._data.new_rows import NewData
 from ._data.schema import LearnedFormulas, Schema, Typical, typical_values
 from ._data.scope import Subset
@@ -44,6 +51,7 @@ class Counts(NamedTuple):
     rows: int
     weight: float
     dropped: int
+    censored: int = 0
 
 
 @dataclass
@@ -57,7 +65,7 @@ class RowsInMemory(Arrays):
     def counts(self) -> Counts:
         weights, rows = self.vectors.get("freq_weights"), len(self.y)
         weight = float(rows if weights is None else weights.sum())
-        return Counts(rows, weight, len(self.is_kept) - rows)
+        return Counts(rows, weight, len(self.is_kept) - rows, censored_rows(self.y, self.vectors))
 
     @cached_property
     def overview(self) -> Overview:
@@ -85,7 +93,8 @@ class RowsInMemory(Arrays):
 
     def held_problem(self, form: Problem) -> Problem:
         """Return a model's form with those rows that are in this process."""
-        return form.on_rows(self.y, self.matrices, self.vectors, self.groupings)
+        vectors = self.vectors if self.counts.censored else without_upper(self.vectors)
+        return form.on_rows(self.y, self.matrices, vectors, self.groupings)
 
     def whole_problem(self, held: Problem) -> Problem:
         """Return it with all the rows, for what needs only sums over them."""
@@ -206,7 +215,7 @@ def _in_memory(
     schema: Schema, arrays: Arrays, is_truncated: bool, source: Subset | None = None
 ) -> tuple[Schema, Rows]:
     if is_truncated:
-        require_positive(arrays.y, schema.response, arrays.labels)
+        require_positive(arrays.y, arrays.vectors, schema.response, arrays.labels)
     return schema, RowsInMemory(**vars(arrays), formulas=schema.formulas, source=source)
 
 

@@ -55,6 +55,17 @@ def with_counts(rng, data, effects=0.0, nu=None, zeros=None, least_mean=0.01):
     return data.assign(y=y)[y >= (zeros == "truncated")]
 
 
+def with_censoring(rng, data):
+    """Cap some counts by a stock, and report others in bands. `most` is their upper limit."""
+    y, kind = data.y.to_numpy(), rng.choice(3, len(data), p=rng.dirichlet([4, 2, 2]))
+    stock, width = rng.permutation(y) + 1, rng.integers(2, 4 + 2 * np.sqrt(y.mean()))
+    band = y // width * width
+    lower = np.choose(kind, [y, np.minimum(y, stock), band])
+    return data.assign(
+        y=lower, most=np.choose(kind, [y, np.where(y < stock, y, np.inf), band + width - 1])
+    )
+
+
 def random_terms(rng, most=3, choices=NUMBERS + 2 * BOOLEANS + FACTORS):
     """Return terms such as a, a:b, a*b and a/b, in which a column has one spelling."""
     twins = {"center(year)": "year"}

@@ -15,6 +15,7 @@ from tests.sweeps.draws import (
     formula_of,
     random_rows,
     random_terms,
+    with_censoring,
     with_counts,
 )
 from tests.sweeps.sizes import seeds
@@ -61,19 +62,22 @@ class Case:
         self.data = with_counts(rng, data, effects, zeros=self.zeros, least_mean=least)
         self.terms, self.reml = ["treated", *random_terms(rng, 1)], bool(rng.integers(2))
         self.use_t = bool(rng.integers(2))
+        self.model = {"exposure": "hours", "zeros": self.zeros}
+        if rng.random() < 0.25:
+            self.data, self.model["upper"] = with_censoring(rng, self.data), "most"
 
     def __call__(self, data=None, terms=None, reml=None, nodes=None, **more):
         def fit():
             rows = self.data if data is None else data
             formula = formula_of(terms or self.terms + self.effects)
-            model = GLMM.from_formula(formula, rows, exposure="hours", zeros=self.zeros, **more)
+            model = GLMM.from_formula(formula, rows, **self.model, **more)
             method = {"reml": self.reml if reml is None else reml, "nodes": nodes}
             results = model.fit(**method, use_t=self.use_t, progress=False)
             _ = results.aic  # after reml this is another fit, which may warn
             return results
 
         print(
-            self.zeros,
+            self.model,
             self.terms,
             self.effects,
             self.reml,
@@ -166,5 +170,5 @@ def test_every_analysis_of_a_fit_is_coherent(seed):
     assert ((lower <= sd) & (sd <= upper)).all()
     assert 0 <= fit.rsquared_marginal <= fit.rsquared_conditional + 1e-12 <= 1 + 1e-12
     assert abs(fit.pit(0).mean() - 0.5) < 0.15
-    assert 0 < fit.test_zeros(3).pvalue <= 1
+    assert fit.model.n_censored or 0 < fit.test_zeros(3).pvalue <= 1
     assert "Mixed Model" in str(fit.summary())

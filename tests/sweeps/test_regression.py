@@ -18,6 +18,7 @@ from tests.sweeps.draws import (
     formula_of,
     random_rows,
     random_terms,
+    with_censoring,
     with_counts,
 )
 from tests.sweeps.sizes import seeds
@@ -78,6 +79,8 @@ class Case:
         if self.zeros in ("inflated", "hurdle") and rng.random() < 0.5:
             self.model["formula_zi"] = "~ " + rng.choice(["maybe", "x:maybe", "year"])
         self.method = [{}, {"reml": True}, {"cov_type": "HC0"}][rng.integers(3)]
+        if rng.random() < 0.3:
+            self.data, self.model["upper"] = with_censoring(rng, self.data), "most"
 
     def __repr__(self):
         return (

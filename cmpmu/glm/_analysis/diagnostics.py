@@ -9,7 +9,7 @@ from scipy.special import ndtri_exp
 from tqdm.auto import tqdm
 
 from ..._core import Floats
-from .._fitting.likelihood import row_scores
+from .._fitting.likelihood import row_values
 from .._fitting.problem import Problem
 from .._fitting.solver import evaluate_penalised, maximise
 from .._fitting.whitening import whiten
@@ -19,20 +19,27 @@ from .fitted import Fitted
 _ALTERNATIVES = "two-sided", "greater", "less"
 _MAX_ROWS = 10**7
 _MAXITER = 50
+_USE_QUANTILES = "check the fit by resid_quantile or plot_diagnostics"
 _TIE = 1e-5  # a hurdle fits the number of zeros exactly, but for the solver's last digits
 
 # A measure returns the statistic to report, and a form of it that depends less on the truth.
 Measure = Callable[[Problem, Floats], tuple[float, float]]
 
 
+def response_residuals(problem: Problem, params: Floats) -> Floats:
+    problem.require_exact_counts("a count's distance from its mean", _USE_QUANTILES)
+    return problem.y - problem.mean(params)[0]
+
+
 def pearson_residuals(problem: Problem, params: Floats) -> Floats:
     deviation = problem.family.distribution(*problem.row_parameters(params)).std()
-    return (problem.y - problem.mean(params)[0]) / np.maximum(deviation, 1e-150)
+    return response_residuals(problem, params) / np.maximum(deviation, 1e-150)
 
 
 def deviance_residuals(problem: Problem, params: Floats) -> Floats:
+    problem.require_exact_counts("the deviance", f"compare models by llf, and {_USE_QUANTILES}")
     best = problem.family.saturated(problem.y, problem.row_parameters(params)[DISPERSION])
-    lost = np.maximum(best - row_scores(problem, params)[0], 0)
+    lost = np.maximum(best - row_values(problem, params), 0)
     return np.sign(problem.y - problem.mean(params)[0]) * np.sqrt(2 * lost)
 
 
@@ -52,10 +59,12 @@ def cooks_distance(problem: Problem, params: Floats, leverages: Floats) -> Float
 
 
 def _random_log_tails(fitted: Fitted, random_state: Any) -> tuple[Floats, Floats]:
-    y, counts = fitted.problem.y, fitted.distribution
-    share, log_pmf = np.random.default_rng(random_state).random(len(y)), counts.logpmf(y)
-    lower = np.logaddexp(counts.logcdf(y - 1), np.log(share) + log_pmf)
-    return lower, np.logaddexp(counts.logsf(y), np.log1p(-share) + log_pmf)
+    """Return the two sides of a point drawn within each observation's own share of the cdf."""
+    problem, counts = fitted.problem, fitted.distribution
+    y, share = problem.y, np.random.default_rng(random_state).random(problem.size)
+    log_mass = counts.logpmf(y) if problem.upper is None else row_values(problem, fitted.params)
+    lower = np.logaddexp(counts.logcdf(y - 1), np.log(share) + log_mass)
+    return lower, np.logaddexp(counts.logsf(problem.highest_counts), np.log1p(-share) + log_mass)
 
 
 def pit(fitted: Fitted, random_state: Any) -> Floats:
@@ -71,7 +80,7 @@ def pit_histogram(fitted: Fitted, bins: int) -> Floats:
     if bins < 1:
         raise ValueError(f"bins must be at least 1, not {bins}")
     y, weights = fitted.problem.y, fitted.problem.row_weights
-    low, high = fitted.distribution.cdf([y - 1, y])
+    low, high = fitted.distribution.cdf([y - 1, fitted.problem.highest_counts])
     width = np.maximum(high - low, 1e-300)
     edges = np.arange(1, bins) / bins
     inner = [np.average(np.clip((u - low) / width, 0, 1), weights=weights) for u in edges]
@@ -101,7 +110,10 @@ def zeros_measure(problem: Problem, params: Floats) -> tuple[float, float]:
     return float(ratio), float((observed - expected) / max(deviation, 0.1))
 
 
-def one_row_each(problem: Problem) -> Problem:
+def for_simulation(problem: Problem) -> Problem:
+    """Return the problem with a row for each observation."""
+    advice = f"new ones would have to be censored alike. Instead, {_USE_QUANTILES}"
+    problem.require_exact_counts("a test by simulation", advice)
     if problem.weights is None:
         return problem
     repeats = problem.weights.round()
@@ -139,7 +151,7 @@ def simulation_test(
     random_state: Any,
 ) -> SimulationTest:
     rounds = simulation_rounds(simulations, alternative)
-    white, rng = whiten(one_row_each(problem)), np.random.default_rng(random_state)
+    white, rng = whiten(for_simulation(problem)), np.random.default_rng(random_state)
     start = white.from_raw @ params
     truth = white.problem.family.distribution(*white.problem.row_parameters(start))
 

@@ -23,7 +23,7 @@ from .terms import Term
 def _marks(rows: Problem) -> tuple[Floats, ...]:
     """Return sums that tell columns apart: of the counts, ones and offset, and of each block."""
     weights = rows.row_weights * np.sqrt(rows.y + np.pi)
-    shared = np.array([weights.sum(), weights @ rows.y, weights @ rows.log_offset])
+    shared = np.array([weights.sum(), weights @ rows.rough_counts, weights @ rows.log_offset])
     return shared, *(weights @ block.matrix for block in rows.predictors.values())
 
 
@@ -84,6 +84,9 @@ def require_same_rows(large: Arrays, small: Arrays) -> None:
     is_comparable = have_labels and len(large.is_kept) == len(small.is_kept)
     weights = [i.vectors.get("freq_weights", np.ones_like(i.y)) for i in (large, small)]
     have_same_counts = np.array_equal(large.y, small.y) and np.array_equal(weights[0], weights[1])
+    limits = [i.vectors.get("upper", i.y) for i in (large, small)]
+    if have_same_counts and not np.array_equal(limits[0], limits[1]):
+        raise ValueError("the models differ in upper, so their likelihoods are of different data")
     if not have_same_counts or (is_comparable and not large.labels.equals(small.labels)):
         raise ValueError(
             f"the models were fitted to different rows ({len(large.y)} and {len(small.y)}), "

@@ -21,7 +21,7 @@ from .._mixed.posterior import spherical
 from .._predictors import MEAN
 from .diagnostics import (
     SimulationTest,
-    one_row_each,
+    for_simulation,
     pearson_residuals,
     simulated_pvalue,
     simulation_rounds,
@@ -61,7 +61,7 @@ def mixed_simulation_test(
     fitted: Fitted, measure: Measure, simulations: int, alternative: str, random_state: Any
 ) -> SimulationTest:
     rounds, rng = simulation_rounds(simulations, alternative), np.random.default_rng(random_state)
-    white = whiten(one_row_each(fitted.without_effects))
+    white = whiten(for_simulation(fitted.without_effects))
     problem, params = white.problem, white.from_raw @ fitted.params
     design = EffectsDesign(list(problem.groupings))
     theta, effects = spherical(design, fitted.components)

@@ -57,6 +57,7 @@ def pit_quantiles(fitted: Fitted, random_state: Any, ax: Any) -> Any:
 
 
 def rootogram(fitted: Fitted, ax: Any) -> Any:
+    fitted.problem.require_exact_counts("a rootogram", "use plot_pit_histogram")
     y, weights, counts = fitted.problem.y, fitted.problem.row_weights, fitted.distribution
     first = min(y.min(), counts.ppf(0.01).min())
     has_zero_bar = first == 0  # a misfit at 0 must not be pooled away
@@ -95,11 +96,15 @@ def residuals(fitted: Fitted, random_state: Any, ax: Any) -> Any:
 
 
 def overview(fitted: Fitted, random_state: Any) -> Any:
-    figure, axes = _subplots(2, 2, figsize=(9, 7))
-    pit_histogram(fitted, 10, axes[0, 0])
-    pit_quantiles(fitted, random_state, axes[0, 1])
-    rootogram(fitted, axes[1, 0])
-    residuals(fitted, random_state, axes[1, 1])
+    has_rootogram = fitted.problem.upper is None
+    figure, axes = (
+        _subplots(2, 2, figsize=(9, 7)) if has_rootogram else _subplots(1, 3, figsize=(12, 4))
+    )
+    pit_histogram(fitted, 10, axes.flat[0])
+    pit_quantiles(fitted, random_state, axes.flat[1])
+    if has_rootogram:
+        rootogram(fitted, axes.flat[2])
+    residuals(fitted, random_state, axes.flat[-1])
     return figure
 
 

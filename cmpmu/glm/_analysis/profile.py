@@ -74,7 +74,11 @@ def _open_sides(fitted: Fitted, problem: Problem, kind: int, place: int) -> list
     blend = np.sqrt(np.arange(len(own)) + 2)
 
     def moves_back(rows: Problem) -> Matrix:
-        away = -np.ones(rows.size) if kind == MEAN else np.sign(rows.linear(kind, params))
+        if kind == MEAN:  # an open-ended count loses nothing as mu rises, nor a zero as it falls
+            may_rise = rows.highest_counts == np.inf
+            away = np.where(may_rise, 1.0 * (rows.y > 0), -1.0)
+        else:
+            away = np.sign(rows.linear(kind, params))
         other = {MEAN: ZERO, ZERO: MEAN}.get(kind)
         if rows.family.zeros == "inflated" and other is not None:
             # Either part can give a level its zeros, and then leaves the other free.

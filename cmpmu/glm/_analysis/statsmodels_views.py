@@ -138,7 +138,7 @@ class Margins(DiscreteMargins):
 def observed_leverage(problem: Problem, params: Floats) -> Floats:
     """Return the hat diagonal by each row's own curvature, which can be negative."""
     curves = problem.curves(params)
-    terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
+    terms = problem.family.terms(problem.y, problem.upper, *(curve.value for curve in curves))
     _, slope, bend = curves[MEAN]
     bends = terms.second[MEAN, MEAN] * slope**2 + terms.first[MEAN] * bend
     weights = -problem.row_weights * bends

@@ -123,6 +123,15 @@ def reml_advice(results: Any, can_refit: bool) -> list[str]:
     ]
 
 
+def censoring_note(censored: int, rows: int) -> list[str]:
+    if not censored:
+        return []
+    return [
+        f"{censored:,} of the {rows:,} rows are censored. The estimates describe the counts before "
+        "censoring"
+    ]
+
+
 def nesting_note(formulas: Formulas | None) -> list[str]:
     if formulas is None or not formulas.aliases:
         return []

@@ -132,7 +132,7 @@ def _empty_cell(
     causes = [
         (np.ones_like(has_weight), "has no rows"),
         (has_weight, "has only rows of weight 0"),
-        (has_weight & ((problem.y > 0) | (not needs_counts)), "has only zeros"),
+        (has_weight & ((problem.highest_counts > 0) | (not needs_counts)), "has only zeros"),
     ]
     for is_used, lack in causes:
         if (cell := _first_empty_cell(columns, is_used, nests)) is None:

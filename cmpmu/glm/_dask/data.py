@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..._checks import require_counts
 from ..._core import Floats
 from .._data.inputs import (
     Gaps,
     are_fractional,
+    censored_rows,
     require_positive,
+    require_response,
     require_vectors,
     warn_of_fractions,
 )
@@ -51,9 +52,9 @@ class Piece(NamedTuple):
 
     def check(self, response: str, vector_columns: dict[str, str], is_truncated: bool) -> None:
         assert self.labels is not None
-        require_counts(self.y, f"the response {response!r}", self.labels)
+        require_response(self.y, self.vectors, response, vector_columns, self.labels)
         if is_truncated:
-            require_positive(self.y, response, self.labels)
+            require_positive(self.y, self.vectors, response, self.labels)
         require_finite(self.blocks, self.labels)
         # One partition may well have no weight.
         vectors = {n: v for n, v in self.vectors.items() if n != "freq_weights" or v.any()}
@@ -66,6 +67,7 @@ class PieceSummary(NamedTuple):
     total_weight: float
     vector_sums: dict[str, float]
     are_fractional: bool
+    censored: int
     largest_count: float  # among the rows that have weight
     y_ends: Floats
     ends: dict[int, Floats]
@@ -74,11 +76,12 @@ class PieceSummary(NamedTuple):
     @classmethod
     def of(cls, piece: Piece) -> Self:
         weights = piece.vectors.get("freq_weights", np.ones_like(piece.y))
-        others = {name: v for name, v in piece.vectors.items() if name != "freq_weights"}
+        others = {name: v for name, v in piece.vectors.items() if name in ("offset", "exposure")}
         return cls(
             float(weights.sum()),
             {name: float(weights @ values) for name, values in others.items()},
             are_fractional(weights),
+            censored_rows(piece.y, piece.vectors),
             float(piece.y[weights > 0].max(initial=0)),
             column_ends(piece.y),
             {kind: column_ends(block.matrix) for kind, block in piece.blocks.items()},
@@ -90,6 +93,7 @@ class PieceSummary(NamedTuple):
             total_weight=self.total_weight + other.total_weight,
             vector_sums={n: total + other.vector_sums[n] for n, total in self.vector_sums.items()},
             are_fractional=self.are_fractional or other.are_fractional,
+            censored=self.censored + other.censored,
             largest_count=max(self.largest_count, other.largest_count),
             y_ends=column_ends(np.r_[self.y_ends, other.y_ends]),
             ends={k: column_ends(np.r_[ends, other.ends[k]]) for k, ends in self.ends.items()},
@@ -179,6 +183,5 @@ class DaskData:
             warn_of_fractions(summary.total_weight, rows)
         means = {name: total / summary.total_weight for name, total in summary.vector_sums.items()}
         overview = Overview(float(summary.y_ends[1]), summary.ends, means, typical)
-        return RowsElsewhere(
-            Counts(rows, summary.total_weight, self.gaps.dropped), overview, True, self
-        )
+        counts = Counts(rows, summary.total_weight, self.gaps.dropped, summary.censored)
+        return RowsElsewhere(counts, overview, True, self)

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core import Floats
+from .._data.inputs import without_upper
 from .._fitting.covariance import ClusterSums
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, on_top_of_each_other
@@ -35,8 +36,8 @@ class ProblemBuilder:
 
     def __call__(self, piece: Piece) -> Problem:
         matrices = {kind: block.matrix for kind, block in piece.blocks.items()}
-        rows = self.model.on_rows(piece.y, matrices, piece.vectors)
-        return _in_turn(self.steps, rows)
+        vectors = without_upper(piece.vectors) if self.model.upper is None else piece.vectors
+        return _in_turn(self.steps, self.model.on_rows(piece.y, matrices, vectors))
 
 
 def _in_turn(functions: Sequence[Callable[[Any], Any]], value: Any) -> Any:
@@ -69,9 +70,8 @@ class PartitionedProblem(Problem):
 
     @classmethod
     def of(cls, data: DaskData, form: Problem) -> Self:
-        model = form.on_rows(
-            form.y, data.summary.no_rows, dict.fromkeys(data.summary.vector_sums, form.y)
-        )
+        names = [*data.summary.vector_sums, *(["upper"] if data.summary.censored else [])]
+        model = form.on_rows(form.y, data.summary.no_rows, dict.fromkeys(names, form.y))
         return cls(data, ProblemBuilder(model), model)
 
     def __reduce__(self) -> NoReturn:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from ..._checks import require, require_counts, require_weights, warn
+from ..._checks import require, require_counts, require_upper, require_weights, warn
 from ..._core import Floats
 from ..._frames import aligned, as_frame, as_vector, column_of, is_frame, to_numbers
 from .._linalg.matrices import (
@@ -142,7 +142,7 @@ class Arrays:
 
     y: Floats
     matrices: dict[int, Matrix]
-    vectors: dict[str, Floats]  # any of offset, exposure and freq_weights
+    vectors: dict[str, Floats]  # any of offset, exposure, freq_weights and upper
     is_kept: np.ndarray  # for each row that the user gave
     index: pd.Index | None  # of those rows, if the input had labels
     groupings: tuple[Grouping, ...] = ()
@@ -167,7 +167,7 @@ def require_vectors(vectors: dict[str, Floats], columns: dict[str, str], labels:
             require(
                 ~((values <= 0) | np.isinf(values)), values, title, "finite and above 0", labels
             )
-        else:
+        elif name == "offset":
             require(~np.isinf(values), values, title, "finite", labels)
 
 
@@ -206,8 +206,30 @@ def prefixed(blocks: dict[int, Block]) -> dict[int, Block]:
     return {k: Block(b.matrix, [PREFIXES[k] + name for name in b.names]) for k, b in blocks.items()}
 
 
-def require_positive(y: Floats, response: str, labels: pd.Index) -> None:
-    require(y > 0, y, f"the response {response!r} of a truncated model", "at least 1", labels)
+def require_response(
+    y: Floats, vectors: dict[str, Floats], response: str, columns: dict[str, str], labels: pd.Index
+) -> None:
+    require_counts(y, f"the response {response!r}", labels)
+    if "upper" in vectors:
+        require_upper(vectors["upper"], y, title_of("upper", columns), labels)
+
+
+def require_positive(
+    y: Floats, vectors: dict[str, Floats], response: str, labels: pd.Index
+) -> None:
+    may_count = vectors.get("upper", y) > 0
+    require(may_count, y, f"the response {response!r} of a truncated model", "at least 1", labels)
+
+
+def censored_rows(y: Floats, vectors: dict[str, Floats]) -> int:
+    """Count those that have weight."""
+    if "upper" not in vectors:
+        return 0
+    return int(((vectors["upper"] > y) & (vectors.get("freq_weights", 1) > 0)).sum())
+
+
+def without_upper(vectors: dict[str, Floats]) -> dict[str, Floats]:
+    return {name: values for name, values in vectors.items() if name != "upper"}
 
 
 def _checked(
@@ -217,7 +239,7 @@ def _checked(
     arrays.matrices = {kind: block.matrix for kind, block in blocks.items()}
     names = {kind: block.names for kind, block in blocks.items()}
     found = Schema(response, names, tuple(vectors), arrays.index is not None, **schema)
-    require_counts(arrays.y, f"the response {response!r}", labels)
+    require_response(arrays.y, vectors, response, found.vector_columns, labels)
     require_finite(blocks, labels)
     require_vectors(vectors, found.vector_columns, labels)
     if "freq_weights" in vectors and are_fractional(vectors["freq_weights"]):

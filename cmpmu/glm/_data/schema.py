@@ -168,7 +168,7 @@ class Schema:
 
     response: str
     names: dict[int, list[str]]  # of each predictor's columns; a constant nu has none
-    vectors: tuple[str, ...]  # which of offset, exposure and freq_weights it has
+    vectors: tuple[str, ...]  # which of offset, exposure, freq_weights and upper it has
     is_labelled: bool  # whether the input had labels, so that the results have them
     named_kinds: tuple[int, ...] = ()  # the predictors that were given as frames
     vector_columns: dict[str, str] = field(default_factory=dict)  # the vectors given by name

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ... import _core
 from ..._checks import listed
 from ..._core import MAX_MU, Floats
 from .._linalg.matrices import Matrix, column_lengths, side_by_side
@@ -20,6 +21,7 @@ _STILL_MOVING = 1e-3  # at a true maximum the last step is far shorter, on a log
 SHARP = 25.0  # nu / (mu + 1) at which two counts hold all the mass
 _FLAT = 1e-7  # an information so low that a log's standard error is in the thousands
 _UNMOVED = 1e-11  # the mean square by which a direction moves rows that it leaves in place
+_SILENT = 1e-3  # a row's score and curvature, on the scale of an exact count's
 _WIDE_OFFSET = 20.0  # as a range of logs, a factor of 5e8
 
 NO_INFLATION_MESSAGE = (
@@ -104,7 +106,59 @@ def _undetermined(problem: Problem, kind: int, direction: Floats) -> Matrix:
     found = flat_directions(problem.total(gram_of_the_rest) / problem.total_weight, _UNMOVED)
     if not found.shape[1]:
         found = direction[:, None] / np.linalg.norm(direction)
-    return sparse.eye_array(len(problem.names), format="csr")[:, problem.slices[kind]] @ found
+    return _in_all_parameters(problem, kind, found)
+
+
+def _in_all_parameters(problem: Problem, kind: int, directions: Matrix) -> Matrix:
+    return sparse.eye_array(len(problem.names), format="csr")[:, problem.slices[kind]] @ directions
+
+
+@np.errstate(all="ignore")
+def _is_silent(rows: Problem, params: Floats) -> np.ndarray:
+    """Return which rows say next to nothing of mu, as when it is deep inside their interval."""
+    mu, nu, logit = rows.row_parameters(params)
+    terms = rows.family.terms(rows.y, rows.upper, mu, nu, logit)
+    variance = _core.quantity("variance", mu, nu)[0] + 1
+    sizes = abs(terms.first[MEAN]) * np.sqrt(variance), abs(terms.second[MEAN, MEAN]) * variance
+    return (np.maximum(*sizes) < _SILENT) & ((rows.highest_counts > rows.y) | (rows.y == 0))
+
+
+def _open_ended(white: Whitened, params: Floats) -> Iterator[Boundary]:
+    """Find coefficients that only censored rows bear on, and that those leave free.
+
+    The climb cannot show them: far inside a tail, the likelihood levels off within a tiny step.
+    """
+    problem, at = white.problem, white.problem.slices[MEAN]
+
+    def gram_of_the_rest(rows: Problem) -> Matrix:
+        matrix = rows.predictors[MEAN].matrix
+        return cross_product(matrix, rows.row_weights * ~_is_silent(rows, params), matrix)
+
+    free = flat_directions(problem.total(gram_of_the_rest) / problem.total_weight, _UNMOVED)
+    if not free.shape[1]:
+        return
+    direction = free @ np.sqrt(np.arange(free.shape[1]) + 2)
+
+    def moved_rows(rows: Problem) -> Floats:
+        is_moved = abs(rows.predictors[MEAN].matrix @ direction) > _STILL_MOVING
+        is_open, is_wide = rows.highest_counts == np.inf, rows.highest_counts > rows.y
+        return np.array([(is_moved & own).sum() for own in (is_open & (rows.y > 0), is_wide)])
+
+    open_ended, censored = problem.total(moved_rows)
+    if not censored:
+        return
+    names, runaway = _movers(white, at, direction, 1e-4), _in_all_parameters(problem, MEAN, free)
+    if free.shape[1] == free.shape[0] and problem.has_constant_nu:
+        names.append("nu")
+    cause = f"the fitted counts lie deep inside the intervals of {censored} censored rows"
+    if open_ended:
+        cause = f"mu runs to infinity in {open_ended} open-ended rows, and no other row bounds it"
+    yield Boundary(
+        names,
+        f"{cause}, so there is no finite estimate of {listed(names)}. Their values are where the "
+        "likelihood stopped rising, and their standard errors mean nothing",
+        runaway,
+    )
 
 
 def _runaways(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary]:
@@ -167,7 +221,7 @@ def _constant_nu(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Bound
         yield Boundary(["nu"], NU_ZERO_MESSAGE)
     elif is_moving or is_flat:
         yield Boundary(["nu"], _NU_INFINITE_MESSAGE)
-    elif problem.largest_count == 1:
+    elif problem.largest_count == 1 and problem.upper is None:
         yield Boundary([], _BINARY_MESSAGE)
 
 
@@ -195,6 +249,9 @@ def find_boundaries(white: Whitened, ascent: Ascent, flat: float = _FLAT) -> lis
         found += _constant_nu(white, ascent, flat) if problem.has_constant_nu else []
     elif DISPERSION in problem.predictors:
         found += _corners(white, params)
+    for censored in () if problem.upper is None else _open_ended(white, params):
+        others = [own for own in found if not set(own.names) <= set(censored.names)]
+        found = [censored, *others]
     return found
 
 

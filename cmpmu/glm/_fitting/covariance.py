@@ -206,7 +206,7 @@ def _information(fit: Fit, prefer_expected: bool) -> Matrix:
         held.append(problem.slices[DISPERSION])
     if fit.plain is not None:
         held.append(problem.slices[ZERO])
-        if prefer_expected:
+        if prefer_expected and fit.plain.expected is not None:
             information = with_square(information, slice(0, held[-1].start), fit.plain.expected)
     for at in held:  # an estimate on its boundary does not vary with the others
         information = with_square(information, at, information[at, at], alone=True)

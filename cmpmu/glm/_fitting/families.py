@@ -21,30 +21,63 @@ class RowTerms(NamedTuple):
     expected: list[Floats] | None = None  # the information, where it is diagonal
 
 
-def _core_terms(y: Floats, mu: Floats, nu: Any, form: str) -> RowTerms:
+def _core_terms(y: Floats, upper: Floats | None, mu: Floats, nu: Any, form: str) -> RowTerms:
     value, by_mu, by_nu, mu_mu, mu_nu, nu_nu, variance, information = _core.curvatures(
-        y, mu, nu, form=form
+        y, mu, nu, form=form, upper=upper
     )
     second = {(MEAN, MEAN): mu_mu, (MEAN, DISPERSION): mu_nu, (DISPERSION, DISPERSION): nu_nu}
-    return RowTerms(
-        value, [by_mu, by_nu], second, [1 / variance, information] if form == "log_prob" else None
-    )
+    # The expected information of censored counts depends on how they came to be censored.
+    is_orthogonal = form == "log_prob" and upper is None
+    expected = [1 / variance, information] if is_orthogonal else None
+    return RowTerms(value, [by_mu, by_nu], second, expected)
+
+
+def _with_extra_zeros(counted: RowTerms, may_be_zero: np.ndarray, logit: Floats) -> RowTerms:
+    """Mix the counting part's terms with a zero whose probability has this logit."""
+    value, first, second, _ = counted
+    log_odds = np.where(may_be_zero, value - logit, np.inf)  # that the count is not that zero
+    kept, extra, pi = expit(log_odds), expit(-log_odds), expit(logit)
+    doubt = kept * extra
+    second = {(a, b): kept * own + doubt * first[a] * first[b] for (a, b), own in second.items()}
+    second |= {(a, ZERO): -doubt * first[a] for a in (MEAN, DISPERSION)}
+    second[ZERO, ZERO] = doubt - pi * expit(-logit)
+    of_zero = np.where(may_be_zero, log_expit(logit), -np.inf)
+    value = np.logaddexp(of_zero, log_expit(-logit) + value)
+    return RowTerms(value, [kept * first[MEAN], kept * first[DISPERSION], extra - pi], second)
 
 
 class Plain:
+    """A row's count lies between `y` and `upper`. Without an `upper`, every count is exact."""
+
     zeros: Zeros | None = None
     title = "CMP-mu"
     has_zero_part = False
+    form = "log_prob"  # the core's name for the counting part
 
-    def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
-        return _core_terms(y, mu, nu, "log_prob")
+    def terms(self, y: Floats, upper: Floats | None, mu: Floats, nu: Any, logit: Any) -> RowTerms:
+        return _core_terms(y, upper, mu, nu, self.form)
 
-    def scores(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
+    def scores(self, y: Floats, upper: Floats | None, mu: Floats, nu: Any, logit: Any) -> RowTerms:
         """Return the terms, perhaps without their second derivatives."""
         if self.zeros is not None:
-            return self.terms(y, mu, nu, logit)
-        value, *first = _core.scores(y, mu, nu)
+            return self.terms(y, upper, mu, nu, logit)
+        value, *first = _core.scores(y, mu, nu, upper=upper)
         return RowTerms(value, first, {})
+
+    def kept_information(self, y: Floats, upper: Floats, mu: Floats, nu: Any) -> Floats:
+        """Return the share of a count's information on mu that is left once it is censored.
+
+        That is 1 less the share of its variance that lies within the interval.
+        """
+        variance, variance_mu, _ = _core.quantity("variance", mu, nu, 1)
+
+        def curvature(terms: list[Floats]) -> Floats:  # in log lambda, up to a factor
+            return -terms[3] - terms[1] * variance_mu / variance
+
+        with np.errstate(all="ignore"):
+            censored = curvature(_core.curvatures(y, mu, nu, form=self.form, upper=upper))
+            exact = curvature(_core.curvatures(np.ceil(mu), mu, nu, form=self.form))
+            return np.where(upper > y, np.nan_to_num(censored / exact).clip(0, 1), 1.0)
 
     def distribution(self, mu: Floats, nu: Any, logit: Any) -> Any:
         return cmp_mu(mu, nu)
@@ -69,9 +102,7 @@ class Plain:
 class Truncated(Plain):
     zeros: Zeros = "truncated"
     title = "Truncated CMP-mu"
-
-    def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
-        return _core_terms(y, mu, nu, "truncated_log_prob")
+    form = "truncated_log_prob"
 
     def distribution(self, mu: Floats, nu: Any, logit: Any) -> Any:
         return truncated_cmp_mu(mu, nu)
@@ -105,20 +136,8 @@ class Inflated(Plain):
     title = "Zero-inflated CMP-mu"
     has_zero_part = True
 
-    def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
-        value, first, second, _ = super().terms(y, mu, nu, logit)
-        log_odds = np.where(y == 0, value - logit, np.inf)  # that this count is not an extra zero
-        counted, extra, pi = expit(log_odds), expit(-log_odds), expit(logit)
-        doubt = counted * extra
-        second = {
-            (a, b): counted * own + doubt * first[a] * first[b] for (a, b), own in second.items()
-        }
-        second |= {(a, ZERO): -doubt * first[a] for a in (MEAN, DISPERSION)}
-        second[ZERO, ZERO] = doubt - pi * expit(-logit)
-        value = np.logaddexp(np.where(y == 0, log_expit(logit), -np.inf), log_expit(-logit) + value)
-        return RowTerms(
-            value, [counted * first[MEAN], counted * first[DISPERSION], extra - pi], second
-        )
+    def terms(self, y: Floats, upper: Floats | None, mu: Floats, nu: Any, logit: Any) -> RowTerms:
+        return _with_extra_zeros(super().terms(y, upper, mu, nu, logit), y == 0, logit)
 
     def distribution(self, mu: Floats, nu: Any, logit: Any) -> Any:
         return zi_cmp_mu(mu, nu, expit(logit))
@@ -136,9 +155,13 @@ class Hurdle(Truncated):
     zeros: Zeros = "hurdle"
     title = "Hurdle CMP-mu"
     has_zero_part = True
+    form = "hurdle_log_prob"
 
-    def terms(self, y: Floats, mu: Floats, nu: Any, logit: Any) -> RowTerms:
-        value, first, second, _ = _core_terms(y, mu, nu, "hurdle_log_prob")
+    def terms(self, y: Floats, upper: Floats | None, mu: Floats, nu: Any, logit: Any) -> RowTerms:
+        value, first, second, _ = counted = super().terms(y, upper, mu, nu, logit)
+        if upper is not None:  # a row such as "at most 3" may come from either part
+            value = np.where(upper == 0, value - np.inf, value)
+            return _with_extra_zeros(counted._replace(value=value), y == 0, logit)
         sign = np.where(y == 0, 1.0, -1.0)
         second[ZERO, ZERO] = -expit(logit) * expit(-logit)
         return RowTerms(

@@ -74,8 +74,9 @@ def _adjusted(fit: Fit, maxiter: int) -> Fit:
     if fit.plain is not None:
         counting = problem.without(ZERO, family=Plain())
         plain = evaluate(counting, ascent.point.params[: at.stop])
-        expected = with_square(plain.expected, at, ascent.point.observed[at, at])
-        plain = plain._replace(expected=expected)
+        if plain.expected is not None:
+            expected = with_square(plain.expected, at, ascent.point.observed[at, at])
+            plain = plain._replace(expected=expected)
     return replace(_judged(white, ascent, plain, maxiter), ml_llf=fit.point.value)
 
 

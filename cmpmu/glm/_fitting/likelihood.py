@@ -20,11 +20,17 @@ class Point(NamedTuple):
     expected: Matrix | None  # block diagonal, since mu and nu are orthogonal
 
 
+@np.errstate(all="ignore")
+def row_values(problem: Problem, params: Floats) -> Floats:
+    """Return each row's unweighted log-likelihood."""
+    return problem.family.scores(problem.y, problem.upper, *problem.row_parameters(params)).value
+
+
 def row_scores(problem: Problem, params: Floats) -> tuple[Floats, Matrix]:
     """Return each row's unweighted log-likelihood and score."""
     curves = problem.curves(params)
     with np.errstate(all="ignore"):
-        terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
+        terms = problem.family.terms(problem.y, problem.upper, *(curve.value for curve in curves))
     slopes = {kind: terms.first[kind] * curves[kind].slope for kind in problem.predictors}
     return terms.value, problem.jacobian(slopes)
 
@@ -32,7 +38,7 @@ def row_scores(problem: Problem, params: Floats) -> tuple[Floats, Matrix]:
 @np.errstate(all="ignore")  # a trial step may leave the range
 def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
     curves, weights, at = problem.curves(params), problem.row_weights, problem.slices
-    terms = problem.family.terms(problem.y, *(curve.value for curve in curves))
+    terms = problem.family.terms(problem.y, problem.upper, *(curve.value for curve in curves))
     score, observed, expected = np.empty(params.size), {}, {}
     for a, block in problem.predictors.items():
         matrix, slope, first = block.matrix, curves[a].slope, weights * terms.first[a]
@@ -57,7 +63,7 @@ def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
 @np.errstate(all="ignore")
 def _score_chunk(problem: Problem, params: Floats) -> tuple[float, Floats]:
     curves, weights = problem.curves(params), problem.row_weights
-    terms = problem.family.scores(problem.y, *(curve.value for curve in curves))
+    terms = problem.family.scores(problem.y, problem.upper, *(curve.value for curve in curves))
     scores = [
         (weights * terms.first[kind] * curves[kind].slope) @ own.matrix
         for kind, own in problem.predictors.items()

@@ -22,7 +22,8 @@ _LARGEST_COUNT = 1e5  # above it, the plain formula for the likelihood cancels t
 
 def is_poisson(problem: Problem) -> bool:
     has_nu_one = np.ndim(problem.fixed_nu) == 0 and problem.fixed_nu == 1
-    return has_nu_one and problem.family.zeros is None and problem.has_log_link
+    is_plain = problem.family.zeros is None and problem.upper is None
+    return has_nu_one and is_plain and problem.has_log_link
 
 
 @np.errstate(all="ignore")  # a step may leave the range

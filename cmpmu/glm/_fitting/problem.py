@@ -23,7 +23,7 @@ _LEAST_MU = 1e-100  # keeps 1 / mu**2 finite while a coefficient runs off
 MOST_LOG_NU = 100.0
 _MANY_ROWS = 50_000
 _LOG, _IDENTITY, _LOGIT = links.Log(), links.Identity(), links.Logit()
-_BY_ROW = "y", "exposure", "weights", "fixed_nu"
+_BY_ROW = "y", "upper", "exposure", "weights", "fixed_nu"
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
 
 
@@ -79,6 +79,7 @@ class Problem:
     exposure: Floats | None = None
     weights: Floats | None = None
     fixed_nu: Any = None
+    upper: Floats | None = None  # if some counts are censored, the most that each can be
 
     is_in_memory = True
 
@@ -109,15 +110,21 @@ class Problem:
         vectors: dict[str, Floats],
         groupings: tuple[Grouping, ...] = (),
     ) -> Self:
-        """Return the same model on other rows, with any offset, exposure and freq_weights."""
+        """Return the same model on other rows, with any offset, exposure, weights and upper."""
         if self.has_constant_nu:
             matrices = matrices | {DISPERSION: np.ones((len(y), 1))}
         predictors = {k: own._replace(matrix=matrices[k]) for k, own in self.predictors.items()}
         predictors[MEAN] = predictors[MEAN]._replace(
             offset=vectors.get("offset"), groupings=groupings
         )
-        exposure, weights = vectors.get("exposure"), vectors.get("freq_weights")
-        return replace(self, y=y, predictors=predictors, exposure=exposure, weights=weights)
+        return replace(
+            self,
+            y=y,
+            predictors=predictors,
+            exposure=vectors.get("exposure"),
+            weights=vectors.get("freq_weights"),
+            upper=vectors.get("upper"),
+        )
 
     @cached_property
     def slices(self) -> dict[int, slice]:
@@ -167,8 +174,20 @@ class Problem:
         return np.broadcast_to(1.0, self.y.shape) if self.weights is None else self.weights
 
     @property
+    def highest_counts(self) -> Floats:
+        """The most that each count can be."""
+        return self.y if self.upper is None else self.upper
+
+    @property
+    def rough_counts(self) -> Floats:
+        """For starts and scales: a censored count is put a little way into its interval."""
+        if self.upper is None:
+            return self.y
+        return self.y + np.minimum((self.upper - self.y) / 2, np.sqrt(self.y + 1))
+
+    @property
     def weighted_counts(self) -> Floats:
-        return self.y * self.row_weights
+        return self.rough_counts * self.row_weights
 
     @cached_property
     def layout(self) -> Layout:
@@ -222,7 +241,14 @@ class Problem:
 
     def require_a_count(self) -> None:
         if not self.largest_count:
-            raise ValueError("all counts are zero, so the mean is 0 and there is nothing to fit")
+            verb = "are" if self.upper is None else "may be"
+            raise ValueError(
+                f"all counts {verb} zero, so the mean is 0 and there is nothing to fit"
+            )
+
+    def require_exact_counts(self, what: str, advice: str) -> None:
+        if self.upper is not None:
+            raise ValueError(f"{what} needs exact counts, and some here are censored: {advice}")
 
     def rows(self, chosen: Any) -> Self:
         """Return the problem on a slice or a mask of the rows."""
@@ -359,9 +385,15 @@ class Problem:
         return mean, slopes
 
     def mean_weights(self, params: Floats) -> Floats:
-        """Return each row's expected information for the mean's linear predictor."""
+        """Return each row's expected information for the mean's linear predictor.
+
+        A censored row has only a share of it.
+        """
         curves = self.curves(params)
-        information = self.family.mean_information(*(curve.value for curve in curves))
+        mu, nu, logit = (curve.value for curve in curves)
+        information = self.family.mean_information(mu, nu, logit)
+        if self.upper is not None:
+            information = information * self.family.kept_information(self.y, self.upper, mu, nu)
         return self.row_weights * information * curves[MEAN].slope ** 2
 
     def leverage(self, params: Floats) -> Floats:

@@ -29,7 +29,7 @@ _TIE = 1e-7  # log-likelihoods this close are equal
 def _weights(rows: Problem) -> Floats:
     """Beside a zero part, it is the positive counts that describe mu and nu."""
     return (
-        rows.row_weights * np.where(rows.y > 0, 1, 1e-6)
+        rows.row_weights * np.where(rows.highest_counts > 0, 1, 1e-6)
         if ZERO in rows.predictors
         else rows.row_weights
     )
@@ -42,13 +42,13 @@ def _exposure(rows: Problem) -> Floats:
 def _totals(rows: Problem) -> Floats:
     """Return the sums of the weights, counts and exposures, and the weight of the zeros."""
     weights = _weights(rows)
-    sums = [(weights * values).sum() for values in (1.0, rows.y, _exposure(rows))]
-    return np.array([*sums, rows.row_weights[rows.y == 0].sum()])
+    sums = [(weights * values).sum() for values in (1.0, rows.rough_counts, _exposure(rows))]
+    return np.array([*sums, rows.row_weights[rows.highest_counts == 0].sum()])
 
 
 def _pearson_sum(rows: Problem, params: Floats) -> float:
     mu = _fitted(rows, params)
-    return float((_weights(rows) * (rows.y - mu) ** 2 / mu).sum())
+    return float((_weights(rows) * (rows.rough_counts - mu) ** 2 / mu).sum())
 
 
 def _fitted(rows: Problem, params: Floats) -> Floats:
@@ -66,7 +66,7 @@ def _poisson_step(
         slope = rows.mean_curve(linear).slope
         working = (
             linear
-            + follows_counts * (rows.y - mu) / slope
+            + follows_counts * (rows.rough_counts - mu) / slope
             - (0.0 if rows.offset is None else rows.offset)
         )
         weights = _weights(rows) * slope**2 / mu
@@ -97,7 +97,8 @@ def first_point(white: Whitened) -> Point:
             )
         else:
             params[at[MEAN]] = _poisson_step(
-                white, lambda rows: 0.9 * rows.y + 0.1 * np.minimum(rate * _exposure(rows), 5)
+                white,
+                lambda rows: 0.9 * rows.rough_counts + 0.1 * np.minimum(rate * _exposure(rows), 5),
             )
             params[at[MEAN]] = _poisson_step(white, partial(_fitted, params=params))
         if DISPERSION in at:

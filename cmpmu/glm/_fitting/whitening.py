@@ -43,7 +43,7 @@ def _is_of_positive_counts(problem: Problem, kind: int) -> bool:
 
 
 def informing_weights(rows: Problem, kind: int) -> Floats:
-    return rows.row_weights * (rows.y > 0 if _is_of_positive_counts(rows, kind) else 1)
+    return rows.row_weights * (rows.highest_counts > 0 if _is_of_positive_counts(rows, kind) else 1)
 
 
 def _full_columns(problem: Problem, kind: int) -> np.ndarray:

@@ -193,7 +193,7 @@ class IntegratedObjective(Objective):
         if not self.is_clipped:
             return weights, slopes
         problem = self.parameters.problem
-        most = 6 * problem.row_weights * (problem.y + 1) ** 2
+        most = 6 * problem.row_weights * (problem.rough_counts + 1) ** 2
         shrinkage = (1 + (weights / most) ** 2) ** -0.5
         return weights * shrinkage, slopes * shrinkage**3
 

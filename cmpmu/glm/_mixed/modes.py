@@ -80,11 +80,11 @@ class RowLikelihood:
         problem, mu = self.problem, np.exp(eta.clip(*_LOG_MU_RANGE))
         nu = self.nu[part] if isinstance(self.nu, np.ndarray) else self.nu
         logit = None if self.logit is None else self.logit[part]
-        y = problem.y[part]
+        y, upper = problem.y[part], None if problem.upper is None else problem.upper[part]
         if eta.ndim > 1:  # the core is quickest on equal shapes
             y, nu = (np.ones(eta.shape) * values for values in (y, nu))
         with np.errstate(all="ignore"):  # NumPy's error state is not shared between threads
-            own = problem.family.terms(y, mu, nu, logit)
+            own = problem.family.terms(y, upper, mu, nu, logit)
             value[...], terms[0, 0] = own.value, own.first[MEAN] * mu
             terms[1, 0] = own.second[MEAN, MEAN] * mu * mu + terms[0, 0]
             for line, kind in enumerate(self.kinds, 1):
@@ -184,7 +184,7 @@ class Parameters:
         self.nu: int | None = None  # the place of a constant nu
         if problem.has_constant_nu:
             self.nu = problem.slices[DISPERSION].start - self.skipped
-        self.shift = 1 / (1 + float(problem.y.mean()))
+        self.shift = 1 / (1 + float(problem.rough_counts.mean()))
         self.least_nu = np.log(self.shift)
         self.offset = problem.log_offset
 

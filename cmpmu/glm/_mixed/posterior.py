@@ -62,7 +62,7 @@ class Posterior:
         self._rows = RowLikelihood(self._problem, params)
         if problem.has_constant_nu:  # kinks would say nothing of the distribution's width
             at, self._params = problem.slices[DISPERSION], params.copy()
-            self._params[at] = np.minimum(params[at], saturated_nu(self._problem.y))
+            self._params[at] = np.minimum(params[at], saturated_nu(self._problem.rough_counts))
         self._is_saturated = not np.array_equal(self._params, params)
         self._mode = mode = self._mode_at(self._params, components)
         self._weights = clipped_weights(mode.series.terms)[0]

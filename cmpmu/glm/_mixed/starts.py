@@ -71,7 +71,7 @@ def starting_point(
 ) -> tuple[Floats, Floats]:
     """Return the outer parameters and the spherical effects."""
     problem, design, params = white.problem, parameters.design, first_point(white).params.copy()
-    at, y = problem.slices[MEAN], problem.y
+    at, y = problem.slices[MEAN], problem.rough_counts
     counted = problem.row_weights * (y > 0 if problem.family.has_zero_part else 1)
     theta = first_theta(design) if theta is None else theta.copy()
     effects = np.zeros(design.size)
