@@ -40,6 +40,16 @@ def steps(
         logs = np.log([mu, nu, shape])
     a, b, c = (torch.tensor(x, dtype=dtype, device=device, requires_grad=True) for x in logs)
     positive = y.clamp(min=1)
+    # A fifth of the counts are only known to reach a stock, which lies at or below them.
+    rng = np.random.default_rng(1)
+    is_capped = torch.tensor(rng.random(size) < 0.2, device=device)
+    stock = (
+        torch.tensor(cmp_mu.ppf(rng.uniform(0.05, 0.95, size), mu, nu))
+        .to(y)
+        .minimum(y)
+        .clamp(min=1)
+    )
+    sales, upper = stock.where(is_capped, y), y.masked_fill(is_capped, torch.inf)
     ours = {"log_mu": a, "log_nu": b, "validate_args": False}
     losses = {
         PEER: lambda: (
@@ -52,6 +62,8 @@ def steps(
         "zero-inflated": lambda: -ZeroInflatedCMPMu(**ours, logits=c).log_prob(y).mean(),
         "truncated": lambda: -TruncatedCMPMu(**ours).log_prob(positive).mean(),
         "hurdle": lambda: -HurdleCMPMu(**ours, logits=c).log_prob(y).mean(),
+        "none censored": lambda: cmp_mu_nll_loss(a, b, y, upper=y),
+        "a fifth censored": lambda: cmp_mu_nll_loss(a, b, sales, upper=upper),
     }
 
     def step(loss: Callable[[], Tensor]) -> None:
@@ -74,11 +86,22 @@ def in_each_region(device: torch.device) -> Iterator[list[str]]:
         yield row
 
 
+def censored(device: torch.device) -> Iterator[list[str]]:
+    for case in CASES:
+        row = [case]
+        for size in REGION_SIZES:
+            step = steps(case, size, torch.float32, device)
+            names = PEER, "loss", "none censored", "a fifth censored"
+            peer, plain, none, fifth = race(*(step[name] for name in names), rounds=11)
+            row += [judged(fifth / peer, 2), f"{none / plain:.2f}"]
+        yield row
+
+
 def other_forms(device: torch.device) -> Iterator[list[str]]:
     for size in (256, 4096, 10**6):
         for label, dtype in dtypes(device).items():
             step = steps("typical", size, dtype, device)
-            peer, *times = race(*step.values())
+            peer, *times = race(*(call for name, call in step.items() if "censored" not in name))
             plain, zero_forms = times[1], times[-3:]
             yield [
                 f"{size:,}",
@@ -133,6 +156,9 @@ def main() -> None:
     torch.set_num_threads(1)
     sizes = [f"{label}, {size:,}" for label in dtypes(device) for size in REGION_SIZES]
     print_table(["region", *sizes], in_each_region(device))
+    print("\nIn float32: a fifth censored over NegativeBinomial; an idle upper over no upper")
+    kinds = [f"{kind}, {size:,}" for size in REGION_SIZES for kind in ("a fifth", "none")]
+    print_table(["region", *kinds], censored(device))
     print(f"\n{threads} threads. The last three are ratios to CMPMu.log_prob")
     torch.set_num_threads(threads)
     forms = [

@@ -23,6 +23,13 @@ def _refuse_value(name: str) -> NoReturn:
     raise NotImplementedError(f"{name} is not differentiable in the count: detach the target")
 
 
+def _for_inputs(ctx: Any, to_first: Tensor | None, to_second: Tensor | None) -> Any:
+    """Return the gradients of all the inputs, of which `upper` may be left out."""
+    if ctx.needs_input_grad[2] or any(ctx.needs_input_grad[5:]):
+        _refuse_value(ctx.name)
+    return (None, None, None, to_first, to_second, None)[: len(ctx.needs_input_grad)]
+
+
 def _dot(a: Tensor | None, x: Tensor, b: Tensor | None, y: Tensor) -> Tensor | None:
     """Return a * x + b * y, where None stands for zero."""
     if a is None:
@@ -36,8 +43,15 @@ class _SecondOrder(torch.autograd.Function):
     jvp: Any = staticmethod(_refuse)
 
     @staticmethod
-    def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:
-        return _ops.second_order(name, logs, value, first, second)
+    def forward(
+        name: str,
+        logs: bool,
+        value: Tensor | None,
+        first: Tensor,
+        second: Tensor,
+        upper: Tensor | None,
+    ) -> Any:
+        return _ops.second_order(name, logs, value, first, second, upper)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -60,7 +74,7 @@ class _Speculative(_SecondOrder):
 
 class _Query(_SecondOrder):
     @staticmethod
-    def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:
+    def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:  # type: ignore[override]
         if name == "variance" and _ops.should_inline(value, first, second):
             return _ops.compute(0, name, logs, value, first, second)
         return _ops.query(name, logs, value, first, second)
@@ -84,10 +98,17 @@ class _FirstOrder(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor) -> Any:
-        if value is not None and _ops.should_inline(value, first, second):
+    def forward(
+        name: str,
+        logs: bool,
+        value: Tensor | None,
+        first: Tensor,
+        second: Tensor,
+        upper: Tensor | None,
+    ) -> Any:
+        if value is not None and upper is None and _ops.should_inline(value, first, second):
             return _ops.compute(1, name, logs, value, first, second)
-        return _ops.first_order(name, logs, value, first, second)
+        return _ops.first_order(name, logs, value, first, second, upper)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -98,30 +119,30 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Any, grad_by_first: Any, grad_by_second: Any) -> Any:
-        if ctx.needs_input_grad[2]:
-            _refuse_value(ctx.name)
-        value, first, second, by_first, by_second = ctx.saved_tensors
+        *inputs, by_first, by_second = ctx.saved_tensors
         if grad_by_first is None and grad_by_second is None:
             grads = (None, None) if grad is None else (grad * by_first, grad * by_second)
-            return None, None, None, *grads
-        aa, ab, bb = _SecondOrder.apply(ctx.name, ctx.logs, value, first, second)
+            return _for_inputs(ctx, *grads)
+        aa, ab, bb = _SecondOrder.apply(ctx.name, ctx.logs, *inputs)
         to_first = _dot(grad_by_first, aa, grad_by_second, ab)
         to_second = _dot(grad_by_first, ab, grad_by_second, bb)
         if grad is not None:
             to_first, to_second = to_first + grad * by_first, to_second + grad * by_second
-        return None, None, None, to_first, to_second
+        return _for_inputs(ctx, to_first, to_second)
 
     @staticmethod
-    def jvp(ctx: Any, _name: None, _logs: None, d_value: Any, d_first: Any, d_second: Any) -> Any:
-        if d_value is not None:
+    def jvp(
+        ctx: Any, _name: None, _logs: None, d_value: Any, d_first: Any, d_second: Any, d_upper: Any
+    ) -> Any:
+        if d_value is not None or d_upper is not None:
             _refuse_value(ctx.name)
         # torch turns forward mode off in here, which would make an outer jvp see zeros.
         with forward_ad._set_fwd_grad_enabled(True):
             saved: Any = (
                 t if t is None else forward_ad.unpack_dual(t, level=0)[0] for t in ctx.saved_tensors
             )
-            value, first, second, by_first, by_second = saved
-            aa, ab, bb = _Speculative.apply(ctx.name, ctx.logs, value, first, second)
+            *inputs, by_first, by_second = saved
+            aa, ab, bb = _Speculative.apply(ctx.name, ctx.logs, *inputs)
             rows = (by_first, by_second), (aa, ab), (ab, bb)
             return tuple(_dot(d_first, x, d_second, y) for x, y in rows)
 
@@ -138,12 +159,10 @@ class _Eager(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        if ctx.needs_input_grad[2]:
-            _refuse_value(ctx.name)
         *inputs, by_first, by_second = ctx.saved_tensors
         if torch.is_grad_enabled():  # the partials may be differentiated in their turn
             _, by_first, by_second = _FirstOrder.apply(ctx.name, ctx.logs, *inputs)
-        return None, None, None, grad * by_first, grad * by_second
+        return _for_inputs(ctx, grad * by_first, grad * by_second)
 
 
 # Exported programs call the operators directly.

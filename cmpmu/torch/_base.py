@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Self
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -10,8 +11,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ._inputs import as_float_array, as_tensor, as_unrounded
-from ._modes import all_true
+from ._inputs import as_float_array, as_limit, as_tensor, as_unrounded, require_limit
+from ._modes import all_true, is_eager
 from ._ops import is_plain, result_dtype, takes_cpu_route
 
 Shape = torch.Size | list[int] | tuple[int, ...]
@@ -23,6 +24,11 @@ class CountDistribution(Distribution):
     @property
     def _given(self) -> tuple[Tensor, Tensor]:
         """(mu, nu) or their logs, as given. They set the type and the device of results."""
+        raise NotImplementedError
+
+    @property
+    def _tensors(self) -> list[Tensor]:
+        """All the parameters, as given."""
         raise NotImplementedError
 
     def _rounded(self, result: Tensor, *others: Tensor) -> Tensor:
@@ -48,37 +54,85 @@ class CountDistribution(Distribution):
                 return method(self._moved(tensor.device), tensor).to(like.dtype).to(like.device)
         return self._rounded(method(self, tensor))
 
-    def log_prob(self, value: Tensor | ArrayLike) -> Tensor:
-        """Return the log pmf. Without validation, a value off the support gives -inf."""
+    def log_prob(
+        self, value: Tensor | ArrayLike, upper: Tensor | ArrayLike | None = None
+    ) -> Tensor:
+        """Return the log pmf. Without validation, a value off the support gives -inf.
+
+        With `upper`, return the log probability of a count from `value` to `upper`, both included.
+        An `upper` of inf means "or more". Without validation, a bad one gives NaN.
+        """
         if not isinstance(value, Tensor):
-            return self._at_numbers(CountDistribution.log_prob, value)
+            return self._at_numbers(partial(CountDistribution.log_prob, upper=upper), value)
         like = self._given[0]
         if value.is_cpu != like.is_cpu:
             moved = self._beside(value)
-            return moved.log_prob(value.to(moved._given[0].device))
+            return moved.log_prob(value.to(moved._given[0].device), upper)
+        if upper is not None:
+            upper = as_limit(upper, value)
         if not self._validate_args:
-            return self._log_prob(value)
-        if value.shape == self._batch_shape and is_plain(value, *self._given):
-            result = self._log_prob(value)
+            return self._log_prob(value, upper)
+        if value.shape == self._batch_shape and is_plain(value, upper, *self._given):
+            result = self._log_prob(value, upper)
             if not result.detach().sum().item() > -math.inf:  # or else all are on the support
-                self._validate_sample(value)
+                self._validate_ends(value, upper)
             return result
+        self._validate_ends(value, upper)
+        return self._log_prob(value, upper)
+
+    def _validate_ends(self, value: Tensor, upper: Tensor | None) -> None:
+        if upper is not None:
+            require_limit(upper, value)
+            value = torch.where((value == 0) & (upper > 0), 1, value)  # truncation allows "at most"
         self._validate_sample(value)
-        return self._log_prob(value)
+
+    def log_cdf(self, value: Tensor | ArrayLike) -> Tensor:
+        """Return log P(Y <= value), for any real value. It keeps its digits far into the tail."""
+        return self._at_real(partial(CountDistribution._log_tail, is_upper=False), value)
+
+    def log_sf(self, value: Tensor | ArrayLike) -> Tensor:
+        """Return log P(Y > value), for any real value. It keeps its digits far into the tail."""
+        return self._at_real(partial(CountDistribution._log_tail, is_upper=True), value)
+
+    def _at_real(
+        self, method: Callable[[Self, Tensor], Tensor], value: Tensor | ArrayLike
+    ) -> Tensor:
+        """Call a method that depends on the floor of a value alone."""
+        if not isinstance(value, Tensor):
+            # Once floored, the value seldom needs float64.
+            is_read = isinstance(value, int) or torch.compiler.is_compiling()
+            whole = value if is_read else np.floor(as_float_array(value, "value"))
+            return self._at_numbers(lambda own, tensor: own._at_real(method, tensor), whole)
+        moved = self._beside(value)
+        return self._rounded(method(moved, value.to(moved._given[0].device)), value)
+
+    def _log_tail(self, value: Tensor, is_upper: bool) -> Tensor:
+        like, least = self._given[0], cast(Any, self.support).lower_bound
+        dtype = torch.float64 if takes_cpu_route(like) else result_dtype(like, value)
+        k = value.detach().to(dtype).floor()
+        is_empty = k == math.inf if is_upper else k < least
+        # All the counts stand in for none, so that no gradient is NaN.
+        first = (k + 1).clamp(min=0).masked_fill(is_empty, 0) if is_upper else k.new_zeros(())
+        last = k.new_full((), math.inf) if is_upper else k.masked_fill(is_empty, math.inf)
+        log_p = self._log_prob(first, last, is_part=True)
+        return log_p.masked_fill(is_empty & ~log_p.isnan(), -math.inf)
+
+    def _tail(self, value: Tensor, is_upper: bool) -> Tensor:
+        """Return the tail as `icdf` inverts it, with the derivatives of its log form."""
+        exact = (self._sf(value) if is_upper else self._cdf(value)).detach()
+        tracks_grad = torch.is_grad_enabled() and any(t.requires_grad for t in self._tensors)
+        if is_eager() and not tracks_grad:
+            return exact
+        smooth = self._log_tail(value, is_upper).exp()
+        return exact + (smooth - smooth.detach())
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
         with torch.no_grad():
             return self._rounded(self._sample(self._extended_shape(sample_shape)))
 
     def cdf(self, value: Tensor | ArrayLike) -> Tensor:
-        """Return P(Y <= value), for any real value. It is not differentiable."""
-        if not isinstance(value, Tensor):
-            # Once floored, the value seldom needs float64.
-            is_read = isinstance(value, int) or torch.compiler.is_compiling()
-            whole = value if is_read else np.floor(as_float_array(value, "value"))
-            return self._at_numbers(CountDistribution.cdf, whole)
-        moved = self._beside(value)
-        return self._rounded(moved._cdf(value.to(moved._given[0].device)), value)
+        """Return P(Y <= value), for any real value."""
+        return self._at_real(partial(CountDistribution._tail, is_upper=False), value)
 
     def icdf(self, value: Tensor | ArrayLike) -> Tensor:
         """Return the least count whose cdf is at least `value`. It is not differentiable."""
@@ -119,7 +173,7 @@ class CountDistribution(Distribution):
     def _moved(self, device: torch.device) -> Self:
         raise NotImplementedError
 
-    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
+    def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
         """One that `is_part` of a mixture has its derivatives capped, as in `_ops.CAPPED`."""
         raise NotImplementedError
 

@@ -1,5 +1,6 @@
 """Batches from tensors or a DataLoader, shared among processes under DistributedDataParallel."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,8 +9,10 @@ from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
+from .._checks import BoundaryWarning, warn
+from ..dist._fit import ALL_OPEN_ENDED
 from ._casting import input_dtypes
-from ._inputs import as_tensor, broadcasts_to, narrowed
+from ._inputs import as_tensor, broadcasts_to, narrowed, require_fit, require_limit
 
 _TRIAL_ROWS = 256
 
@@ -53,20 +56,46 @@ def _read_target(values: Any, name: str, team: Team) -> Tensor:
     return tensor.long() if tensor.dtype == torch.bool else tensor
 
 
+def _read_upper(values: Any, target: Tensor, team: Team) -> Tensor:
+    upper = _read_target(values, "upper", team)
+    require_fit("upper", upper.shape, target)
+    require_limit(upper, target)  # before any shuffling, so that an error names the user's row
+    if (upper == math.inf).all():
+        warn(f"{ALL_OPEN_ENDED}: no weights are the best", BoundaryWarning)
+    return upper.expand(target.shape)
+
+
 class Batches:
-    """Yields (inputs, target, number of targets in the batch over all processes)."""
+    """Yields (inputs, target, any upper, number of targets in the batch over all processes).
+
+    For a DataLoader, `upper` is True if each of its batches ends in the upper limits.
+    """
 
     def __init__(
-        self, name: str, inputs: Any, target: Any, size: int | None, shuffle: bool, team: Team
+        self,
+        name: str,
+        inputs: Any,
+        target: Any,
+        upper: Any,
+        size: int | None,
+        shuffle: bool,
+        team: Team,
     ) -> None:
         self.name, self.team, self.size, self.passes = name, team, size, 0
         self.dtypes: list[torch.dtype] | None = None
         self.loader = inputs if isinstance(inputs, DataLoader) else None
         if (self.loader is None) == (target is None):
             raise ValueError(f"{name} must be tensors with their targets, or a DataLoader alone")
+        self.ends = 1 if upper is None or upper is False else 2  # the tensors after the inputs
+        if self.ends == 2 and (upper is True) == (self.loader is None):
+            raise ValueError(
+                "upper must hold a limit for each target; or be True beside a DataLoader, which "
+                "then yields (input, ..., target, upper)"
+            )
         if self.loader is not None:
             return
         target = _read_target(target, name, team)
+        limits = [_read_upper(upper, target, team)] if self.ends == 2 else []
         first, *others = (
             _read_input(x, name, team) for x in (inputs if isinstance(inputs, tuple) else (inputs,))
         )
@@ -77,14 +106,15 @@ class Batches:
             x[(None,) * (target.dim() - x.dim())] if shared else x
             for x, shared in zip(others, is_shared, strict=True)
         ]
-        self.tensors, self.is_shared = [first, *others, target], [False, *is_shared, False]
+        self.tensors = [first, *others, target, *limits]
+        self.is_shared = [False, *is_shared, *[False] * self.ends]
         pairs = zip(self.tensors, self.is_shared, strict=True)
         lengths = [len(x) if x.dim() else 0 for x, shared in pairs if not shared]
         if len(set(lengths)) > 1 or not lengths[0]:
             raise ValueError(
                 f"{name} must have the same rows, and some, in inputs and targets: {lengths}"
             )
-        self._choose_dtypes(self._rows(slice(_TRIAL_ROWS))[:-1])
+        self._choose_dtypes(self._rows(slice(_TRIAL_ROWS))[: -self.ends])
         self.generator = None
         if shuffle and size is not None:
             seed = torch.randint(2**62, ()) * (team.rank == 0)  # all take the first one's
@@ -96,13 +126,15 @@ class Batches:
             self.dtypes = input_dtypes(self.team.model, on_device, self.team.dtype)
         return self.dtypes
 
-    def __iter__(self) -> Iterator[tuple[list[Tensor], Tensor, int]]:
+    def __iter__(self) -> Iterator[tuple[list[Tensor], Tensor, Tensor | None, int]]:
         device = self.team.device
-        for (*inputs, target), count in (
+        for tensors, count in (
             self._from_tensors() if self.loader is None else self._from_loader(self.loader)
         ):
+            inputs, target = tensors[: -self.ends], tensors[-self.ends].to(device)
+            upper = tensors[-1].to(device) if self.ends == 2 else None
             pairs = zip(inputs, self._choose_dtypes(inputs), strict=True)
-            yield [tensor.to(device, dtype) for tensor, dtype in pairs], target.to(device), count
+            yield [tensor.to(device, dtype) for tensor, dtype in pairs], target, upper, count
 
     def _rows(self, chosen: slice | Tensor) -> list[Tensor]:
         pairs = zip(self.tensors, self.is_shared, strict=True)
@@ -124,9 +156,11 @@ class Batches:
         batches, is_empty = iter(loader), True
         while True:
             batch = next(batches, None)
-            if batch is not None and not (isinstance(batch, (tuple, list)) and len(batch) > 1):
-                raise ValueError(f"{self.name} must yield (input, ..., target) tuples")
-            own = [0, 0] if batch is None else [1, batch[-1].numel()]
+            is_whole = isinstance(batch, (tuple, list)) and len(batch) > self.ends
+            if batch is not None and not is_whole:
+                last = "target" if self.ends == 1 else "target, upper"
+                raise ValueError(f"{self.name} must yield (input, ..., {last}) tuples")
+            own = [0, 0] if batch is None else [1, batch[-self.ends].numel()]
             busy, count = self.team.add_up(torch.tensor(own)).tolist()
             if busy == 0 and not is_empty:
                 return

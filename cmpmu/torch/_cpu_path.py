@@ -31,6 +31,7 @@ def derivatives(
     second: Tensor,
     order: int,
     dtype: torch.dtype,
+    upper: Tensor | None = None,
 ) -> Sequence[Tensor]:
     threads = torch.get_num_threads()
     if value is None:
@@ -42,6 +43,7 @@ def derivatives(
         _array(second),
         logs=logs,
         form=name,
+        upper=None if upper is None else _array(upper),
         is_coarse=order == 1 and dtype == torch.float32,
         threads=threads,
         dtype=np.float64 if dtype == torch.float64 else np.float32,

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.distributions import Poisson, register_kl
 
 from .._core.formulas import times
-from ._calls import differentiable, query
+from ._calls import differentiable, query, tail
 from ._family import Family
 
 
@@ -13,7 +13,7 @@ class CMPMu(Family):
     """The Conway-Maxwell-Poisson distribution with mean `mu` and dispersion `nu`.
 
     `nu` < 1 is wider than Poisson, down to the geometric at 0; `nu` > 1 is narrower.
-    `log_prob`, `mean`, `variance`, `entropy` and KL divergences are twice differentiable.
+    Probabilities, `mean`, `variance`, `entropy` and KL divergences are twice differentiable.
 
     Parameters
     ----------
@@ -48,20 +48,20 @@ class CMPMu(Family):
     def entropy(self) -> Tensor:
         return self._rounded(differentiable("entropy", *self._precise))
 
-    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
-        return self._base_log_prob(value, is_part)
+    def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
+        return self._base_log_prob(value, upper, is_part)
 
     def _sample(self, shape: torch.Size) -> Tensor:
         return self._base_sample(shape)
 
     def _cdf(self, value: Tensor) -> Tensor:
-        return query("cdf", *self._precise, value)
+        return tail("cdf", *self._precise, value)
 
     def _icdf(self, q: Tensor) -> Tensor:
         return query("icdf", *self._precise, q)
 
     def _sf(self, value: Tensor) -> Tensor:
-        return query("sf", *self._precise, value)
+        return tail("sf", *self._precise, value)
 
     def _isf(self, q: Tensor) -> Tensor:
         return query("isf", *self._precise, q)

@@ -130,6 +130,10 @@ class Family(CountDistribution):
         return (self.log_mu, self.log_nu) if self._has_logs else (self.mu, self.nu)
 
     @property
+    def _tensors(self) -> list[Tensor]:
+        return [getattr(self, name) for name in self._names]
+
+    @property
     def _precise(self) -> tuple[Tensor, Tensor]:
         """(mu, nu), in float64 on a CPU: float32 would round a mean of 1e6 visibly."""
         first, second = self._given
@@ -137,9 +141,11 @@ class Family(CountDistribution):
             first, second = first.double(), second.double()
         return (first.exp(), second.exp()) if self._has_logs else (first, second)
 
-    def _base_log_prob(self, value: Tensor, is_part: bool, form: str = "log_prob") -> Tensor:
+    def _base_log_prob(
+        self, value: Tensor, upper: Tensor | None, is_part: bool, form: str = "log_prob"
+    ) -> Tensor:
         name = CAPPED + form if is_part else form
-        return differentiable(name, *self._given, value, logs=self._has_logs)
+        return differentiable(name, *self._given, value, logs=self._has_logs, upper=upper)
 
     def _base_sample(self, shape: torch.Size, positive: bool = False) -> Tensor:
         seeds = torch.randint(2**62, shape, device=self._given[0].device)

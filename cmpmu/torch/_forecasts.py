@@ -1,6 +1,7 @@
 """Reading what a score is given: a distribution of torch or of scipy, and the observed counts."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -65,7 +66,7 @@ def _from_torch(distribution: Distribution, target: Tensor | ArrayLike) -> Forec
     like = counts
     if isinstance(distribution, CountDistribution):
         own = distribution._beside(counts)
-        cdf, sf, like = own.cdf, own._sf, own._given[0]
+        cdf, sf, like = own.cdf, partial(own._tail, is_upper=True), own._given[0]
         typed.append(like)
     dtype = result_dtype(*typed)
     counts = counts.to(like.device, torch.float64 if takes_cpu_route(like) else dtype)

@@ -48,6 +48,11 @@ def is_within(x: Tensor, low: float, high: float) -> bool:
     return low <= least.item() and most.item() <= high
 
 
+def at_most_zero(log_p: Tensor) -> Tensor:
+    """Take out the rounding that lifts a log probability above 0. A clamp would lose its slope."""
+    return log_p - log_p.detach().clamp(min=0)
+
+
 def log_rate(mu: Tensor | float, nu: Tensor | float) -> Tensor:
     """Return log lambda(mu, nu), the log of the rate at which the mean is `mu`.
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 Zeros = Literal["inflated", "truncated", "hurdle"]
 
-_FAMILIES: dict[str | None, type[Family]] = {
+FAMILIES: dict[str | None, type[Family]] = {
     None: CMPMu,
     "truncated": TruncatedCMPMu,
     "inflated": ZeroInflatedCMPMu,
@@ -48,9 +48,21 @@ def _call_widened(layer: nn.Module, features: Tensor) -> Tensor:
     return output
 
 
-def _split_mean(log_mu: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor]:
+def require_form(zeros: Zeros | None, components: int) -> None:
+    if zeros not in FAMILIES:
+        raise ValueError(f"zeros must be one of {list(FAMILIES)}, not {zeros!r}")
+    if not isinstance(components, (int, np.integer)) or components < 1:
+        raise ValueError(f"components must be a whole number from 1, not {components!r}")
+
+
+def largest_mean(components: int) -> float:
+    """Return the overall mean at which a component's may reach the limit."""
+    return MAX_MU if components == 1 else MAX_MU / _MAX_RATIO
+
+
+def split_mean(log_mu: Tensor, mixing: Tensor, may_look: bool) -> tuple[Tensor, Tensor]:
     """Return the log means and log weights of components whose overall mean is mu."""
-    logits, shifts = mixing.chunk(2, -1)
+    logits, shifts = soft_clamp(mixing, _MIXTURE_BOUNDS, may_look).chunk(2, -1)
     log_weights, log_shares_of_mean = logits.log_softmax(-1), (logits + shifts).log_softmax(-1)
     return log_mu.unsqueeze(-1) + (log_shares_of_mean - log_weights), log_weights
 
@@ -107,14 +119,10 @@ class CMPMuHead(nn.Module):
             raise ValueError(
                 f"dispersion must be 'input', 'shared' or a number from 0, not {dispersion!r}"
             )
-        if zeros not in _FAMILIES:
-            raise ValueError(f"zeros must be one of {list(_FAMILIES)}, not {zeros!r}")
-        if not isinstance(components, (int, np.integer)) or components < 1:
-            raise ValueError(f"components must be a whole number from 1, not {components!r}")
+        require_form(zeros, components)
         self.in_features, self.out_features = in_features, out_features
         self.dispersion, self.zeros, self.components = dispersion, zeros, int(components)
-        max_mu = MAX_MU if components == 1 else MAX_MU / _MAX_RATIO
-        self._log_mu_bounds = log_bounds("mu_bounds", mu_bounds, max_mu)
+        self._log_mu_bounds = log_bounds("mu_bounds", mu_bounds, largest_mean(components))
         self._log_nu_bounds = log_bounds("nu_bounds", nu_bounds, 1e15)
 
         width = 1 if out_features is None else out_features
@@ -202,7 +210,7 @@ class CMPMuHead(nn.Module):
             log_mu, is_unexposed = shift_and_clamp(log_mu, offset, self._log_mu_bounds, may_look)
         if self.components > 1:
             mixing = linear(self.mixture_layer, (*outputs, 2 * self.components))
-            log_mu, log_weights = _split_mean(log_mu, soft_clamp(mixing, _MIXTURE_BOUNDS, may_look))
+            log_mu, log_weights = split_mean(log_mu, mixing, may_look)
 
         if self.dispersion == "input":
             log_nu = soft_clamp(linear(self.nu_layer, parts), self._log_nu_bounds, may_look)
@@ -227,7 +235,7 @@ class CMPMuHead(nn.Module):
 
         An exposure of 0 gives a `mu` of 0, and a count that is surely 0 (or 1, if truncated).
         """
-        family, parameters = _FAMILIES[self.zeros], self.log_parameters(features, offset)
+        family, parameters = FAMILIES[self.zeros], self.log_parameters(features, offset)
         is_checked = takes_cpu_route(features) and not torch.compiler.is_compiling()
         validate_args = None if is_checked else False
         if self.components == 1:
@@ -240,16 +248,21 @@ class CMPMuHead(nn.Module):
         def __call__(self, features: Tensor, offset: Tensor | None = None) -> Any: ...
 
     def initialize(
-        self, targets: Tensor | ArrayLike, offset: Tensor | ArrayLike | None = None
+        self,
+        targets: Tensor | ArrayLike,
+        offset: Tensor | ArrayLike | None = None,
+        *,
+        upper: Tensor | ArrayLike | None = None,
     ) -> Self:
         """Start from a fit of the targets that ignores the features.
 
         NaN targets are skipped, and so are rows that have no exposure.
-        Both arguments may be tensors, arrays, Series or frames; `offset` has any shape that
-        `forward` takes. Weights that cannot be zero, as under a spectral norm, stay as they are.
+        The arguments may be tensors, arrays, Series or frames; `offset` has any shape that
+        `forward` takes. For censored targets, `upper` holds the most that each can be.
+        Weights that cannot be zero, as under a spectral norm, stay as they are.
         """
-        outputs = by_output(targets, offset, self.out_features)
-        starts = [fitted_start(y, shift, self.zeros) for y, shift in outputs]
+        outputs = by_output(targets, upper, offset, self.out_features)
+        starts = [fitted_start(*output, self.zeros) for output in outputs]
         self._ignore_features(starts)
         return self
 

@@ -1,5 +1,6 @@
 """Tensors from data as people have it, and the reading of an offset's shape."""
 
+import math
 import warnings
 from typing import Any
 
@@ -7,6 +8,10 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
+
+from .._checks import require_upper
+from ._modes import all_true, can_look
+from ._ops import result_dtype, takes_cpu_route
 
 
 def _as_floats(values: Any, name: str) -> np.ndarray:
@@ -55,6 +60,34 @@ def as_tensor(values: Any, name: str) -> Tensor:
     is_wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
     dtype = np.int64 if is_wide_unsigned else f"{array.dtype.kind}{min(array.itemsize, 8)}"
     return torch.from_numpy(np.array(array, dtype, order="C"))
+
+
+def as_doubles(tensor: Tensor) -> NDArray[np.float64]:
+    readable = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+    return readable.numpy(force=True).astype(np.float64)
+
+
+def as_limit(upper: Tensor | ArrayLike, counts: Tensor) -> Tensor:
+    """Return the upper limits of some counts, on their device."""
+    if isinstance(upper, Tensor):
+        return upper.to(counts.device)
+    dtype = torch.float64 if takes_cpu_route(counts) else result_dtype(counts)
+    if isinstance(upper, (int, float)):
+        return torch.full((), upper, dtype=dtype, device=counts.device)
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(upper, dtype=dtype, device=counts.device)
+    limits = as_float_array(upper, "upper").astype(
+        np.float64 if dtype == torch.float64 else np.float32
+    )
+    return as_tensor(limits, "upper").to(counts.device)
+
+
+def require_limit(upper: Tensor, counts: Tensor) -> None:
+    """Refuse an upper limit that is NaN, fractional or below its count. It synchronises."""
+    if can_look(upper) and can_look(counts):
+        require_upper(as_doubles(upper), as_doubles(counts), may_be_nan=False)
+    elif not all_true(~(upper < counts) & ((upper % 1 == 0) | (upper == math.inf))):
+        raise ValueError("upper must be a whole number that is at least the count, or inf")
 
 
 def narrowed(tensor: Tensor, dtype: torch.dtype) -> Tensor:

@@ -10,7 +10,7 @@ from torch.distributions import constraints
 from .._core import MAX_MU
 from ._calls import differentiable, query
 from ._functions import as_parameters
-from ._inputs import require_fit
+from ._inputs import as_limit, require_fit, require_limit
 from ._modes import all_true
 from ._ops import takes_cpu_route
 
@@ -24,7 +24,7 @@ def _require_options(beta: float, reduction: str) -> None:
         raise ValueError(f"beta must be finite and at least 0, not {beta}")
 
 
-def _explain(log_mu: Tensor, target: Tensor, weight: Tensor | None) -> None:
+def _explain(log_mu: Tensor, target: Tensor, weight: Tensor | None, upper: Tensor | None) -> None:
     """Raise for the input that made the loss infinite or NaN, if one is at fault."""
     checks = [
         (
@@ -42,6 +42,8 @@ def _explain(log_mu: Tensor, target: Tensor, weight: Tensor | None) -> None:
     for name, demand, tensor, is_valid in checks:
         if not all_true(is_valid):
             raise ValueError(f"{name} must hold {demand}, but has {tensor[~is_valid][0].item()}")
+    if upper is not None:
+        require_limit(upper, target)
 
 
 def cmp_mu_nll_loss(
@@ -52,6 +54,7 @@ def cmp_mu_nll_loss(
     beta: float = 0.0,
     reduction: Reduction = "mean",
     *,
+    upper: Tensor | float | None = None,
     validate_args: bool | None = None,
 ) -> Tensor:
     """Return the negative log-likelihood of the counts `target` under CMP-mu.
@@ -67,8 +70,11 @@ def cmp_mu_nll_loss(
         longer depends on the dispersion, so a poor mean cannot be explained away as noise.
     reduction : {"mean", "sum", "none"}
         "mean" divides by the sum of `weight`, or by the number of targets.
+    upper : Tensor, optional
+        For censored counts: each lies between `target` and `upper`, both included. It is inf for
+        "or more", and equals `target` where the count is exact.
     validate_args : bool, optional
-        Whether a bad target or weight raises ValueError; if not, the loss is inf or NaN. By
+        Whether a bad target, weight or upper raises ValueError; if not, the loss is inf or NaN. By
         default it is on for a CPU, and off on other devices, where it would synchronise.
         Compiled code does not check.
 
@@ -87,6 +93,9 @@ def cmp_mu_nll_loss(
     require_fit("log_nu", log_nu.shape, target)
     if log_mu.is_cpu and not target.is_cpu:  # as numbers are
         log_mu, log_nu = log_mu.to(target.device), log_nu.to(target.device)
+    if upper is not None:
+        upper = as_limit(upper, target if log_mu.is_cpu else log_mu)
+        require_fit("upper", upper.shape, target)
     if weight is not None:
         require_fit("weight", weight.shape, target)
         if not log_mu.is_cpu:
@@ -94,8 +103,9 @@ def cmp_mu_nll_loss(
         log_mu, log_nu, target = (
             tensor.where(weight != 0, 0) for tensor in (log_mu, log_nu, target)
         )
+        upper = None if upper is None else upper.where(weight != 0, 0)
 
-    terms = differentiable("log_prob", log_mu, log_nu, target, logs=True)
+    terms = differentiable("log_prob", log_mu, log_nu, target, logs=True, upper=upper)
     if beta:
         variance = query("variance", log_mu.detach().exp(), log_nu.detach().exp())
         terms = terms * variance**beta
@@ -115,12 +125,12 @@ def cmp_mu_nll_loss(
     if validate_args is None:  # not Distribution's default, which torch.compile turns off
         validate_args = takes_cpu_route(loss)
     if validate_args and not torch.compiler.is_compiling() and not all_true(loss < math.inf):
-        _explain(log_mu, target, weight)
+        _explain(log_mu, target, weight, upper)
     return loss
 
 
 class CMPMuNLLLoss(nn.Module):
-    """`cmp_mu_nll_loss` as a module, called with (log_mu, log_nu, target, weight=None).
+    """`cmp_mu_nll_loss` as a module, called with (log_mu, log_nu, target, weight, upper=).
 
     Examples
     --------
@@ -138,7 +148,13 @@ class CMPMuNLLLoss(nn.Module):
         self.beta, self.reduction, self.validate_args = beta, reduction, validate_args
 
     def forward(
-        self, log_mu: Tensor, log_nu: Tensor | float, target: Tensor, weight: Tensor | None = None
+        self,
+        log_mu: Tensor,
+        log_nu: Tensor | float,
+        target: Tensor,
+        weight: Tensor | None = None,
+        *,
+        upper: Tensor | float | None = None,
     ) -> Tensor:
         return cmp_mu_nll_loss(
             log_mu,
@@ -147,6 +163,7 @@ class CMPMuNLLLoss(nn.Module):
             weight,
             self.beta,
             self.reduction,
+            upper=upper,
             validate_args=self.validate_args,
         )
 

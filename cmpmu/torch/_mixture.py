@@ -11,7 +11,7 @@ from torch.distributions import Categorical, Distribution, MixtureSameFamily, co
 
 from ._base import CountDistribution, Shape
 from ._family import Family
-from ._functions import as_parameters
+from ._functions import as_parameters, at_most_zero
 from ._inputs import broadcasts_to
 from ._modes import all_true, can_look
 
@@ -179,6 +179,10 @@ class MixtureCMPMu(CountDistribution):
     def _given(self) -> tuple[Tensor, Tensor]:
         return self.components._given
 
+    @property
+    def _tensors(self) -> list[Tensor]:
+        return [*self.components._tensors, self._weights]
+
     def _normalised(self, given: Tensor) -> Tensor:
         if self._has_logs:
             return given.softmax(-1)
@@ -216,11 +220,17 @@ class MixtureCMPMu(CountDistribution):
     def _sample(self, shape: torch.Size) -> Tensor:
         return self._same_family.sample(shape[: len(shape) - len(self.batch_shape)])
 
-    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
+    def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
         values = value.unsqueeze(-1)
         if value.shape == self._batch_shape:  # equal shapes spare a small batch the broadcasting
             values = values.expand_as(self._weights)
-        terms = self.components._log_prob(values, is_part=True)
+        if upper is None:
+            return self._mixed(self.components._log_prob(values, None, is_part=True))
+        terms = self.components._log_prob(values, upper.unsqueeze(-1), is_part=True)
+        return at_most_zero(self._mixed(terms))
+
+    def _mixed(self, terms: Tensor) -> Tensor:
+        """Return the log of the weighted sum of the components' probabilities, from their logs."""
         if self._has_logs:
             return (terms + self._weights.to(terms.dtype).log_softmax(-1)).logsumexp(-1)
         # Linear in the weights, so that the derivative is right at a weight of 0.

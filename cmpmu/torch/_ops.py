@@ -3,6 +3,7 @@
 Each takes a quantity's name, whether the parameters are logs, the quantity's argument if it
 has one, and the two parameters. `first_order` returns the value and both partial derivatives,
 `second_order` the three second derivatives, and `query` a value that has no derivative.
+With a last argument, `upper`, a log pmf becomes the log probability of the counts up to that.
 """
 
 import math
@@ -51,9 +52,9 @@ def result_dtype(*tensors: Tensor | None) -> torch.dtype:
     return torch.float32
 
 
-def _result_shape(value: Tensor | None, first: Tensor, second: Tensor) -> torch.Size:
+def _result_shape(value: Tensor | None, first: Tensor, *others: Tensor | None) -> torch.Size:
     shape = first.shape
-    for other in (second, value):
+    for other in (*others, value):
         if other is not None and other.shape != shape:
             shape = torch.broadcast_shapes(shape, other.shape)
     return shape
@@ -89,12 +90,19 @@ def has_kernel(name: str, value: Tensor | None, first: Tensor, second: Tensor) -
 
 
 def compute(
-    order: int, name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor
+    order: int,
+    name: str,
+    logs: bool,
+    value: Tensor | None,
+    first: Tensor,
+    second: Tensor,
+    upper: Tensor | None = None,
 ) -> Any:
-    shape, dtype = _result_shape(value, first, second), result_dtype(value, first, second)
+    shape, dtype = _result_shape(value, first, second, upper), result_dtype(value, first, second)
     plain_name = name.removeprefix(CAPPED)
     terms: Sequence[Tensor] | None = None
-    if order == (0 if value is None else 1) and has_kernel(name, value, first, second):
+    may_launch = upper is None and order == (0 if value is None else 1)
+    if may_launch and has_kernel(name, value, first, second):
         given = (first, second) if value is None else (value, first, second)
         terms = _kernel.run(plain_name, logs, given, shape)
     if terms is None:
@@ -102,7 +110,7 @@ def compute(
         if order == 0 and value is not None:
             terms = [path.query(name, value.expand(shape), first, second, dtype)]
         else:
-            terms = path.derivatives(plain_name, logs, value, first, second, order, dtype)
+            terms = path.derivatives(plain_name, logs, value, first, second, order, dtype, upper)
     if order == 0:
         return terms[0].expand(shape).contiguous()
     if name.startswith(CAPPED):
@@ -114,9 +122,15 @@ def compute(
 
 
 def _fake(
-    order: int, name: str, logs: bool, value: Tensor | None, first: Tensor, second: Tensor
+    order: int,
+    name: str,
+    logs: bool,
+    value: Tensor | None,
+    first: Tensor,
+    second: Tensor,
+    upper: Tensor | None = None,
 ) -> Any:
-    shape, dtype = _result_shape(value, first, second), result_dtype(value, first, second)
+    shape, dtype = _result_shape(value, first, second, upper), result_dtype(value, first, second)
     outputs = tuple(first.new_empty(shape, dtype=dtype) for _ in range(3))
     return outputs if order else outputs[0]
 
@@ -147,8 +161,9 @@ def _refuse_tangents(operator: Any, keys: Any, name: str, logs: bool, *tensors: 
 
 def _define(name: str, order: int, tags: tuple[Any, ...] = ()) -> Any:
     returns = "(Tensor, Tensor, Tensor)" if order else "Tensor"
+    tensors = "Tensor? value, Tensor first, Tensor second, Tensor? upper=None"
     LIBRARY.define(
-        f"{name}(str name, bool logs, Tensor? value, Tensor first, Tensor second) -> {returns}",
+        f"{name}(str name, bool logs, {tensors}) -> {returns}",
         tags=tags,
     )
     LIBRARY.impl(name, partial(compute, order), "CompositeExplicitAutograd")

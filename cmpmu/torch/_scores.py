@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ._forecasts import FrozenDistribution, read_forecast
+from ._modes import all_true
 
 _LEVELS = 5
 _INTERVALS = 2**_LEVELS  # in one panel of a long sum
@@ -54,21 +55,22 @@ def _add_squares(tail: Callable[[Tensor], Tensor], counts: Tensor, total: Tensor
         tails = torch.cat([tail(start + step * group) for group in groups])
         eps = torch.finfo(tails.dtype).eps
         part, error = _panel(tails.to(total).square(), step)
+        tails, error, so_far = tails.detach(), error.detach(), (total + part).detach()
         rounding = 4 * eps * _INTERVALS * step * tails[0]
         # Where floats are further apart than counts, the nodes' places are rounded too.
         spacing = torch.finfo(total.dtype).eps * (counts + start + _INTERVALS * step)
         fall = (tails[0].square() - tails[-1].square()).abs()
         rounding = rounding + (8 * spacing * fall).where((spacing > 1) & (fall > 0), 0)
-        is_good = (step == 1) | ~(error > eps**0.75 * (total + part) + rounding)
+        is_good = (step == 1) | ~(error > eps**0.75 * so_far + rounding)
         total = total + part.where(is_good, 0)
         is_finished = is_good & ~(tails[-1] > eps**0.75)
-        if is_finished.all():
+        if all_true(is_finished):
             return total
-        if (step > _MAX_STEP).any():
+        if not all_true(step <= _MAX_STEP):
             break
         start = start + (_INTERVALS * step).where(is_good, 0)
         start = start.masked_fill(is_finished, math.inf)  # where every term is 0, and cheap
-        is_easy = error < eps**0.75 * (total + part) / 64 + rounding
+        is_easy = error < eps**0.75 * so_far / 64 + rounding
         step = torch.where(is_easy, 4 * step, torch.where(is_good, step, step / 2))
         step = step.masked_fill(is_finished, 1)
     raise ValueError("distribution has a cdf that does not rise smoothly from 0 to 1")
@@ -80,7 +82,8 @@ def ranked_probability_score(
     """Return the sum over all counts k of (cdf(k) - [target <= k])^2, for each target.
 
     This is the CRPS of counts: a proper score in the units of the counts, and lower is better.
-    There is no grid to choose. It is not differentiable.
+    There is no grid to choose. It is differentiable in a torch distribution's parameters, so its
+    mean can serve as a loss.
 
     Parameters
     ----------
@@ -97,11 +100,8 @@ def ranked_probability_score(
     tensor([0., 2.])
     """
     cdf, sf, counts, as_result = read_forecast(distribution, target)
-    with torch.no_grad():
-        total = _add_squares(lambda i: cdf(counts - 1 - i), counts, torch.zeros_like(counts))
-        total = _add_squares(lambda i: sf(counts + i), counts, total)
-    # Through the cdf, a backward pass raises where it would otherwise see a constant.
-    return as_result(total + 0 * cdf(counts))
+    below = _add_squares(lambda i: cdf(counts - 1 - i), counts, torch.zeros_like(counts))
+    return as_result(_add_squares(lambda i: sf(counts + i), counts, below))
 
 
 def randomized_pit(

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +13,14 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .. import _core
-from .._checks import BoundaryWarning, require, require_counts
+from .._checks import BoundaryWarning, require, require_counts, require_upper, warn
 from .._core import MAX_MU, Floats
 from ..dist._cmp_mu import cmp_mu
-from ._inputs import as_tensor, broadcasts_to, offset_by_row, require_fit
+from ..dist._fit import ALL_OPEN_ENDED, CensoredSample
+from ._inputs import as_doubles, as_tensor, broadcasts_to, offset_by_row, require_fit
 from ._modes import keeping_modes
 
-_ENOUGH_ROWS = 100_000  # for a starting nu
+_ENOUGH_ROWS, _ENOUGH_CENSORED_ROWS = 100_000, 20_000  # for a starting nu
 
 
 class Start(NamedTuple):
@@ -29,14 +32,18 @@ class Start(NamedTuple):
     spread: float = 1.0
 
 
-def _as_doubles(tensor: Tensor) -> Floats:
-    readable = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
-    return readable.numpy(force=True).astype(np.float64)
-
-
-def by_output(targets: Any, offset: Any, out_features: int | None) -> list[tuple[Floats, Floats]]:
-    """Return the counts and the offsets of each of a head's outputs."""
+def by_output(
+    targets: Any, upper: Any, offset: Any, out_features: int | None
+) -> list[tuple[Floats, Floats, Floats]]:
+    """Return the counts, their upper limits and their offsets, for each of a head's outputs."""
     counts = as_tensor(targets, "targets")
+    limits = as_doubles(counts)
+    if upper is not None:
+        given = as_tensor(upper, "upper")
+        require_fit("upper", given.shape, counts)
+        y = limits
+        limits = np.where(np.isnan(y), np.inf, as_doubles(given))
+        require_upper(limits, y, may_be_nan=False)
     shift = as_tensor(0 if offset is None else offset, "offset")
     if out_features is not None:
         if counts.shape[-1:] != (out_features,):
@@ -51,12 +58,24 @@ def by_output(targets: Any, offset: Any, out_features: int | None) -> list[tuple
         counts, shift = rows, shift.reshape(len(rows), -1)
     require_fit("offset", shift.shape, counts)
     shifts = shift.expand_as(counts).reshape(rows.shape)
-    return list(zip(_as_doubles(rows).T, _as_doubles(shifts).T, strict=True))
+    columns = as_doubles(rows).T, limits.reshape(rows.shape).T, as_doubles(shifts).T
+    return list(zip(*columns, strict=True))
+
+
+def _nu_range(y: Floats) -> tuple[float, float]:
+    """On a boundary the gradient in log nu vanishes: start where it does not."""
+    return 0.1 / (1 + y.mean()), min(10 * (1 + y.mean()), 1e3)
+
+
+def _best_nu(score: Callable[[float], float], low: float, high: float) -> float:
+    ends = math.log(low), math.log(high)
+    if score(ends[0]) <= 0:
+        return low
+    return high if score(ends[1]) >= 0 else math.exp(brentq(score, *ends, xtol=1e-6))
 
 
 def _starting_nu(y: Floats, offset: Floats, log_rate: float) -> float:
-    # On a boundary the gradient in log nu vanishes: start where it does not.
-    low, high = 0.1 / (1 + y.mean()), min(10 * (1 + y.mean()), 1e3)
+    low, high = _nu_range(y)
     if (offset == offset[0]).all() or not y.any():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BoundaryWarning)
@@ -67,13 +86,23 @@ def _starting_nu(y: Floats, offset: Floats, log_rate: float) -> float:
     def score(log_nu: float) -> float:
         return float(_core.scores(y, log_mu, log_nu, logs=True)[2].sum())
 
-    ends = math.log(low), math.log(high)
-    if score(ends[0]) <= 0:
-        return low
-    return high if score(ends[1]) >= 0 else math.exp(brentq(score, *ends, xtol=1e-6))
+    return _best_nu(score, low, high)
 
 
-def fitted_start(y: Floats, offset: Floats, zeros: str | None) -> Start:
+def _censored_start(y: Floats, upper: Floats, offset: Floats) -> tuple[float, float] | None:
+    """Return the log rate and nu, or None if the counts bound the rate on one side only."""
+    if (upper == np.inf).all():
+        warn(f"{ALL_OPEN_ENDED}: the head starts at the targets themselves", BoundaryWarning)
+    chosen = np.random.default_rng(0).permutation(y.size)[:_ENOUGH_CENSORED_ROWS]
+    rows, repeats = np.unique(np.c_[y, upper, offset][chosen], axis=0, return_counts=True)
+    sample = CensoredSample(rows[:, 0], rows[:, 1], repeats * 1.0, rows[:, 2])
+    if not sample.lower.any() or (sample.upper == np.inf).all():
+        return None
+    nu = _best_nu(partial(sample.profile_score, tolerance=1e-9), *_nu_range(y))
+    return sample.best_log_rate(math.log(nu), 1e-9), nu
+
+
+def fitted_start(y: Floats, upper: Floats, offset: Floats, zeros: str | None) -> Start:
     """Fit one output's targets."""
     is_known = ~np.isnan(y)
     require_counts(np.where(is_known, y, 0), "targets")
@@ -82,18 +111,19 @@ def fitted_start(y: Floats, offset: Floats, zeros: str | None) -> Start:
         raise ValueError("targets has no value that is not NaN")
     is_exposed, least = offset != -np.inf, int(zeros == "truncated")
     require(is_exposed | ~(y > least), y, "targets", f"{least} where offset is -inf (no exposure)")
-    y, offset = y[is_known & is_exposed], offset[is_known & is_exposed]
+    y, upper, offset = (column[is_known & is_exposed] for column in (y, upper, offset))
     if not y.size:
         raise ValueError("offset is -inf (no exposure) for all the targets of an output")
-    zero_share = ((y == 0).sum() + 0.5) / (y.size + 1)
-    if zeros is not None and y.any():
-        y, offset = y[y > 0], offset[y > 0]
+    zero_share = ((upper == 0).sum() + 0.5) / (y.size + 1)
+    if zeros is not None and upper.any():
+        y, upper, offset = (column[upper > 0] for column in (y, upper, offset))
+    censored = _censored_start(y, upper, offset) if (upper > y).any() else None
     log_rate = math.log(max(y.sum(), 0.5)) - float(np.logaddexp.reduce(offset))
-    log_nu = math.log(_starting_nu(y, offset, log_rate))
+    log_rate, nu = censored or (log_rate, _starting_nu(y, offset, log_rate))
     means = np.exp(log_rate + offset)
     variance = max(np.mean((y - means) ** 2), 0.25)  # constant targets must part components too
     spread = math.sqrt(variance / np.mean(means**2))
-    return Start(log_rate, log_nu, math.log(zero_share / (1 - zero_share)), spread)
+    return Start(log_rate, math.log(nu), math.log(zero_share / (1 - zero_share)), spread)
 
 
 def spread_apart(log_nu: Floats, spread: Floats, components: int) -> tuple[Floats, Floats]:

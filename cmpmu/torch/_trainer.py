@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
+from .._checks import warn
 from ._base import CountDistribution
 from ._batches import Batches, Team
 from ._inputs import require_fit
@@ -45,7 +46,7 @@ class History:
 
 
 def _summed_loss(
-    model: nn.Module, inputs: list[Tensor], target: Tensor, beta: float = 0.0
+    model: nn.Module, inputs: list[Tensor], target: Tensor, upper: Tensor | None, beta: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """Return the objective, and the plain negative log-likelihood detached."""
     torch.clear_autocast_cache()  # it would hold the weights from before the last step
@@ -55,12 +56,20 @@ def _summed_loss(
     require_fit(
         "the model's distribution", distribution.batch_shape + distribution.event_shape, target
     )
-    terms = distribution.log_prob(target)
+    if upper is None:
+        terms = distribution.log_prob(target)
+    elif isinstance(distribution, CountDistribution):
+        require_fit("upper", upper.shape, target)
+        terms = distribution.log_prob(target, upper)
+    else:
+        raise TypeError(
+            f"upper needs one of cmpmu's distributions, not {type(distribution).__name__}"
+        )
     loss = -terms.sum()
     is_checked = takes_cpu_route(loss)
     if isinstance(distribution, CountDistribution) and is_checked and not loss.item() < math.inf:
         # Validation may be off, as after any torch.compile: stop before the weights are lost.
-        distribution._validate_sample(target)
+        distribution._validate_ends(target, upper)
         is_unexposed = (terms == -math.inf) & (distribution.mean == 0) & (target > 0)
         if is_unexposed.any():
             raise ValueError(
@@ -82,8 +91,8 @@ def _mean_loss(
 ) -> tuple[float, int]:
     """Pass over the data once, handing each objective to `learn`. Also count the targets."""
     total, seen = torch.zeros((), device=batches.team.device), 0
-    for inputs, target, count in batches:
-        objective, loss = _summed_loss(model, inputs, target, beta)
+    for inputs, target, upper, count in batches:
+        objective, loss = _summed_loss(model, inputs, target, upper, beta)
         if learn is not None:
             learn(objective * batches.team.size, count)  # processes average their gradients
         total, seen = total + loss, seen + count
@@ -151,12 +160,33 @@ def _ending_on_best(model: nn.Module) -> Iterator[list[dict[str, Any]]]:
         torch.clear_autocast_cache()
 
 
+def _validation_parts(validation: Any, is_censored: bool) -> tuple[Any, Any, Any]:
+    """Return the inputs, the targets and the upper limits."""
+    if not isinstance(validation, (tuple, list)):
+        return validation, None, is_censored
+    if len(validation) not in (2, 3):
+        raise ValueError(
+            f"validation must be (X, y) or (X, y, upper), but has {len(validation)} parts"
+        )
+    if is_censored and len(validation) == 2:
+        warn(
+            "the training counts are censored, but those of validation are taken as exact. Pass "
+            "validation=(X, y, upper), or (X, y, None) if they are"
+        )
+    return validation[0], validation[1], validation[2] if len(validation) == 3 else None
+
+
 def fit(
     model: nn.Module,
     X: Inputs | DataLoader[Any],
     y: Data | None = None,
     *,
-    validation: tuple[Inputs, Data] | list[Any] | DataLoader[Any] | None = None,
+    upper: Data | bool | None = None,
+    validation: tuple[Inputs, Data]
+    | tuple[Inputs, Data, Data | None]
+    | list[Any]
+    | DataLoader[Any]
+    | None = None,
     optimizer: Literal["adam", "lbfgs"] = "adam",
     lr: float | None = None,
     epochs: int = 100,
@@ -177,7 +207,10 @@ def fit(
         `X` may be a tuple of the model's arguments, such as (features, offset). A DataLoader
         yields the arguments followed by the target. An input is cast to the model's type if the
         model refuses its own; targets are never rounded.
-    validation : (X, y) or DataLoader, optional
+    upper : tensor, array, Series or frame, optional
+        For censored counts: each lies between `y` and `upper`, both included. It is inf for
+        "or more". With DataLoaders pass True, and let them yield it after the target.
+    validation : (X, y), (X, y, upper) or DataLoader, optional
         Training stops after `patience` epochs without a better validation loss (never, if
         `patience` is None), and the best weights are restored.
     optimizer : {"adam", "lbfgs"}
@@ -211,13 +244,11 @@ def fit(
     if not is_adam and (weight_decay or beta):
         raise ValueError("weight_decay and beta need optimizer='adam'")
     team = Team(model)
-    batches = Batches("X and y", X, y, batch_size if is_adam else None, True, team)
+    batches = Batches("X and y", X, y, upper, batch_size if is_adam else None, True, team)
     held_out = None
     if validation is not None:
-        inputs, target = validation if isinstance(validation, (tuple, list)) else (validation, None)
-        held_out = Batches(
-            "validation", inputs, target, batch_size and max(batch_size, 4096), False, team
-        )
+        parts = _validation_parts(validation, is_censored=batches.ends == 2)
+        held_out = Batches("validation", *parts, batch_size and max(batch_size, 4096), False, team)
     if is_adam:
         run_epoch = _adam_epochs(model, batches, 0.01 if lr is None else lr, weight_decay, beta)
     else:

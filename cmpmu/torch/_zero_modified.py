@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
-from ._calls import differentiable, query
+from ._calls import differentiable, query, tail
 from ._family import Family, derived
+from ._functions import at_most_zero
 from ._ops import CAPPED, is_plain, takes_cpu_route
 
 # Below this truncated mean, the counts up to _SUMMED_COUNTS hold all the mass that the type sees.
@@ -66,7 +67,7 @@ def _positive_mean(mu: Tensor, nu: Tensor) -> Tensor:
 def _positive_sf(mu: Tensor, nu: Tensor, value: Tensor) -> Tensor:
     mu = _off_zero(mu)
     return (
-        (query("sf", mu, nu, value) / _positive_mass(mu, nu)).clamp(max=1).masked_fill(value < 1, 1)
+        (tail("sf", mu, nu, value) / _positive_mass(mu, nu)).clamp(max=1).masked_fill(value < 1, 1)
     )
 
 
@@ -77,15 +78,15 @@ def _positive_isf(mu: Tensor, nu: Tensor, q: Tensor) -> Tensor:
 
 def _positive_cdf(mu: Tensor, nu: Tensor, value: Tensor) -> Tensor:
     mu, value = _off_zero(mu), value.clamp(min=0)
-    mass, zero = _positive_mass(mu, nu), query("cdf", mu, nu, mu.new_zeros(()))
-    from_below = (query("cdf", mu, nu, value) - zero) / mass
-    from_above = 1 - query("sf", mu, nu, value) / mass
+    mass, zero = _positive_mass(mu, nu), tail("cdf", mu, nu, mu.new_zeros(()))
+    from_below = (tail("cdf", mu, nu, value) - zero) / mass
+    from_above = 1 - tail("sf", mu, nu, value) / mass
     return torch.where((from_below < 0.5) & (zero < 0.5) | (value < 1), from_below, from_above)
 
 
 def _positive_icdf(mu: Tensor, nu: Tensor, q: Tensor) -> Tensor:
     mu = _off_zero(mu)
-    mass, zero = _positive_mass(mu, nu), query("cdf", mu, nu, mu.new_zeros(()))
+    mass, zero = _positive_mass(mu, nu), tail("cdf", mu, nu, mu.new_zeros(()))
     lower, upper = zero + q * mass, (1 - q.to(mass.dtype)) * mass
     return torch.where(
         lower < upper, query("icdf", mu, nu, lower), query("isf", mu, nu, upper)
@@ -112,8 +113,8 @@ class TruncatedCMPMu(Family):
     def variance(self) -> Tensor:
         return self._rounded(_positive_moments(*self._precise)[1])
 
-    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
-        return self._base_log_prob(value, is_part, "truncated_log_prob")
+    def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
+        return self._base_log_prob(value, upper, is_part, "truncated_log_prob")
 
     def _sample(self, shape: torch.Size) -> Tensor:
         return self._base_sample(shape, positive=True)
@@ -189,15 +190,32 @@ class _ZeroMixture(Family):
             mean, variance = mu, differentiable("variance", mu, nu)
         return self._rounded(kept * (variance + zero * mean**2))
 
+    def _with_zero_part(self, base: Tensor, is_zero: Tensor) -> Tensor:
+        """Mix the counting part's log probability with the zero part, where a zero would do."""
+        if "logits" in self._names:
+            # The likelier source's probability, over its share. torch.logaddexp would have
+            # NaN for its second derivative once one source dominates.
+            odds = (self.logits - base).where(is_zero, -math.inf)
+            is_counted = odds.detach() < 0
+            sign = 1 - 2 * is_counted.to(odds.dtype)
+            return (
+                logsigmoid(sign * self.logits)
+                + base.where(is_counted, 0.0)
+                - logsigmoid(sign * odds)
+            )
+        # Linear in probs, so that its derivative is right at 0 and at 1.
+        extra = self.probs * is_zero
+        shift = torch.maximum(extra.log(), base).detach().clamp(min=torch.finfo(base.dtype).min)
+        scale = (-shift).clamp(max=math.log(torch.finfo(base.dtype).max) - 1).exp()
+        return shift + torch.log(extra * scale + (1 - self.probs) * (base - shift).exp())
+
     def _sample(self, shape: torch.Size) -> Tensor:
         counts = self._base_sample(shape, self._is_truncated)
         return counts * torch.bernoulli(self._shares[1].detach().expand(shape))
 
     def _cdf(self, value: Tensor) -> Tensor:
         mu, nu = self._precise
-        counted = (
-            _positive_cdf(mu, nu, value) if self._is_truncated else query("cdf", mu, nu, value)
-        )
+        counted = _positive_cdf(mu, nu, value) if self._is_truncated else tail("cdf", mu, nu, value)
         zero, kept = self._shares
         return torch.where(counted == 1, counted, zero * (value >= 0) + kept * counted)
 
@@ -210,9 +228,9 @@ class _ZeroMixture(Family):
         return torch.where((q <= zero) & (zero > 0), 0.0, counted)
 
     def _sf(self, value: Tensor) -> Tensor:
-        tail = _positive_sf if self._is_truncated else partial(query, "sf")
+        counted = _positive_sf if self._is_truncated else partial(tail, "sf")
         zero, kept = self._shares
-        return zero * (value < 0) + kept * tail(*self._precise, value)
+        return zero * (value < 0) + kept * counted(*self._precise, value)
 
     def _isf(self, q: Tensor) -> Tensor:
         quantile = _positive_isf if self._is_truncated else partial(query, "isf")
@@ -234,24 +252,9 @@ class ZeroInflatedCMPMu(_ZeroMixture):
 
     _is_truncated = False
 
-    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
-        base, is_zero = self._base_log_prob(value, is_part=True), value == 0
-        if "logits" in self._names:
-            # The likelier source's probability, over its share. torch.logaddexp would have
-            # NaN for its second derivative once one source dominates.
-            odds = (self.logits - base).where(is_zero, -math.inf)
-            is_counted = odds.detach() < 0
-            sign = 1 - 2 * is_counted.to(odds.dtype)
-            return (
-                logsigmoid(sign * self.logits)
-                + base.where(is_counted, 0.0)
-                - logsigmoid(sign * odds)
-            )
-        # Linear in probs, so that its derivative is right at 0 and at 1.
-        extra = self.probs * is_zero
-        shift = torch.maximum(extra.log(), base).detach().clamp(min=torch.finfo(base.dtype).min)
-        scale = (-shift).clamp(max=math.log(torch.finfo(base.dtype).max) - 1).exp()
-        return shift + torch.log(extra * scale + (1 - self.probs) * (base - shift).exp())
+    def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
+        mixed = self._with_zero_part(self._base_log_prob(value, upper, is_part=True), value == 0)
+        return mixed if upper is None else at_most_zero(mixed)
 
 
 class HurdleCMPMu(_ZeroMixture):
@@ -268,9 +271,12 @@ class HurdleCMPMu(_ZeroMixture):
 
     _is_truncated = True
 
-    def _log_prob(self, value: Tensor, is_part: bool = False) -> Tensor:
+    def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
         is_zero = value == 0
-        counted = self._base_log_prob(value, is_part, "hurdle_log_prob")
+        counted = self._base_log_prob(value, upper, is_part or upper is not None, "hurdle_log_prob")
+        if upper is not None:  # "at most 3" may come from either part, and 0 only from its own
+            counted = counted.masked_fill((upper == 0) & (counted == 0), -math.inf)
+            return at_most_zero(self._with_zero_part(counted, is_zero))
         if "logits" in self._names:
             return counted + logsigmoid(self.logits * (2 * is_zero.to(counted.dtype) - 1))
         return counted + torch.where(is_zero, self.probs, 1 - self.probs).log()

@@ -20,6 +20,7 @@ from tests.support import log_uniform
 from tests.sweeps.sizes import seeds
 
 SIZE = 8
+WIDTHS = [1, np.inf, 3, 0, 40, np.inf, 2, 1000]
 KINDS = [CMPMu, TruncatedCMPMu, ZeroInflatedCMPMu, HurdleCMPMu, MixtureCMPMu]
 # The error allowed is rtol * |value| + atol. Gradients are by log mu and log nu.
 TOLERANCES = {
@@ -57,6 +58,10 @@ def answers(kind, part, parameters, y):
         ("mean", counts.mean),
         ("variance", counts.variance),
         ("log_prob", counts.log_prob(y)),
+        ("log_prob", counts.log_prob(y, y + torch.tensor(WIDTHS))),
+        ("log_prob", counts.log_cdf(y)),
+        ("cdf", counts.cdf(y)),
+        ("score", ranked_probability_score(counts, y)),
     ]
     if kind is CMPMu:
         smooth.append(("entropy", counts.entropy()))
@@ -68,8 +73,6 @@ def answers(kind, part, parameters, y):
             value.sum(), (mu, nu), retain_graph=True, materialize_grads=True
         )
         yield "gradient", torch.cat(slopes) * torch.cat([mu, nu]), value.abs().clamp(min=1)
-    yield "cdf", counts.cdf(y), 1
-    yield "score", ranked_probability_score(counts, y), 1
 
 
 @pytest.mark.parametrize("seed", seeds(quick=3, large=60))

@@ -73,6 +73,7 @@ def test_float32_makes_no_float64(kind, tensor_path):
     with Recorder() as recorder:
         counts = KINDS[kind](mu)
         total = (counts.log_prob([1.0, 2.0]) + counts.mean + counts.variance).sum()
+        total = total + (counts.log_prob([1, 2], [np.inf, 4]) + counts.log_sf(3)).sum()
         torch.autograd.grad(total, mu, create_graph=True)[0].sum().backward()
         counts.cdf(1.3), counts.icdf(0.95), counts.icdf(0.3)
         randomized_pit(counts, counts.sample()), ranked_probability_score(counts, np.ones(2))

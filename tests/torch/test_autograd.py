@@ -24,6 +24,7 @@ from tests.support import REFERENCE as REF
 from tests.support import assert_close, log_uniform
 
 Y = torch.tensor([0, 3, 11])
+UPPER = torch.tensor([2, 3, torch.inf])
 OFF = {"validate_args": False}
 FUNCTIONS = {
     "log_rate": log_rate,
@@ -38,6 +39,10 @@ FUNCTIONS = {
     "inflated by probs": lambda a, b: ZeroInflatedCMPMu(a, b, b / 4, **OFF).log_prob(Y),
     "hurdle": lambda a, b: HurdleCMPMu(log_mu=a / 4, log_nu=b, logits=-b, **OFF).log_prob(Y),
     "hurdle variance": lambda a, b: HurdleCMPMu(a, b, b / 4, **OFF).variance,
+    "interval": lambda a, b: CMPMu(a, b, **OFF).log_prob(Y, UPPER),
+    "censored loss": lambda a, b: cmp_mu_nll_loss(a / 4, b - 1, Y, reduction="none", upper=UPPER),
+    "hurdle cdf": lambda a, b: HurdleCMPMu(a, b, logits=a - 2 * b, **OFF).cdf(Y),
+    "truncated log_sf": lambda a, b: TruncatedCMPMu(log_mu=a / 4, log_nu=b, **OFF).log_sf(Y + 1),
 }
 each_function = pytest.mark.parametrize("f", FUNCTIONS.values(), ids=FUNCTIONS)
 
@@ -99,7 +104,9 @@ class TestCompilers:
         a, b = (x.detach() for x in leaves())
 
         def total(a, b):
-            return sum(FUNCTIONS[name](a, b).sum() for name in ("log_rate", "rate", "log_prob"))
+            return sum(
+                FUNCTIONS[name](a, b).sum() for name in ("log_rate", "rate", "log_prob", "interval")
+            )
 
         for transformed in (func.grad(total), func.jacfwd(total), func.hessian(total)):
             compiled = torch.compile(transformed, fullgraph=True, backend="aot_eager")
@@ -107,14 +114,14 @@ class TestCompilers:
 
     def test_compiled_queries_raise_only_when_differentiated(self):
         def both(a, b):
-            return CMPMu(a, b, **OFF).cdf(Y), CMPMu(a, b, **OFF).log_prob(Y)
+            return CMPMu(a, b, **OFF).mode, CMPMu(a, b, **OFF).log_prob(Y)
 
         compiled = torch.compile(both, fullgraph=True, backend="aot_eager")
         assert_equal_tensors(
             gradients(lambda *ab: compiled(*ab)[1], *leaves()),
             gradients(FUNCTIONS["log_prob"], *leaves()),
         )
-        with pytest.raises(NotImplementedError, match="cdf is not differentiable"):
+        with pytest.raises(NotImplementedError, match="mode is not differentiable"):
             gradients(lambda *ab: compiled(*ab)[0], *leaves())
 
     @pytest.mark.parametrize("strict", [False, True])
@@ -126,7 +133,8 @@ class TestCompilers:
 
             def forward(self, x, y):
                 log_mu, log_nu = self.head.log_parameters(x)
-                return self.head(x).log_prob(y) + log_rate(log_mu.exp(), log_nu.exp())
+                censored = self.head(x).log_prob(y, y + 2) + self.head(x).cdf(y)
+                return censored + self.head(x).log_prob(y) + log_rate(log_mu.exp(), log_nu.exp())
 
         model, rows = Scorer(), {0: torch.export.Dim("rows")}
         program = torch.export.export(
@@ -242,11 +250,10 @@ def test_derivatives_at_the_edges(path):
 @pytest.mark.parametrize(
     "f",
     [
-        lambda a, b: CMPMu(a, b).cdf(Y),
+        lambda a, b: CMPMu(3.0, 1.0, **OFF).log_prob(0, a + b),
         lambda a, b: CMPMu(a, b).icdf(0.5),
         lambda a, b: CMPMu(a, b).mode,
         lambda a, b: CMPMu(3.0, 1.0, **OFF).log_prob(a + b),
-        lambda a, b: HurdleCMPMu(a, b, 0.5).cdf(Y),
         lambda a, b: HurdleCMPMu(2.0, 1.0, logits=a + b).icdf(0.5),
     ],
 )

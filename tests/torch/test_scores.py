@@ -123,8 +123,6 @@ def test_refuses_bad_input(score):
         score(torch.distributions.Poisson(1.0), 1)
     with pytest.raises(TypeError, match="of counts, not Normal"):
         score(torch.distributions.Normal(0.0, 1.0), 1)
-    with pytest.raises(NotImplementedError, match="not differentiable"):
-        score(counts, 1).sum().backward()
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from ..._core.formulas import FORMULAS
 from ..._core.state import State
 from . import solver, split
 from .constants import is_traced
+from .intervals import interval_terms
 from .likelihood import log_prob_terms
 from .sampling import sample
 from .tails import quantile, tail
@@ -50,6 +51,7 @@ def derivatives(
     second: Tensor,
     order: int,
     dtype: torch.dtype,
+    upper: Tensor | None = None,
 ) -> Sequence[Tensor]:
     first, second = first.to(dtype), second.to(dtype)
     if value is None:
@@ -58,10 +60,19 @@ def derivatives(
         if name == "mode" and dtype == torch.float32:  # ties need more slack than in float64
             state = state._replace(tilt=state.tilt + 2e-6 / (1 + state.variance.sqrt()))
         return formula.terms(torch, state, order)
+    value = value.to(first.device, dtype)
+    columns = _solve(first, second, col.FOR_SCORES if order == 1 else col.FOR_HESSIAN, logs)
+    if upper is not None:
+        return _in_chunks(
+            lambda y, last, *state: interval_terms(y, last, State(*state), logs, name, order),
+            value,
+            upper.to(first.device, dtype),
+            *columns,
+        )
     return _in_chunks(
-        lambda y, *columns: log_prob_terms(y, State(*columns), logs, name, order),
-        value.to(first.device, dtype),
-        *_solve(first, second, col.FOR_SCORES if order == 1 else col.FOR_HESSIAN, logs),
+        lambda y, *state: log_prob_terms(y, State(*state), logs, name, order),
+        value,
+        *columns,
         is_light=True,
     )
 
