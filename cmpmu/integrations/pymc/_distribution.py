@@ -11,7 +11,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from ..._core import MAX_MU
 from ...dist._cmp_mu import cmp_mu
-from ._ops import CMPMuLogPmf, CMPMuLogTail, CMPMuQuantile
+from ._ops import CMPMuLogMass, CMPMuLogPmf, CMPMuQuantile
 
 _DOMAIN = "0 <= mu <= 1e15, nu >= 0"
 
@@ -64,10 +64,11 @@ class CMPMu(Discrete):
         return checked(CMPMuLogPmf()(value, mu, nu)[0], mu, nu)
 
     def logcdf(value: Any, mu: Any, nu: Any) -> Any:
-        return checked(CMPMuLogTail(upper=False)(value, mu, nu)[0], mu, nu)
+        return checked(CMPMuLogMass()(0, pt.floor(value), mu, nu)[0], mu, nu)
 
     def logccdf(value: Any, mu: Any, nu: Any) -> Any:
-        return checked(CMPMuLogTail(upper=True)(value, mu, nu)[0], mu, nu)
+        first = pt.floor(pt.cast(value, "float64")) + 1
+        return checked(CMPMuLogMass()(first, np.inf, mu, nu)[0], mu, nu)
 
     def icdf(value: Any, mu: Any, nu: Any) -> Any:
         return check_icdf_value(CMPMuQuantile()(value, mu, nu), value)

@@ -11,25 +11,24 @@ from ..._core.state import Integers
 from ...dist._base import draw_seeds
 from ...dist._cmp_mu import cmp_mu
 
-_FLAT_SHARE = 1e-4  # an interval with less than this share of its tail has a nearly flat pmf
 _REACH = 100  # standard deviations, over which a tail falls by far more than 1e-16
 _REJECTION_ROUNDS = 8
 _MAX_COUNT = 2.0**53
 
 
-@np.errstate(all="ignore")
+def log_mass_terms(first: Floats, last: Floats, mu: Floats, nu: Floats, order: int) -> list[Floats]:
+    """Return log P(first <= Y <= last) and its derivatives. The interval may be empty."""
+    first = np.maximum(first, 0)
+    is_empty = (last < first) | (first == np.inf)
+    differentiate = _core.scores if order == 1 else _core.curvatures
+    value, *slopes = differentiate(
+        np.where(is_empty, 0, first), mu, nu, upper=np.where(is_empty, np.inf, last)
+    )
+    return [np.where(is_empty, value - np.inf, value), *slopes[:5]]
+
+
 def log_mass(first: Floats, last: Floats, mu: Floats, nu: Floats) -> Floats:
-    """Return log P(first <= Y <= last), as a difference of the two smaller tails."""
-    before, from_first = _core.log_tails(first - 1, mu, nu)
-    to_last, after = _core.log_tails(last, mu, nu)
-    tail, outside = np.minimum(to_last, from_first), np.where(to_last < from_first, before, after)
-    log_share = _core.log_complement(np.minimum(outside - tail, 0))
-    result = tail + log_share
-    is_flat = log_share < np.log(_FLAT_SHARE)
-    if is_flat.any():  # the difference cancels, but the pmf's mean is that of its two ends
-        ends = np.logaddexp(_core.log_pmf(first, mu, nu), _core.log_pmf(last, mu, nu))
-        result = np.where(is_flat, ends + np.log((last - first + 1) / 2), result)
-    return np.where((last < first) | (tail == -np.inf), -np.inf, result)
+    return log_mass_terms(first, last, mu, nu, order=1)[0]
 
 
 @np.errstate(all="ignore")

@@ -50,14 +50,14 @@ class _CMPMuOp(Op):
 
 class CMPMuCurvatures(_CMPMuOp):
     def compute(self, *inputs: Floats) -> list[Floats]:
-        return _values.log_pmf_curvatures(*inputs)
+        return _values.log_prob_curvatures(*inputs)
 
 
 class CMPMuLogPmf(_CMPMuOp):
     """The value and both scores, so that a gradient costs one evaluation."""
 
     def compute(self, *inputs: Floats) -> list[Floats]:
-        return _values.log_pmf_with_slopes(*inputs)
+        return _values.log_prob_with_slopes(*inputs)
 
     def parameter_cotangents(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         mu_mu, mu_nu, nu_nu = CMPMuCurvatures()(*inputs)
@@ -66,32 +66,8 @@ class CMPMuLogPmf(_CMPMuOp):
         return [sum(cotangent * row[j] for cotangent, row in used) for j in (0, 1)]
 
 
-class _OnceDifferentiable(_CMPMuOp):
-    """A value and its two derivatives, which have none of their own."""
-
-    def parameter_cotangents(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        if any(map(_is_used, cotangents[1:])):
-            return super().parameter_cotangents(inputs, outputs, cotangents)
-        return [cotangents[0] * slope for slope in outputs[1:]]
-
-
-class CMPMuLogTail(_OnceDifferentiable):
-    """log P(Y <= k), or log P(Y > k) if `upper`, and its two derivatives."""
-
-    __props__ = ("upper",)
-
-    def __init__(self, upper: bool) -> None:
-        self.upper = upper
-
-    def compute(self, *inputs: Floats) -> list[Floats]:
-        return _values.log_tail_with_slopes(*inputs, upper=self.upper)
-
-
-class CMPMuLogMass(_OnceDifferentiable):
-    """log P(first <= Y <= last), and its two derivatives."""
-
-    def compute(self, *inputs: Floats) -> list[Floats]:
-        return _values.log_mass_with_slopes(*inputs)
+class CMPMuLogMass(CMPMuLogPmf):
+    """The same for log P(first <= Y <= last)."""
 
 
 class CMPMuQuantile(_CMPMuOp):

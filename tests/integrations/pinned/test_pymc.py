@@ -15,7 +15,7 @@ pm = import_pinned("pymc")
 import pytensor  # noqa: E402
 import pytensor.tensor as pt  # noqa: E402
 
-from cmpmu.integrations.pymc import CMPMu, bambi_family  # noqa: E402
+from cmpmu.integrations.pymc import CMPMu, HurdleCMPMu, ZeroInflatedCMPMu, bambi_family  # noqa: E402
 
 FORMULA = "numbids ~ whtknght + bidprem + size"
 SAMPLING = {"draws": 700, "tune": 500, "chains": 2, "random_seed": 0, "progressbar": False}
@@ -39,9 +39,10 @@ def test_logp_and_its_gradient_against_the_closed_forms():
             logp([1.0], *parameters)
 
 
-def test_first_and_second_derivatives_with_broadcasting():
+@pytest.mark.parametrize("method", ["logp", "logcdf"])
+def test_first_and_second_derivatives_with_broadcasting(method):
     def logp(mu, nu):
-        return pm.logp(CMPMu.dist(mu[:, None], nu), np.array([[0, 2, 7], [1, 1, 4]]))
+        return getattr(pm, method)(CMPMu.dist(mu[:, None], nu), np.array([[0, 2, 7], [1, 1, 4]]))
 
     def gradient(mu, nu):
         by_mu, by_nu = pytensor.grad(logp(mu, nu).sum(), [mu, nu])
@@ -64,7 +65,7 @@ def test_tails_and_their_gradients_against_sums_of_scores(upper):
     mass = np.exp(log_pmf) * ((grid > k) == upper)
     value, *ours = tail(k.astype(float), mu, nu)
     assert_allclose(value, np.log(mass.sum(axis=0)), atol=1e-10)
-    assert_allclose(ours, (mass * slopes).sum(axis=1) / mass.sum(axis=0), rtol=1e-6, atol=1e-7)
+    assert_allclose(ours, (mass * slopes).sum(axis=1) / mass.sum(axis=0), rtol=1e-9, atol=1e-11)
 
 
 def test_censoring_truncation_and_mixing_at_nu_one_are_poissons():
@@ -78,6 +79,29 @@ def test_censoring_truncation_and_mixing_at_nu_one_are_poissons():
 
     ours, peer = log_posterior(lambda mu: CMPMu.dist(mu, 1)), log_posterior(pm.Poisson.dist)
     assert_allclose(np.hstack(ours), np.hstack(peer), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("ours", "peer"), [(ZeroInflatedCMPMu, "ZeroInflatedPoisson"), (HurdleCMPMu, "HurdlePoisson")]
+)
+def test_the_forms_for_zeros_at_nu_one_are_pymcs(ours, peer):
+    def log_posterior(kind, **nu):
+        with pm.Model() as model:
+            parameters = {"psi": pm.Beta("psi", 2, 2), "mu": pm.LogNormal("mu", shape=4), **nu}
+            kind("y", **parameters, observed=[0, 1, 0, 6])
+            pm.Censored("capped", kind.dist(**parameters), upper=3, observed=[0, 3, 2, 3])
+        point = {"psi_logodds__": 0.7, "mu_log__": np.array([0.1, -2, 1.5, 2])}
+        return np.hstack(model.compile_fn([model.logp(), model.dlogp()])(point))
+
+    assert_allclose(log_posterior(ours, nu=1), log_posterior(getattr(pm, peer)), rtol=1e-6)
+
+
+def test_the_forms_for_zeros_draw_what_they_score():
+    draws = pm.draw(ZeroInflatedCMPMu.dist(0.7, 2.5, 3, size=20_000), random_seed=0)
+    assert_draws_follow(draws, cmpmu.zi_cmp_mu(2.5, 3, 0.3))
+    draws = pm.draw(HurdleCMPMu.dist(0.7, 1.2, 0.4, size=20_000), random_seed=0)
+    assert_allclose((draws == 0).mean(), 0.3, atol=0.01)
+    assert_draws_follow(draws[draws > 0], cmpmu.truncated_cmp_mu(1.2, 0.4))
 
 
 def test_draws():
