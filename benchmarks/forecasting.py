@@ -27,6 +27,7 @@ OUTPUTS = {
     "negative binomial": NegativeBinomialOutput(),
     "CMP-mu": CMPMuOutput(),
     "CMP-mu, nu up to 8": CMPMuOutput(nu_bounds=(1e-10, 8)),
+    "CMP-mu, 3 components": CMPMuOutput(components=3),
 }
 
 
@@ -96,9 +97,13 @@ def report(days):
     for step in ("training", "forecasting"):
         rows.append([step, *(duration(own[step].median()) for own in outputs)])
     print_table(["CRPS, coverage, width", *OUTPUTS], rows)
-    ours = outputs[1].groupby("day")[["coverage", "surprise"]].mean().nsmallest(8, "coverage")
-    worst = [(f"{day:%d %B}", f"{c:.0f}%", f"{s:+.0f}%") for day, (c, s) in ours.iterrows()]
-    print_table(["CMP-mu's worst days", "coverage", "all departures against the forecast"], worst)
+    worst = outputs[1].groupby("day")[["coverage", "surprise"]].mean().nsmallest(8, "coverage")
+    coverage = days.groupby(["day", "output"]).coverage.mean()
+    rows = [
+        [f"{day:%d %B}", f"{surprise:+.0f}%", *(f"{coverage[day, name]:.0f}%" for name in OUTPUTS)]
+        for day, surprise in worst.surprise.items()
+    ]
+    print_table(["CMP-mu's worst days", "departures against the forecast", *OUTPUTS], rows)
 
 
 def main():

@@ -1,15 +1,21 @@
 """An output distribution for GluonTS's torch estimators."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from .._core import MAX_MU
 from .._extras import needs_extra
-from ..torch import CMPMu
+from ..torch import CMPMu, MixtureCMPMu
+from ..torch._base import CountDistribution
 from ..torch._bounds import log_bounds, soft_clamp
+from ..torch._family import Family
+from ..torch._head import FAMILIES, Zeros, largest_mean, require_form, split_mean
+from ..torch._starts import spread_apart
 
 with needs_extra("gluonts", __name__):
     from gluonts.core.component import validated
@@ -18,7 +24,7 @@ with needs_extra("gluonts", __name__):
 __all__ = ["CMPMuOutput"]
 
 _LEAST_SCALE = 0.1  # a context of zeros has the scale 1e-10, from which no count is in reach
-_LOG_MU_BOUNDS = log_bounds("mu_bounds", (1e-12, 1e14), MAX_MU)
+_FIRST_SPREAD = 0.5  # of the components, as a share of the mean
 
 
 def _log_softplus(x: Tensor) -> Tensor:
@@ -37,6 +43,10 @@ class CMPMuOutput(DistributionOutput):
     nu_bounds : (float, float)
         Limits that `nu` approaches smoothly. The variance is at least about ``mu / high``, so a
         low one keeps a margin for days unlike any in training.
+    zeros : None, "inflated", "truncated" or "hurdle"
+        As in `CMPMuHead`: selects one of the forms for zeros.
+    components : int
+        As in `CMPMuHead`: above 1, the output is a mixture of so many, which allows longer tails.
 
     Examples
     --------
@@ -47,27 +57,58 @@ class CMPMuOutput(DistributionOutput):
 
     args_dim = {"mean": 1, "log_nu": 1}  # noqa: RUF012
     distr_cls = CMPMu
+    # Outputs that were stored without these two take them from here.
+    zeros: Zeros | None = None
+    components = 1
 
     @validated()
-    def __init__(self, beta: float = 0.0, nu_bounds: tuple[float, float] = (1e-10, 1e4)) -> None:
+    def __init__(
+        self,
+        beta: float = 0.0,
+        nu_bounds: tuple[float, float] = (1e-10, 1e4),
+        zeros: Zeros | None = None,
+        components: int = 1,
+    ) -> None:
         super().__init__(beta=beta)
-        self.nu_bounds = nu_bounds
+        require_form(zeros, components)
+        self.nu_bounds, self.zeros, self.components = nu_bounds, zeros, components
         self._log_nu_bounds = log_bounds("nu_bounds", nu_bounds, 1e15)
+        self.args_dim = {"mean": 1, "log_nu": components}
+        if zeros in ("inflated", "hurdle"):
+            self.args_dim["zero_logit"] = 1
+        if components > 1:
+            self.args_dim["mixing"] = 2 * components
 
     @classmethod
-    def domain_map(cls, mean: Tensor, log_nu: Tensor) -> tuple[Tensor, Tensor]:
-        return mean.squeeze(-1), log_nu.squeeze(-1)
+    def domain_map(cls, mean: Tensor, log_nu: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
+        return tuple(output.squeeze(-1) for output in (mean, log_nu, *others))
 
     def distribution(
         self, distr_args: Sequence[Tensor], loc: Tensor | None = None, scale: Tensor | None = None
-    ) -> CMPMu:
-        mean, log_nu = distr_args
+    ) -> CountDistribution:
+        mean, log_nu, *others = distr_args
         scale = torch.ones_like(mean) if scale is None else scale.clamp(min=_LEAST_SCALE)
         log_mu = scale.log() + _log_softplus(mean if loc is None else mean + loc / scale)
-        return CMPMu(
-            log_mu=soft_clamp(log_mu, _LOG_MU_BOUNDS, may_look=False),
-            log_nu=soft_clamp(log_nu, self._log_nu_bounds, may_look=False),
-        )
+        bounds = math.log(1e-12), math.log(largest_mean(self.components) / 10)
+        log_mu = soft_clamp(log_mu, bounds, may_look=False)
+        if self.components == 1:
+            return self._family(log_mu, log_nu, others)
+        # A network's outputs start near 0, where equal components would never part.
+        biases = spread_apart(np.zeros(1), np.array([_FIRST_SPREAD]), self.components)
+        nu_bias, mixing_bias = (mean.new_tensor(bias.tolist()) for bias in biases)
+        log_mu, log_weights = split_mean(log_mu, others.pop() + mixing_bias, may_look=False)
+        parts = self._family(log_mu, log_nu + nu_bias, [logit.unsqueeze(-1) for logit in others])
+        return MixtureCMPMu(parts, log_weights=log_weights)
+
+    def _family(self, log_mu: Tensor, log_nu: Tensor, zero_logits: list[Tensor]) -> Family:
+        log_nu = soft_clamp(log_nu, self._log_nu_bounds, may_look=False)
+        zero_part: dict[str, Any] = {"logits": zero_logits[0]} if zero_logits else {}
+        return FAMILIES[self.zeros](log_mu=log_mu, log_nu=log_nu, **zero_part)
+
+    @property
+    def value_in_support(self) -> float:
+        """The count with which GluonTS pads a series."""
+        return float(self.zeros == "truncated")
 
     @property
     def event_shape(self) -> tuple[()]:

@@ -7,6 +7,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cmpmu import cmp_mu
+from cmpmu.torch import CMPMuHead
 from tests.support import LIGHTNING_NOISE, import_pinned
 
 import_pinned("gluonts")
@@ -26,13 +27,13 @@ def series(*targets):
     return [{"start": start, "target": np.asarray(y, np.float32)} for y in targets]
 
 
-def train(name, data, epochs=1, batches=3, **options):
+def train(name, data, epochs=1, batches=3, output=None, **options):
     torch.manual_seed(0)
     np.random.seed(0)  # noqa: NPY002
     estimator = getattr(gluonts.torch, name + "Estimator")(
         prediction_length=4,
         context_length=12,
-        distr_output=CMPMuOutput(),
+        distr_output=output or CMPMuOutput(),
         num_batches_per_epoch=batches,
         trainer_kwargs={"max_epochs": epochs, **QUIET},
         **options,
@@ -60,6 +61,21 @@ def test_a_context_of_zeros_and_wild_outputs_keep_the_loss_finite():
     assert torch.autograd.grad(loss.sum(), wild)[0].isfinite().all()
 
 
+@pytest.mark.parametrize("zeros", [None, "truncated", "inflated", "hurdle"])
+@pytest.mark.parametrize("components", [1, 3])
+def test_every_form_is_the_heads_and_scales_its_mu(zeros, components):
+    output = serde.load_json(serde.dump_json(CMPMuOutput(zeros=zeros, components=components)))
+    arguments, scale = output.get_args_proj(5)(torch.randn(2, 4, 5)), torch.tensor([[3.0], [40]])
+    counts, like = (
+        output.distribution(arguments, scale=scale),
+        CMPMuHead(1, zeros=zeros, components=components)(torch.ones(1, 1)),
+    )
+    assert (type(counts), counts.support) == (type(like), like.support)
+    torch.testing.assert_close(counts.mu, scale * torch.nn.functional.softplus(arguments[0]))
+    padding = torch.full((2, 4), output.value_in_support)
+    assert output.loss(padding, arguments, scale=scale).isfinite().all()
+
+
 def test_options_are_checked_and_serialised():
     output = CMPMuOutput(beta=0.5, nu_bounds=(0.1, 8))
     for copy in serde.load_json(serde.dump_json(output)), pickle.loads(pickle.dumps(output)):
@@ -81,10 +97,11 @@ def test_options_are_checked_and_serialised():
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_each_estimator_trains_forecasts_and_serialises(name, options, tmp_path):
+@pytest.mark.parametrize("form", [{}, {"components": 2, "zeros": "hurdle"}], ids=["plain", "mixed"])
+def test_each_estimator_trains_forecasts_and_serialises(name, options, form, tmp_path):
     busy = cmp_mu.rvs(30, 3, size=60, random_state=0)
     data = series(busy, np.zeros(60), np.r_[np.zeros(50), busy[:10] // 10], np.full(60, 7))
-    predictor, forecasts = train(name, data, **options), []
+    predictor, forecasts = train(name, data, output=CMPMuOutput(**form), **options), []
     predictor.serialize(tmp_path)
     for model in predictor, Predictor.deserialize(tmp_path):
         torch.manual_seed(0)
