@@ -428,3 +428,22 @@ for name in libraries:
         print(str(error).split()[-2])
 """
     assert run_python("-c", code).split() == ["'lightgbm'", "'xgboost'", "'gluonts'", "'pymc'"]
+
+
+@pytest.mark.parametrize("engine", ["lightgbm", "xgboost"])
+@pytest.mark.parametrize("form", ["frame", "sparse"])
+def test_contributions_add_up_and_find_each_features_effect(engine, form):
+    rng = np.random.default_rng(0)
+    codes, hours = rng.integers(2, size=(4000, 3)), rng.uniform(1, 3, 4000)
+    y = cmp_mu.rvs(hours * np.exp(1 + codes @ [1.2, -0.5, 0]), 3, random_state=rng)
+    X = pd.DataFrame(codes, columns=list("abc")).astype({"b": "category"})
+    X = X if form == "frame" else sparse.csr_array(codes)
+    model = CMPMuBoostingRegressor(engine, nu=1, n_jobs=1).fit(X, y, exposure=hours)
+    parts = model.predict_contributions(X, hours)
+    assert_allclose(np.exp(parts.sum(axis=1)), model.predict(X, hours), rtol=1e-5)
+    effects = [
+        parts[column == 1, j].mean() - parts[column == 0, j].mean()
+        for j, column in enumerate(codes.T)
+    ]
+    assert_allclose(effects, [1.2, -0.5, 0], atol=0.03)
+    assert np.ptp(parts[:, -1] - np.log(hours)) < 1e-6

@@ -318,17 +318,40 @@ class CMPMuBoostingRegressor(CountRegressor):
             raise ValueError("the model was fitted with categories, so X must be a frame")
         return self._in_fitted_form(validate_data(self, X, reset=False, **_MATRIX_CHECKS))
 
-    def _mu(self, X: Any, features: Any, exposure: Any) -> Floats:
+    def _log_exposure(self, X: Any, features: Any, exposure: Any) -> Floats:
         if exposure is None and self._has_exposure:
             raise ValueError(
                 "the model has an exposure, so new rows need exposure= too: pass 1 for a rate"
             )
-        log_exposure = np.log(_read_exposure(exposure, X, features.shape[0]))
+        return np.log(_read_exposure(exposure, X, features.shape[0]))
+
+    def _mu(self, X: Any, features: Any, exposure: Any) -> Floats:
+        log_exposure = self._log_exposure(X, features, exposure)
         return np.exp(self._mean.predict(features, self._categorical, self._threads) + log_exposure)
 
     def predict(self, X: Any, exposure: Any = None) -> Floats:
         """Return the mean count."""
         return self._mu(X, self._read_new(X), exposure)
+
+    def predict_contributions(self, X: Any, exposure: Any = None) -> Floats:
+        """Return each feature's contribution to the log of the predicted mean: its SHAP value.
+
+        Parameters
+        ----------
+        X, exposure
+            As in `predict`.
+
+        Returns
+        -------
+        ndarray of shape (rows, features + 1)
+            The last column is the base value, which includes the log of any exposure. A row sums
+            to the log of its prediction.
+        """
+        features = self._read_new(X)
+        log_exposure = self._log_exposure(X, features, exposure)
+        parts = self._mean.contributions(features, self._categorical, self._threads)
+        parts[:, -1] += log_exposure
+        return parts
 
     def predict_distribution(self, X: Any, exposure: Any = None) -> Any:
         """Return a frozen `cmp_mu` with a mean and a dispersion for each row."""

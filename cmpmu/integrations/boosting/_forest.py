@@ -18,6 +18,7 @@ from ._objectives import Objective
 
 ENGINES = "lightgbm", "xgboost"
 _NO_GAIN = 1e-4  # in log-likelihood: trees without a split can creep on for ever
+_LEAST_DISTANCE = 1e-8  # over which the slope of a curve is taken
 
 
 def engine_module(name: str) -> ModuleType:
@@ -55,6 +56,19 @@ class Forest:
         for booster in self.boosters:
             total += predict(booster, features, categorical, threads)
         return self.corrected(self.start + total / max(len(self.saved), 1))
+
+    def contributions(self, features: Any, categorical: list[int], threads: int) -> Floats:
+        """Return each feature's SHAP value, and then the base value. A row sums to `predict`."""
+        explain = engine_module(self.engine).contributions
+        parts = np.zeros((features.shape[0], features.shape[1] + 1))
+        for booster in self.boosters:
+            parts += explain(booster, features, categorical, threads) / len(self.saved)
+        # The curve stretches a row's distance from the base, and so each feature's part of it.
+        base, distance = self.start + parts[:, -1], parts[:, :-1].sum(axis=1)
+        distance[abs(distance) < _LEAST_DISTANCE] = _LEAST_DISTANCE
+        parts *= ((self.corrected(base + distance) - self.corrected(base)) / distance)[:, None]
+        parts[:, -1] = self.corrected(base)
+        return parts
 
     def corrected(self, values: Floats) -> Floats:
         if self.curve is None:

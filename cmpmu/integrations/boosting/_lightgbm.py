@@ -6,6 +6,7 @@ from typing import Any
 
 import lightgbm
 import numpy as np
+from scipy import sparse
 
 from ..._core import Floats
 from ._features import Columns
@@ -111,3 +112,8 @@ def load(saved: bytes) -> Any:
 
 def predict(booster: Any, features: Any, categorical: list[int], threads: int) -> Floats:
     return booster.predict(features, raw_score=True, num_threads=threads)
+
+
+def contributions(booster: Any, features: Any, categorical: list[int], threads: int) -> Floats:
+    found = booster.predict(features, pred_contrib=True, num_threads=threads)
+    return found.toarray() if sparse.issparse(found) else found

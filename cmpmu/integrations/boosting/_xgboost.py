@@ -1,6 +1,7 @@
 """XGBoost as a grower of trees."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -92,9 +93,15 @@ def load(saved: bytes) -> Any:
     return xgboost.Booster(model_file=bytearray(saved))
 
 
-def predict(booster: Any, features: Any, categorical: list[int], threads: int) -> Floats:
+def _output(
+    booster: Any, features: Any, categorical: list[int], threads: int, **kind: bool
+) -> Floats:
     booster.set_param(THREADS, threads)
     rows = _matrix(features, categorical, threads)
     # XGBoost 2 would read the base score of a model from XGBoost 3 as 0.5.
     rows.set_base_margin(np.zeros(rows.num_row()))
-    return booster.predict(rows, output_margin=True, validate_features=False)
+    return booster.predict(rows, validate_features=False, **kind)
+
+
+predict = partial(_output, output_margin=True)
+contributions = partial(_output, pred_contribs=True)
