@@ -50,6 +50,7 @@ bench: $(READY) $(INTEGRATIONS)/.installed
 	$(BIN)/python -m benchmarks.mixed_coverage
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.small_samples
+	$(BIN)/python -m benchmarks.censored_coverage
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.boosting
 	$(INTEGRATIONS)/bin/python -m benchmarks.kernel

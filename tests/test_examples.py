@@ -91,3 +91,11 @@ def test_grouse_ticks(tmp_path):
     printed = run_python("examples/grouse_ticks.py", tmp_path)
     assert "-885.3641" in printed  # glmmTMB's log-likelihood
     assert (tmp_path / "ticks.png").exists()
+
+
+@pytest.mark.slow
+def test_capped_sales(tmp_path):
+    printed = run_python("examples/capped_sales.py", "--output", tmp_path)
+    true, ignoring, censored = numbers(r"slope (\S+),", printed)
+    assert abs(censored - true) < 0.3 < true - ignoring
+    assert (tmp_path / "demand.png").exists()
