@@ -63,8 +63,9 @@ class Case:
         self.terms, self.reml = ["treated", *random_terms(rng, 1)], bool(rng.integers(2))
         self.use_t = bool(rng.integers(2))
         self.model = {"exposure": "hours", "zeros": self.zeros}
-        if rng.random() < 0.25:
-            self.data, self.model["upper"] = with_censoring(rng, self.data), "most"
+        (extras,) = rng.spawn(1)
+        if extras.random() < 0.3:
+            self.data, self.model["upper"] = with_censoring(extras, self.data), "most"
 
     def __call__(self, data=None, terms=None, reml=None, nodes=None, **more):
         def fit():

@@ -79,8 +79,9 @@ class Case:
         if self.zeros in ("inflated", "hurdle") and rng.random() < 0.5:
             self.model["formula_zi"] = "~ " + rng.choice(["maybe", "x:maybe", "year"])
         self.method = [{}, {"reml": True}, {"cov_type": "HC0"}][rng.integers(3)]
-        if rng.random() < 0.3:
-            self.data, self.model["upper"] = with_censoring(rng, self.data), "most"
+        (extras,) = rng.spawn(1)
+        if extras.random() < 0.3:
+            self.data, self.model["upper"] = with_censoring(extras, self.data), "most"
 
     def __repr__(self):
         return (
