@@ -17,6 +17,7 @@ from ._fitting.covariance import Covariance, Sandwich, covariance_of
 from ._fitting.fit import Fit, fit_problem
 from ._fitting.problem import Problem
 from ._fitting.reml import remaining_bias
+from ._fitting.smoothness import Smoothness
 from ._fitting.whitening import spans_a_constant
 from ._linalg.bases import RankError
 from ._mixed.check import Accuracy
@@ -25,6 +26,7 @@ from ._mixed.doubts import warnings_for
 from ._mixed.fit import Method, fit_mixed, reported_llf
 from ._mixed.laplace import MixedFit
 from ._mixed.satterthwaite import Satterthwaite
+from ._mixed.smooths import llf_given_smooths, smoothness_of
 from ._mixed.solution import solution_of
 from ._predictors import MEAN
 
@@ -75,6 +77,7 @@ class Estimates(NamedTuple):
     nodes: int = 1
     accuracy: Accuracy | None = None  # None if the approximation was not checked
     satterthwaite: Satterthwaite | None = None
+    smoothness: Smoothness | None = None
 
     @property
     def given_nodes(self) -> int | None:
@@ -131,6 +134,12 @@ def _estimate_mixed(problem: Problem, request: Request) -> tuple[Estimates, list
     converged = fit.optimum.converged and (is_maximum or bool(boundaries))
     runaway = fit.white.to_raw @ runaway_of(boundaries, len(params))
     warned = warnings_for(fit, solution, accuracy, converged)
+    of_smooths = {}
+    if problem.has_smooths:
+        of_smooths = {
+            "smoothness": smoothness_of(fit, outer_root),
+            "ml_llf": llf_given_smooths(fit),
+        }
     return _record(
         problem,
         fit,
@@ -145,7 +154,23 @@ def _estimate_mixed(problem: Problem, request: Request) -> tuple[Estimates, list
         nodes=fit.objective.nodes,
         accuracy=accuracy,
         satterthwaite=Satterthwaite.of(fit, outer_root) if request.use_t else None,
+        **of_smooths,
     ), warned
+
+
+def _allowing_for_smooths(
+    fit: Fit, covariance: Covariance, is_robust: bool
+) -> tuple[Covariance, Smoothness | None]:
+    """Widen the covariance by the errors of the smoothing parameters, and describe the smooths."""
+    if fit.smooth is None:
+        return covariance, None
+    white, (information, given, moves) = fit.white, fit.smooth.uncertainty()
+    robust = (
+        covariance._replace(root=white.from_raw @ covariance.root).matrix if is_robust else None
+    )
+    found = fit.smooth.log_lambdas, fit.point.params, information, given, moves, robust
+    widened = covariance._replace(root=np.hstack([white.to_raw @ moves, covariance.root]))
+    return widened, Smoothness.of(white, *found)
 
 
 def _estimate_plain(problem: Problem, request: Request) -> tuple[Estimates, list[Warning]]:
@@ -153,7 +178,9 @@ def _estimate_plain(problem: Problem, request: Request) -> tuple[Estimates, list
     warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in fit.boundaries]
     if fit.failure:
         warned.append(ConvergenceWarning(fit.failure))
-    if request.reml:
+    covariance = covariance_of(fit, request.sandwich)
+    covariance, smoothness = _allowing_for_smooths(fit, covariance, request.sandwich is not None)
+    if request.reml and smoothness is None:
         bias, standard_error = remaining_bias(problem, fit.params)
         if bias > max(_HARMLESS_BIAS, standard_error / 3):
             warned.append(UserWarning(_FEW_COUNTS.format(bias)))
@@ -162,12 +189,13 @@ def _estimate_plain(problem: Problem, request: Request) -> tuple[Estimates, list
         fit,
         fit.boundaries,
         params=fit.params,
-        covariance=covariance_of(fit, request.sandwich),
+        covariance=covariance,
         llf=fit.point.value,
         converged=fit.converged,
         iterations=fit.iterations,
         reml=request.reml,
         ml_llf=fit.ml_llf,
+        smoothness=smoothness,
     ), warned
 
 
@@ -176,13 +204,19 @@ def estimate(whole: Problem, formulas: Formulas | None, request: Request) -> Est
     if request.maxiter < 0:
         raise ValueError(f"maxiter must be at least 0, not {request.maxiter}")
     problem, start = whole, _read_start(request.start_params, whole)
+    if request.constraints:
+        whole.require_no_smooths(
+            "fit_constrained", "fix a coefficient by an offset, or use wald_test"
+        )
     if constrained := request.constraints and constrain(whole, *request.constraints):
         problem, formulas = constrained.problem, None
         start = start if start is None else start[constrained.free[constrained.free < start.size]]
     reml = bool(request.reml and (problem.estimates_nu or problem.groupings))
     use_t = reml and not problem.groupings if request.use_t is None else request.use_t
-    if reml and problem.total_weight <= len(problem.predictors[MEAN].names):
-        raise ValueError("reml needs more observations than the mean has coefficients")
+    reml = reml or problem.has_smooths
+    if reml and problem.total_weight <= problem.predictors[MEAN].free_columns:
+        method = "a smooth" if problem.has_smooths else "reml"
+        raise ValueError(f"{method} needs more observations than the mean has coefficients")
     if use_t:
         require_residual_df(problem)
     try:

@@ -12,7 +12,7 @@ from ._mixed.filter import LEAST_NODES
 from ._mixed.nodes import most_nodes, splits
 from ._model import Model
 from ._options import Column, DataLike, Missing, with_advice
-from ._predictors import Zeros
+from ._predictors import MEAN, Zeros
 
 
 class GLMM(Model):
@@ -74,6 +74,10 @@ class GLMM(Model):
             missing,
             eval_env,
         )
+        if any(own.smooths for kind, own in model._problem.predictors.items() if kind != MEAN):
+            raise ValueError(
+                "in a GLMM, smooths can only be in the mean: not in formula_nu or formula_zi"
+            )
         model.formula = formula
         return model
 
@@ -82,8 +86,8 @@ class GLMM(Model):
             raise ValueError(f"nodes must be a whole number from 1, or None, not {nodes!r}")
         if nodes == 1:
             return
-        if reml:
-            raise ValueError("reml needs nodes=1, or the default")
+        if reml or self._problem.has_smooths:
+            raise ValueError(f"{'reml' if reml else 'a smooth'} needs nodes=1, or the default")
         if not splits(groupings := self._whole_problem.groupings):
             raise ValueError(
                 "nodes above 1 need one grouping with up to three effects, nested scalar groupings "

@@ -133,7 +133,9 @@ class GLMMResults(Results):
     ) -> SimulationTest:
         measure = mixed_checks.MEASURES[subject]
         options = simulations, alternative, random_state
-        return mixed_checks.mixed_simulation_test(self._with_rows, measure, *options)
+        return mixed_checks.mixed_simulation_test(
+            self._with_rows, self._log_lambdas, measure, *options
+        )
 
     @cached_property
     def _own_likelihood(self) -> Likelihood:
@@ -145,6 +147,8 @@ class GLMMResults(Results):
     def _ml_likelihood(self) -> Likelihood:
         if not self.reml:
             return self._own_likelihood
+        if self._estimates.ml_llf is not None:  # with smooths, it is that at the estimates
+            return Likelihood(self._estimates.ml_llf)
         method = Method(reml=False, nodes=self._estimates.given_nodes)
         return Likelihood.of_refit(self.model._whole_problem, method)
 
@@ -187,7 +191,11 @@ class GLMMResults(Results):
         problem, estimates = self.model._problem, self._estimates
         with Progress("profiles") as tick:
             found = problem, estimates.params, self._components, Method(self.reml, self.nodes)
-            profiles = Profiles(*found, tick) if problem.size and self.converged else None
+            profiles = (
+                Profiles(*found, tick, self._log_lambdas)
+                if problem.size and self.converged
+                else None
+            )
             return limits_of(self._groupings, self._components, alpha, profiles)
 
     @cached_property
@@ -462,4 +470,4 @@ class GLMMResults(Results):
             correlation_table(*parts, alpha),
             serial_table(*parts, limits),
         )
-        return [random_effects_table(*tables, self.n_groups, alpha)]
+        return [*super()._more_tables(alpha), random_effects_table(*tables, self.n_groups, alpha)]

@@ -58,6 +58,13 @@ class Grouping(NamedTuple):
         return self._replace(codes=self.codes[chosen], columns=Block(matrix[chosen], names))
 
 
+class SmoothColumns(NamedTuple):
+    """A smooth's place in its predictor, and its diagonal penalties: one for each parameter."""
+
+    at: slice
+    penalties: Floats
+
+
 class Predictor(NamedTuple):
     """link(parameter) = matrix @ coefficients + offset + the groupings' effects."""
 
@@ -67,6 +74,20 @@ class Predictor(NamedTuple):
     offset: Floats | None = None
     penalty: Floats | None = None  # takes sum(penalty * coefficients**2) / 2 off the likelihood
     groupings: tuple[Grouping, ...] = ()
+    smooths: tuple[SmoothColumns, ...] = ()  # once their smoothness is chosen, they set `penalty`
+
+    @property
+    def penalties(self) -> Floats:
+        """The smooths' penalties, each as a row over all the columns."""
+        rows = [
+            np.pad(own, [(0, 0), (at.start, len(self.names) - at.stop)]) for at, own in self.smooths
+        ]
+        return np.vstack([np.empty((0, len(self.names))), *rows])
+
+    @property
+    def free_columns(self) -> int:
+        """The number of those that no smooth penalises."""
+        return len(self.names) - sum(int(own.any(axis=0).sum()) for _, own in self.smooths)
 
     def rows(self, chosen: Any) -> Self:
         offset = self.offset[chosen] if self.offset is not None else None

@@ -37,6 +37,7 @@ from ._analysis.likelihood_ratio import (
     null_problem,
     require_nested,
     require_same_rows,
+    require_same_smooths,
 )
 from ._analysis.means import MarginalMeans
 from ._analysis.prediction import (
@@ -49,6 +50,7 @@ from ._analysis.prediction import (
     read_counts,
     read_which,
 )
+from ._analysis.smooths import plot_smooths, smooth_notes, smooth_table
 from ._analysis.statsmodels_views import Influence, Margins, observed_leverage
 from ._analysis.summary import (
     Summary,
@@ -59,6 +61,7 @@ from ._analysis.summary import (
     parameter_names,
     poisson_note,
     reml_advice,
+    smooths_table,
     summarise,
     with_df_column,
 )
@@ -70,6 +73,7 @@ from ._fitting.constraints import constrain
 from ._fitting.fit import fit_problem
 from ._fitting.poisson import is_poisson, poisson_llf
 from ._fitting.problem import Problem
+from ._fitting.smoothness import Smoothness
 from ._likelihoods import Likelihood
 from ._linalg.matrices import are_equal, require_room, side_by_side
 from ._migration import current_results
@@ -112,6 +116,7 @@ else:
 
 
 _ENDLESS_DF = 1e10  # scipy's F distribution takes no infinity
+_USE_WALD = "use Wald's tests and intervals, the table `smooths`, or aic"
 _MEANS_NOTES = {
     "zero": "For a typical group, whose random effects are 0.",
     "average": "Averaged over the population of groups.",
@@ -121,6 +126,10 @@ _MEANS_NOTES = {
 
 def _as_names(given: str | Sequence[str] | None) -> list[str]:
     return [] if given is None else [given] if isinstance(given, str) else list(given)
+
+
+def _full_count(problem: Problem) -> int:
+    return len(problem.names) + covariance_count(problem.groupings)
 
 
 class Results(_Base):
@@ -150,9 +159,12 @@ class Results(_Base):
         free = len(estimates.params) - (
             len(estimates.constraints[1]) if estimates.constraints else 0
         )
-        self._parameter_count = free + covariance_count(model._problem.groupings)
-        self.df_model = free - model.k_extra - self.k_constant
-        self.df_resid = max(model.wnobs - (free - model.k_extra), 0.0)
+        self._parameter_count: Any = free + covariance_count(model._problem.groupings)
+        of_mean: Any = free - model.k_extra
+        if (smoothness := estimates.smoothness) is not None:
+            self._parameter_count += float(smoothness.edf.sum()) - free + smoothness.df_for_choosing
+            of_mean = float(smoothness.edf[:of_mean].sum())
+        self.df_model, self.df_resid = of_mean - self.k_constant, max(model.wnobs - of_mean, 0.0)
         if estimates.clusters:
             self.df_resid_inference = estimates.clusters - 1
 
@@ -200,8 +212,26 @@ class Results(_Base):
         values = function(fitted.problem, fitted.params)
         return fitted.by_row(values) if self._is_labelled else values
 
+    @property
+    def _log_lambdas(self) -> Floats:
+        smoothness = self._estimates.smoothness
+        return np.empty(0) if smoothness is None else smoothness.log_lambdas
+
+    @property
+    def _is_parametric(self) -> np.ndarray:
+        """Which parameters belong to no smooth."""
+        is_parametric = np.ones(len(self._estimates.params), dtype=bool)
+        for at in self.model._problem.smooth_places:
+            is_parametric[at] = False
+        return is_parametric
+
     def _in_free_parameters(self, problem: Problem) -> tuple[Problem, Floats]:
-        """Return a problem in the parameters that no constraint fixes, and their estimates."""
+        """Return a problem in the parameters that no constraint fixes, and their estimates.
+
+        Any smooths keep their fitted smoothness.
+        """
+        if problem.has_smooths:
+            return problem.with_smoothing(self._log_lambdas), self._estimates.params
         if self._estimates.constraints is None:
             return problem, self._estimates.params
         constrained = constrain(problem, *self._estimates.constraints)
@@ -215,7 +245,8 @@ class Results(_Base):
     def _refits(self) -> Refits:
         problem = self._in_free_parameters(self.model._whole_problem)[0]
         best = partial(best_llf, nodes=self._estimates.nodes)
-        return Refits(problem, self.llf, lambda: self._ml_llf, self.reml, best, self._comparable)
+        likelihoods = self.llf, lambda: self._ml_llf, self.reml
+        return Refits(problem, *likelihoods, best, self._comparable, self.df_resid)
 
     def _likelihood(self, reml: bool) -> Likelihood:
         return Likelihood(self.llf if reml else self._ml_llf)
@@ -233,6 +264,7 @@ class Results(_Base):
         return best_llf(problem, reml)
 
     def _unconstrained_refits(self, member: str) -> Refits:
+        self.model._problem.require_no_smooths(member, _USE_WALD)
         if self._estimates.constraints is not None:
             raise ValueError(f"{member} needs a fit without constraints: use lr_test")
         return self._refits
@@ -339,7 +371,17 @@ class Results(_Base):
                 [bare.params[at], *bare.conf_int(alpha, at, method=method).T]
             )
         columns = {"ratio": ratio, "se": ratio * bare.bse[at], "lower": lower, "upper": upper}
-        return pd.DataFrame(columns | {"pvalue": bare.pvalues[at]}, problem.predictors[MEAN].names)
+        table = pd.DataFrame(columns | {"pvalue": bare.pvalues[at]}, problem.predictors[MEAN].names)
+        return table[self._is_parametric[at]]
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """For each smooth, its effective degrees of freedom and a test of whether it is flat.
+
+        The columns are `edf`, which is 1 for a straight line; and Wald's `statistic` with its `df`
+        and `pvalue`. A smooth with a factor as `by` has a row for each level.
+        """
+        return smooth_table(self._fitted, self._estimates.smoothness)
 
     def t_test(
         self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
@@ -486,6 +528,7 @@ class Results(_Base):
     def llr_pvalue(self) -> float:
         """The p-value of `llr`."""
         problem = self.model._problem
+        problem.require_no_smooths("llr_pvalue", _USE_WALD)
         in_null = len(problem.predictors) + covariance_count(problem.groupings)
         return float(stats.chi2.sf(self.llr, self._parameter_count - in_null))
 
@@ -517,7 +560,10 @@ class Results(_Base):
                 "a Poisson model, fit one with nu=1, or use test_poisson()"
             )
         refits, small = self._refits, smaller._refits.problem
-        large, df = refits.problem, self._parameter_count - smaller._parameter_count
+        large = refits.problem
+        df = _full_count(large) - _full_count(small)
+        if large.has_smooths or small.has_smooths:
+            require_same_smooths(large, small)
         if small.groupings and not large.groupings:
             raise ValueError("a GLMM is not nested in a GLM: swap the two")
         if large.groupings or (large.is_in_memory and small.is_in_memory):
@@ -552,6 +598,7 @@ class Results(_Base):
         `constraints` is a string such as "x1 = x2, x3 = 0", a matrix M, or a pair (M, delta).
         """
         problem, own = self.model._whole_problem, self._estimates.constraints
+        problem.require_no_smooths("lr_test", _USE_WALD)
         every = [read_constraints(constraints, problem), *filter(None, [own])]
         matrix, delta = map(np.concatenate, zip(*every, strict=True))
         return self._refits.against(constrain(problem, matrix, delta).problem, use_f)
@@ -704,6 +751,7 @@ class Results(_Base):
 
         `marginal_effects` follows a variable through its squares and interactions instead.
         """
+        self.model._problem.require_no_smooths("get_margeff", "use marginal_effects")
         return Margins(self._with_rows, at, method, atexog, dummy, count)
 
     # Checks of the fit. With random effects, they are given the fitted ones, or `_for_checks`'s.
@@ -823,6 +871,8 @@ class Results(_Base):
     def get_hat_matrix_diag(self, observed: bool = False) -> Floats:
         """Return `leverage`, or its form from the observed information."""
         problem, params = self._independent_rows("leverage")
+        if observed:
+            problem.require_no_smooths("the observed leverage", "use leverage")
         return observed_leverage(problem, params) if observed else problem.leverage(params)
 
     @computed
@@ -847,6 +897,7 @@ class Results(_Base):
         self.model._problem.require_exact_counts(
             "get_influence", "look at leverage and resid_quantile"
         )
+        self.model._problem.require_no_smooths("get_influence", "use cooks_distance")
         return Influence(self._results, self.get_hat_matrix_diag(observed))
 
     # Each plot draws on `ax`, or on a new figure, and returns the figure.
@@ -875,12 +926,24 @@ class Results(_Base):
         """Draw all four plots in one figure. Censored counts have no rootogram."""
         return plots.overview(*self._for_checks(random_state))
 
+    def plot_smooths(
+        self,
+        terms: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
+        """Draw each smooth on its predictor's scale: a curve with a band and a rug, or contours.
+
+        `terms` chooses among the rows of `smooths`. The bands are pointwise, at the level `alpha`.
+        """
+        return plot_smooths(self._fitted, _as_names(terms), alpha, ax)
+
     # Summaries and storage
 
     @cached_property
     def _poisson_note(self) -> str:
         problem = self.model._problem
-        if not problem.estimates_nu:
+        if not problem.estimates_nu or problem.predictors[DISPERSION].smooths:
             return ""
         with warnings.catch_warnings(record=True) as doubts:
             warnings.simplefilter("always")
@@ -898,7 +961,7 @@ class Results(_Base):
         return reml_advice(self, can_refit=not self.model._rows.was_on_dask)
 
     def _more_tables(self, alpha: float) -> list[SummaryTable]:
-        return []
+        return [smooths_table(self.smooths)] if self._estimates.smoothness else []
 
     def _notes(self) -> list[str]:
         nests = nesting_note(self.model._schema.formulas)
@@ -906,6 +969,7 @@ class Results(_Base):
             *censoring_note(self.model.n_censored, self.nobs),
             *self._estimates.notes,
             *filter(None, [self._poisson_note]),
+            *smooth_notes(self._fitted, self._estimates.smoothness),
             *self._advice(),
             *nests,
         ]
@@ -921,11 +985,12 @@ class Results(_Base):
         """Return the tables of the fit and its estimates, under any names and title given."""
         dispersion = "by formula" if self.model._problem.has_nu_formula else f"{self.nu:.4g}"
         notes, _ = self._notes(), self.aic  # so that these results keep what may take a fit
+        names, shown = (yname, xname), self._is_parametric
         found = summarise(
-            self._results, title or self._title, dispersion, notes, alpha, yname, xname
+            self._results, title or self._title, dispersion, notes, alpha, *names, shown
         )
-        if self._fitted.satterthwaite is not None and len(self.params):
-            found.tables[1] = with_df_column(found.tables[1], self._fitted.df_of())
+        if self._fitted.satterthwaite is not None and shown.any():
+            found.tables[1] = with_df_column(found.tables[1], self._fitted.df_of()[shown])
         found.tables += self._more_tables(alpha)
         return found
 
@@ -942,6 +1007,7 @@ class Results(_Base):
         summary.add_base(self, alpha, float_format, title or self._title, names, yname)
         if self._fitted.satterthwaite is not None:
             summary.tables[1]["df"] = self._fitted.df_of()
+        summary.tables[1] = summary.tables[1][self._is_parametric]
         for header, *rows in (table.data for table in self._more_tables(alpha)):
             summary.add_df(pd.DataFrame(rows, columns=header), index=False)
         for note in self._notes():
@@ -990,6 +1056,7 @@ class Results(_Base):
         estimates = own._asdict() | effects_state(own)
         estimates["covariance"] = covariance_state(own.covariance)
         estimates["accuracy"] = own.accuracy and own.accuracy._asdict()
+        estimates["smoothness"] = own.smoothness and own.smoothness._asdict()
         return {"format": FORMAT, "model": self.model, "estimates": estimates, "kept": self._kept()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -998,5 +1065,7 @@ class Results(_Base):
         estimates["covariance"] = restored_covariance(*estimates["covariance"])
         if accuracy := estimates.get("accuracy"):
             estimates["accuracy"] = Accuracy(**accuracy)
+        if smoothness := estimates.get("smoothness"):
+            estimates["smoothness"] = Smoothness(**smoothness)
         type(self).__init__(self, state["model"], Estimates(**estimates))
         vars(self).update(state["kept"])

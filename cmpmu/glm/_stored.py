@@ -13,14 +13,20 @@ from ._fitting.problem import Problem
 from ._linalg.matrices import plain_matrix, restored_matrix
 from ._mixed.components import Component
 from ._mixed.satterthwaite import Satterthwaite
-from ._predictors import Zeros
+from ._predictors import SmoothColumns, Zeros
 from ._rows import Counts, Overview, Rows, RowsElsewhere, RowsInMemory
 
 
 def form_of(schema: Schema, zeros: Zeros | None, link: links.Link, nu: float | None) -> Problem:
     """Return the problem that a model poses, without its rows."""
     groupings = schema.groups.groupings() if schema.groups else ()
-    return Problem.without_rows(schema.names, zeros, link, nu, groupings)
+    form = Problem.without_rows(schema.names, zeros, link, nu, groupings)
+    for kind in schema.formulas.smooths if schema.formulas else ():
+        assert schema.formulas is not None
+        placed = schema.formulas.placed_smooths(kind)
+        smooths = tuple(SmoothColumns(own.at, own.smooth.penalties) for own in placed)
+        form = form.with_predictor(kind, smooths=smooths)
+    return form
 
 
 def _rows_state(rows: Rows) -> dict[str, Any]:

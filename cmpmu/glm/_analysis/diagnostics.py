@@ -26,6 +26,11 @@ _TIE = 1e-5  # a hurdle fits the number of zeros exactly, but for the solver's l
 Measure = Callable[[Problem, Floats], tuple[float, float]]
 
 
+def _mean_df(problem: Problem, params: Floats) -> float:
+    mean = problem.predictors[MEAN]
+    return float(problem.leverage(params).sum()) if mean.smooths else len(mean.names)
+
+
 def response_residuals(problem: Problem, params: Floats) -> Floats:
     problem.require_exact_counts("a count's distance from its mean", _USE_QUANTILES)
     return problem.y - problem.mean(params)[0]
@@ -55,7 +60,7 @@ def sum_of_squares(
 @np.errstate(divide="ignore", invalid="ignore")  # undefined at a leverage of 1
 def cooks_distance(problem: Problem, params: Floats, leverages: Floats) -> Floats:
     squares = problem.row_weights * pearson_residuals(problem, params) ** 2
-    return squares * leverages / (1 - leverages) ** 2 / len(problem.predictors[MEAN].names)
+    return squares * leverages / (1 - leverages) ** 2 / _mean_df(problem, params)
 
 
 def _random_log_tails(fitted: Fitted, random_state: Any) -> tuple[Floats, Floats]:
@@ -96,7 +101,7 @@ class SimulationTest(NamedTuple):
 
 def dispersion_measure(problem: Problem, params: Floats) -> tuple[float, float]:
     # A nu fitted by maximum likelihood has already shrunk with the residuals.
-    spent = 0 if DISPERSION in problem.predictors else len(problem.predictors[MEAN].names)
+    spent = 0 if DISPERSION in problem.predictors else _mean_df(problem, params)
     df = max(len(problem.y) - spent, 1)
     ratio = float((pearson_residuals(problem, params) ** 2).sum() / df)
     return ratio, ratio

@@ -14,7 +14,7 @@ from ..._core import Floats
 from .._data.inputs import Arrays
 from .._fitting.constraints import without_columns
 from .._fitting.problem import Problem
-from .._linalg.matrices import side_by_side
+from .._linalg.matrices import are_equal, side_by_side
 from .._linalg.roots import spans
 from .._predictors import DISPERSION, MEAN, PART_NAMES, ZERO
 from .terms import Term
@@ -79,6 +79,28 @@ def require_nested(large: Problem, small: Problem) -> None:
             )
 
 
+def require_same_smooths(large: Problem, small: Problem) -> None:
+    """Restricted likelihoods compare only between models with one mean and one zero part."""
+
+    def is_shared(kind: int) -> bool:
+        first, second = (own.predictors.get(kind) for own in (large, small))
+        if first is None or second is None:
+            return first is second
+        return first.names == second.names and are_equal(first.matrix, second.matrix)
+
+    in_nu = any(p.predictors[DISPERSION].smooths for p in (large, small) if p.has_nu_formula)
+    if (
+        in_nu
+        or not (is_shared(MEAN) and is_shared(ZERO))
+        or bool(large.groupings) != bool(small.groupings)
+    ):
+        raise ValueError(
+            "with smooths, a likelihood-ratio test holds only between two GLMs or two GLMMs that "
+            "differ in plain terms of nu or in random effects. Compare others by aic, or use "
+            "wald_test and the table `smooths`"
+        )
+
+
 def require_same_rows(large: Arrays, small: Arrays) -> None:
     have_labels = large.index is not None and small.index is not None
     is_comparable = have_labels and len(large.is_kept) == len(small.is_kept)
@@ -110,7 +132,7 @@ class LRTest(NamedTuple):
 
 
 def require_residual_df(problem: Problem, purpose: str = "a t or F test") -> None:
-    width, count = len(problem.predictors[MEAN].names), problem.total_weight
+    width, count = problem.predictors[MEAN].free_columns, problem.total_weight
     if count <= width < problem.size:
         raise ValueError(
             f"freq_weights sum to {count:.6g}, which leaves no degrees of freedom for {purpose} "
@@ -150,6 +172,7 @@ class Refits:
     reml: bool
     best: Callable[[Problem, bool], float]  # by the fit's own approximation, as profiles need
     comparable: Callable[[Problem, bool], float]  # on the scale of llf or ml_llf, for tests
+    df_resid: float
 
     def has_same_mean(self, small: Problem) -> bool:
         """Whether a nested model has the same adjustment, which a GLM's zero part enters too."""
@@ -174,8 +197,7 @@ class Refits:
         if not use_f:
             return LRTest(statistic, float(stats.chi2.sf(statistic, df)), df)
         require_residual_df(self.problem)
-        df_resid = self.problem.total_weight - len(self.problem.predictors[MEAN].names)
-        return LRTest(statistic, float(stats.f.sf(statistic / df, df, df_resid)), df)
+        return LRTest(statistic, float(stats.f.sf(statistic / df, df, self.df_resid)), df)
 
     def against(self, smaller: Problem, use_f: bool) -> LRTest:
         df = len(self.problem.names) - len(smaller.names)
@@ -186,6 +208,10 @@ class Refits:
     def against_poisson(self, use_f: bool) -> LRTest:
         if DISPERSION not in self.problem.predictors:
             raise ValueError("nu is fixed in this model, so there is nothing to test")
+        if self.problem.predictors[DISPERSION].smooths:
+            raise ValueError(
+                "nu has a smooth, which has no fixed df: compare the aic of a fit with nu=1"
+            )
         return self.against(self.problem.with_fixed_nu(1.0), use_f)
 
     def drop1(self, terms: list[Term], aic: float, use_f: bool) -> pd.DataFrame:

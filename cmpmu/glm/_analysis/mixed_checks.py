@@ -58,20 +58,27 @@ def _measured(measure: Measure, mode: Mode) -> tuple[float, float]:
 
 @np.errstate(all="ignore")  # a trial step may leave the range
 def mixed_simulation_test(
-    fitted: Fitted, measure: Measure, simulations: int, alternative: str, random_state: Any
+    fitted: Fitted,
+    log_lambdas: Floats,
+    measure: Measure,
+    simulations: int,
+    alternative: str,
+    random_state: Any,
 ) -> SimulationTest:
     rounds, rng = simulation_rounds(simulations, alternative), np.random.default_rng(random_state)
     white = whiten(for_simulation(fitted.without_effects))
     problem, params = white.problem, white.from_raw @ fitted.params
-    design = EffectsDesign(list(problem.groupings))
-    theta, effects = spherical(design, fitted.components)
+    design = EffectsDesign.of(problem, reml=problem.has_smooths)
+    theta = np.r_[spherical(design, fitted.components)[0], design.scales_for(log_lambdas) + 0.1]
+    effects = np.zeros(design.size)
+    effects[design.fixed] = params[: design.size - design.fixed.start]
     entries = theta[: design.angles.start]
     entries[design.is_diagonal & (entries == 0)] = 0.05  # at 0 it has no slope, and would stay
 
     def climber(y: Floats, information: Floats | None) -> QuasiNewton | None:
-        parameters = Parameters(replace(problem, y=y), design, reml=False)
+        parameters = Parameters(replace(problem, y=y), design, reml=problem.has_smooths)
         objective = Objective(parameters, is_clipped=True)
-        start = objective.from_effects(parameters.pack(params, theta), 0 * effects)
+        start = objective.from_effects(parameters.pack(params, theta), effects)
         return start and QuasiNewton(objective, start, information=information)
 
     def refitted(y: Floats) -> tuple[float, float]:

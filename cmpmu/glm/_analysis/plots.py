@@ -10,15 +10,15 @@ from scipy import stats
 from . import diagnostics
 from .fitted import Fitted
 
-_GUIDE = {"color": "0.35", "linewidth": 1, "linestyle": "--"}
-_AS_TEXT = {"parse_math": False}  # names come from data, and may hold dollar signs
+GUIDE = {"color": "0.35", "linewidth": 1, "linestyle": "--"}
+AS_TEXT = {"parse_math": False}  # names come from data, and may hold dollar signs
 _MAX_BARS = 50
 _MARKERS, _LINES, _COLORS = "osD^vP", ["-", "--", ":", "-."], 10
 _INCHES_PER_LEVEL, _WIDEST = 0.19, 24.0
 _LEGEND_ROWS = 16
 
 
-def _subplots(*shape: int, **options: Any) -> Any:
+def subplots(*shape: int, **options: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -27,10 +27,10 @@ def _subplots(*shape: int, **options: Any) -> Any:
 
 
 def titled_axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
-    ax = _subplots()[1] if ax is None else ax
+    ax = subplots()[1] if ax is None else ax
     ax.set_title(title)
-    ax.set_xlabel(xlabel, **_AS_TEXT)
-    ax.set_ylabel(ylabel, **_AS_TEXT)
+    ax.set_xlabel(xlabel, **AS_TEXT)
+    ax.set_ylabel(ylabel, **AS_TEXT)
     return ax
 
 
@@ -38,7 +38,7 @@ def pit_histogram(fitted: Fitted, bins: int, ax: Any) -> Any:
     heights = diagnostics.pit_histogram(fitted, bins)
     ax = titled_axes(ax, "PIT histogram", "probability integral transform", "density")
     ax.bar(np.arange(bins) / bins, heights, 1 / bins, align="edge", edgecolor="white")
-    ax.axhline(1, **_GUIDE)
+    ax.axhline(1, **GUIDE)
     return ax.figure
 
 
@@ -51,7 +51,7 @@ def pit_quantiles(fitted: Fitted, random_state: Any, ax: Any) -> Any:
     ranks = np.linspace(1, len(order), 200)
     band = stats.beta.ppf([[0.025], [0.975]], ranks, len(order) + 1 - ranks)
     ax.fill_between((ranks - 0.5) / len(order), *band, color="0.88")
-    ax.plot([0, 1], [0, 1], **_GUIDE)
+    ax.plot([0, 1], [0, 1], **GUIDE)
     ax.plot(places, values[order], ".", markersize=4)
     return ax.figure
 
@@ -80,7 +80,7 @@ def rootogram(fitted: Fitted, ax: Any) -> Any:
     ax.use_sticky_edges = False
     ax.bar(centres, observed, 0.9 * width, bottom=expected - observed, label="observed")
     ax.plot(centres, expected, "o-", color="C1", markersize=3, label="expected")
-    ax.axhline(0, **_GUIDE)
+    ax.axhline(0, **GUIDE)
     ax.locator_params(axis="x", integer=True)
     ax.legend(frameon=False)
     return ax.figure
@@ -91,14 +91,14 @@ def residuals(fitted: Fitted, random_state: Any, ax: Any) -> Any:
     means = fitted.problem.mean(fitted.params)[0]
     ax.plot(means, diagnostics.quantile_residuals(fitted, random_state), ".", alpha=0.6)
     for level in (-1.96, 0, 1.96):
-        ax.axhline(level, **_GUIDE)
+        ax.axhline(level, **GUIDE)
     return ax.figure
 
 
 def overview(fitted: Fitted, random_state: Any) -> Any:
     has_rootogram = fitted.problem.upper is None
     figure, axes = (
-        _subplots(2, 2, figsize=(9, 7)) if has_rootogram else _subplots(1, 3, figsize=(12, 4))
+        subplots(2, 2, figsize=(9, 7)) if has_rootogram else subplots(1, 3, figsize=(12, 4))
     )
     pit_histogram(fitted, 10, axes.flat[0])
     pit_quantiles(fitted, random_state, axes.flat[1])
@@ -113,7 +113,7 @@ def caterpillar(modes: Any, errors: Any, bound: float, ax: Any) -> Any:
     if ax is None:
         height = min(2.5 + 0.16 * len(modes), 9 if len(modes) <= _MAX_BARS else 5)
         size = 1 + 4 * modes.shape[1], height
-        ax = _subplots(1, modes.shape[1], figsize=size, sharey=True)[1]
+        ax = subplots(1, modes.shape[1], figsize=size, sharey=True)[1]
     panels, order = np.ravel(ax), np.argsort(modes.iloc[:, 0].to_numpy())
     if len(panels) != modes.shape[1]:
         raise ValueError(f"ax must hold one axes for each of {list(modes)}")
@@ -122,13 +122,13 @@ def caterpillar(modes: Any, errors: Any, bound: float, ax: Any) -> Any:
         places, has_labels = np.arange(len(order)), len(order) <= _MAX_BARS
         panel.hlines(places, centres - margins, centres + margins, color="0.7")
         panel.plot(centres, places, "o", markersize=4 if has_labels else 1.5)
-        panel.axvline(0, **_GUIDE)
-        panel.set_title(name, **_AS_TEXT)
+        panel.axvline(0, **GUIDE)
+        panel.set_title(name, **AS_TEXT)
         panel.set_xlabel("effect on the log mean")
         if has_labels:
-            panel.set_yticks(places, [str(level) for level in modes.index[order]], **_AS_TEXT)
+            panel.set_yticks(places, [str(level) for level in modes.index[order]], **AS_TEXT)
     title = ", ".join(modes.index.names)
-    panels[0].set_ylabel(title if has_labels else f"{title}, by rank", **_AS_TEXT)
+    panels[0].set_ylabel(title if has_labels else f"{title}, by rank", **AS_TEXT)
     return panels[0].figure
 
 
@@ -141,7 +141,7 @@ def label(cell: Any) -> str:
 def _label_levels(ax: Any, labels: list[str], may_resize: bool) -> None:
     """Turn the labels upright if they would touch, and skip some if they still would."""
     ax.set_xlim(-0.5, len(labels) - 0.5)
-    ax.set_xticks(range(len(labels)), labels, **_AS_TEXT)
+    ax.set_xticks(range(len(labels)), labels, **AS_TEXT)
     figure, boxes = ax.figure.figure, [text.get_window_extent() for text in ax.get_xticklabels()]
     longest, height = np.max([box.size for box in boxes], axis=0)
     if 1.2 * longest * len(labels) <= ax.bbox.width:
@@ -154,7 +154,7 @@ def _label_levels(ax: Any, labels: list[str], may_resize: bool) -> None:
     # Once laid out, our own figure's axes take all but an inch of it.
     room = figure.bbox.width - figure.dpi if may_resize else ax.bbox.width
     step = math.ceil(1.05 * height * len(labels) / room)
-    ax.set_xticks(range(0, len(labels), step), labels[::step], rotation=90, **_AS_TEXT)
+    ax.set_xticks(range(0, len(labels), step), labels[::step], rotation=90, **AS_TEXT)
 
 
 def _add_legend(ax: Any, lines: list[Any], labels: list[str], title: str, may_resize: bool) -> None:
@@ -163,9 +163,9 @@ def _add_legend(ax: Any, lines: list[Any], labels: list[str], title: str, may_re
         lines, [""] * len(lines), ncols=math.ceil(len(lines) / _LEGEND_ROWS), **place
     )
     legend.set_title(title)
-    legend.get_title().set(**_AS_TEXT)
+    legend.get_title().set(**AS_TEXT)
     for text, name in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=name, **_AS_TEXT)  # as a label, one that starts with _ would be left out
+        text.set(text=name, **AS_TEXT)  # as a label, one that starts with _ would be left out
     if may_resize:
         figure = ax.figure
         figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)

@@ -7,8 +7,11 @@ import io
 import math
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
@@ -158,8 +161,10 @@ def summarise(
     alpha: float,
     yname: str | None,
     xname: Any,
+    shown: np.ndarray,
 ) -> Summary:
-    model = results.model
+    """`shown` marks the parameters to list: those of smooths are left out."""
+    model, by_ml = results.model, " (by ML)" if results.reml and shown.all() else ""
     left = {
         "Dep. Variable:": yname or model.endog_names,
         "Link Function:": type(model.link).__name__,
@@ -170,18 +175,28 @@ def summarise(
     }
     right = {
         "No. Observations:": f"{model.wnobs:.12g}",
-        "Df Residuals:": f"{results.df_resid:.12g}",
-        "Df Model:": results.df_model,
+        "Df Residuals:": f"{results.df_resid:{'.12g' if shown.all() else '.2f'}}",
+        "Df Model:": f"{results.df_model:{'d' if shown.all() else '.2f'}}",
         "REML Log-Likelihood:" if results.reml else "Log-Likelihood:": f"{results.llf:.4f}",
-        "AIC (by ML):" if results.reml else "AIC:": f"{results.aic:.2f}",
-        "BIC (by ML):" if results.reml else "BIC:": f"{results.bic:.2f}",
+        f"AIC{by_ml}:": f"{results.aic:.2f}",
+        f"BIC{by_ml}:": f"{results.bic:.2f}",
     }
     names = {"yname": left["Dep. Variable:"], "xname": parameter_names(model, xname)}
     gleft, gright = ([(key, [str(value)]) for key, value in side.items()] for side in (left, right))
     summary = Summary()
     summary.add_table_2cols(results, title, gleft, gright, **names)
-    if len(results.params):
-        summary.add_table_params(results, alpha=alpha, use_t=results.use_t, **names)
+    if shown.any():
+        columns = (
+            results.params,
+            results.bse,
+            results.tvalues,
+            results.pvalues,
+            results.conf_int(alpha),
+        )
+        listed = results, *(column[shown] for column in columns)
+        names["xname"] = list(compress(names["xname"], shown))
+        table = statsmodels_summary.summary_params(listed, alpha=alpha, use_t=results.use_t, **names)
+        summary.tables.append(table)
     for table in summary.tables:  # statsmodels offers no way to choose their class
         table.__class__ = SummaryTable
     if notes:
@@ -252,17 +267,21 @@ def random_effects_table(
         f"[{alpha / 2:g}",
         f"{1 - alpha / 2:g}]",
     ]
-    return SummaryTable(
-        rows,
-        headers,
-        txt_fmt={
-            "data_aligns": "lrlrrr",
-            "header_align": "r",
-            "colsep": "   ",
-            "table_dec_above": "=",
-            "table_dec_below": "=",
-        },
-    )
+    return _plain_table(rows, headers, "lrlrrr")
+
+
+def _plain_table(rows: list[list[str]], headers: list[str], aligns: str) -> SummaryTable:
+    lines = {"table_dec_above": "=", "table_dec_below": "="}
+    layout = {"data_aligns": aligns, "header_align": "r", "colsep": "   "}
+    return SummaryTable(rows, headers, txt_fmt=layout | lines)
+
+
+def smooths_table(smooths: pd.DataFrame) -> SummaryTable:
+    rows = [
+        [str(name), f"{edf:.2f}", f"{statistic:.2f}", f"{df:.0f}", f"{pvalue:.3f}"]
+        for name, edf, statistic, df, pvalue in smooths.itertuples()
+    ]
+    return _plain_table(rows, ["Smooth", "edf", "statistic", "df", "p-value"], "lrrrr")
 
 
 def parameter_names(model: Any, xname: Any) -> list[str]:

@@ -43,14 +43,14 @@ class Term(NamedTuple):
 
 
 def terms_of(fitted: Fitted) -> list[Term]:
-    """Without a formula, each column is a term."""
+    """Return those that are no smooths. Without a formula, each column is a term."""
     found, formulas = [], fitted.schema.formulas
     for kind, names in fitted.schema.names.items():
         if formulas is None or kind not in formulas.texts:
             can_go = fitted.varies(kind)
             found += [Term(n, kind, slice(j, j + 1), can_go[j]) for j, n in enumerate(names)]
             continue
-        terms, aliases = formulas.terms(kind), formulas.aliases.get(kind)
+        terms, aliases = formulas.plain_terms(kind), formulas.aliases.get(kind)
         for name, factors, at in terms:
             stays = name == "1" or any(factors < others for _, others, _ in terms)
             title = PREFIXES[kind] + ("Intercept" if name == "1" else name)
@@ -82,7 +82,7 @@ def level_coding(fitted: Fitted, name: str) -> tuple[list[Any], Floats, slice]:
         raise ValueError("t_test_pairwise needs a model built from a formula")
     typical = fitted.rows.overview.typical
     computed = {factor.text: factor.levels for factor in computed_factors(formulas, typical)}
-    for term, parts, at in formulas.terms(MEAN):
+    for term, parts, at in formulas.plain_terms(MEAN):
         columns = [term] if term in computed else formulas.level_columns(parts)
         if len(parts) == len(columns) == 1:
             factors[term] = columns[0], at
@@ -163,6 +163,11 @@ def explain_rank(error: RankError, problem: Problem, formulas: Formulas | None) 
         for name, factors, at in formulas.terms(error.kind)
         if any(at.start <= column < at.stop for column in error.columns)
     }
+    smooths = [
+        term.text for term in formulas.smooth_terms.get(error.kind, ()) if term.text in involved
+    ]
+    if smooths and (advice := _advice_on_smooths(smooths, involved, formulas)):
+        return advice
     nests = list(formulas.nests) if error.kind in formulas.aliases else []
     for factors in involved.values():
         columns = formulas.frame[formulas.level_columns(factors)]
@@ -170,6 +175,21 @@ def explain_rank(error: RankError, problem: Problem, formulas: Formulas | None) 
             return f"{found}. As it stands, {error.finding}"
     advice = _advice_on_terms(list(involved)) or error.advice
     return f"{error.finding}: {advice}{_advice_on_nesting(list(involved.values()), formulas)}"
+
+
+def _advice_on_smooths(
+    smooths: list[str], involved: dict[str, frozenset[str]], formulas: Formulas
+) -> str | None:
+    smoothed = set(formulas.columns_in(frozenset(smooths)))
+    for name, factors in involved.items():
+        shared = smoothed.intersection(formulas.columns_in(factors))
+        numbers = sorted(column for column in shared if not formulas.is_level(column))
+        if name not in smooths and numbers:
+            return (
+                f"{numbers[0]!r} is both linear and smooth. {smooths[-1]} already holds that "
+                f"straight line: remove the term {name!r}"
+            )
+    return None
 
 
 def _advice_on_nesting(terms: list[frozenset[str]], formulas: Formulas) -> str:

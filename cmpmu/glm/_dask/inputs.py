@@ -303,6 +303,11 @@ def from_dask_frame(
     if vectors.pop("exog_infl") is not None:
         raise ValueError("with Dask data, give the zero part as formula_zi, and not as exog_infl")
     formulas, passes = PooledFormulas(texts, make_meta(data), namespace), Passes()
+    if formulas.smooth_terms:
+        raise ValueError(
+            "smooths are not offered for Dask data: fit them to the data or a sample in memory, "
+            "or use a spline with fixed knots, such as bs(x, knots=...)"
+        )
     named = {name: given for name, given in vectors.items() if isinstance(given, str)}
     subset = subset(data) if callable(subset) else subset
     by_name, beside = _read_beside(data, vectors, subset)

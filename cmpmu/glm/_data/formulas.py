@@ -2,9 +2,11 @@
 
 import importlib
 import math
+from collections import ChainMap
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
+from itertools import chain
 from types import ModuleType
 from typing import Any, Literal
 
@@ -34,6 +36,8 @@ from .levels import should_be_sparse, warn_of_doubtful_levels
 from .nested import Aliases, Hierarchy, Nest, find_aliases, find_nests, hierarchies_of
 from .row_check import RowCheck
 from .scope import resolve_names
+from .smooth_syntax import FUNCTIONS, SmoothTerm, read_margins, split_smooths
+from .smooths import PlacedSmooth, Smooth, learn_smooths, placed
 from .syntax import Use, has_dot, parse, uses_in, uses_of
 
 _ARGUMENTS = {MEAN: "formula", DISPERSION: "formula_nu", ZERO: "formula_zi"}
@@ -50,6 +54,9 @@ class Formulas:
     forced_factors: Mapping[int, tuple[str, ...]] = {}  # coded as levels, though not marked so
     nests: tuple[Nest, ...] = ()
     aliases: Mapping[int, Aliases] = {}  # for the designs that lose columns to the nests
+    smooth_functions: tuple[str, ...] = ()  # those of s and te that the user has not defined
+    smooths: Mapping[int, list[Smooth]] = {}
+    smooth_starts: Mapping[int, int] = {}  # their columns follow the others
     _on_unknown_level: Literal["error", "ignore"] = "error"
 
     def __init__(
@@ -60,6 +67,9 @@ class Formulas:
         others = [name for name in data.columns if name not in response]
         # What a dot stands for, in any of the formulas.
         self.texts, self._available = texts, [name for name in others if isinstance(name, str)]
+        self.smooth_functions = tuple(f for f in FUNCTIONS if not callable(namespace.get(f)))
+        terms = (term for own in self.smooth_terms.values() for term in own)
+        self._margins = {term.text: read_margins(term, data, namespace) for term in terms}
         uses = self._uses + uses_of(self._sides[0])
         self._sources, self.context = resolve_names(uses, data, namespace)
         if len(self._available) < len(others) and any(map(has_dot, texts.values())):
@@ -69,16 +79,36 @@ class Formulas:
             )
 
     @cached_property
-    def _sides(self) -> tuple[Any, dict[int, SimpleFormula]]:
+    def _parts(self) -> tuple[Any, dict[int, tuple[SimpleFormula, list[SmoothTerm]]]]:
         sides = {
             kind: parse(text, _ARGUMENTS[kind], self._available, kind == MEAN)
             for kind, text in self.texts.items()
         }
-        return sides[MEAN][0], {kind: right for kind, (_, right) in sides.items()}
+        split = partial(split_smooths, functions=self.smooth_functions)
+        return sides[MEAN][0], {kind: split(right) for kind, (_, right) in sides.items()}
+
+    @cached_property
+    def _sides(self) -> tuple[Any, dict[int, SimpleFormula]]:
+        """The left side, and the right ones without their smooths."""
+        return self._parts[0], {kind: plain for kind, (plain, _) in self._parts[1].items()}
+
+    @cached_property
+    def smooth_terms(self) -> dict[int, list[SmoothTerm]]:
+        return {kind: terms for kind, (_, terms) in self._parts[1].items() if terms}
+
+    @cached_property
+    def _smooth_uses(self) -> dict[str, list[Use]]:
+        return {term.text: term.uses for own in self.smooth_terms.values() for term in own}
 
     @cached_property
     def _uses(self) -> list[Use]:
-        return [use for side in self._sides[1].values() for use in uses_of(side)]
+        uses = *map(uses_of, self._sides[1].values()), *self._smooth_uses.values()
+        return [use for own in uses for use in own]
+
+    def placed_smooths(self, kind: int) -> list[PlacedSmooth]:
+        if kind not in self.smooths:
+            return []
+        return list(placed(self.smooth_terms[kind], self.smooths[kind], self.smooth_starts[kind]))
 
     def missing(self) -> dict[str, np.ndarray]:
         """Return, for each column that a formula needs, which rows lack a value."""
@@ -104,7 +134,7 @@ class Formulas:
                 check_levels(
                     str(term), math.prod(held[factor.expr].level_count for factor in term.factors)
                 )
-        self._choose_forms(held, len(index), may_be_sparse)
+        self._choose_forms(held, len(index), may_be_sparse and not self.smooth_terms)
         self._warn_of_levels(sources, columns)
         self._specs, blocks = {}, {}
         for kind in self.texts:
@@ -115,7 +145,22 @@ class Formulas:
         for kind, (kept, _) in self.aliases.items():
             matrix, names = blocks[kind]
             blocks[kind] = Block(matrix[:, kept], [names[j] for j in kept])
-        return *self.response(sources, index), blocks
+        return *self.response(sources, index), self._with_smooths(blocks)
+
+    def _with_smooths(self, blocks: dict[int, Block]) -> dict[int, Block]:
+        margins, terms = self.__dict__.pop("_margins"), self.smooth_terms.items()
+        found = {kind: learn_smooths(own, margins, self.frame, self.context) for kind, own in terms}
+        self.smooths = {kind: [smooth for smooth, _ in own] for kind, own in found.items()}
+        self.smooth_starts = {kind: len(blocks[kind].names) for kind in found}
+        for kind, own in found.items():
+            names = [
+                f"{title}.{j + 1}"
+                for title, at, *_ in self.placed_smooths(kind)
+                for j in range(at.stop - at.start)
+            ]
+            matrix = np.hstack([blocks[kind].matrix, *(columns for _, columns in own)])
+            blocks[kind] = Block(matrix, blocks[kind].names + names)
+        return blocks
 
     def _computed_levels(self, frame: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, Any]:
         """Return the values of the computed factors that are in nests."""
@@ -257,7 +302,11 @@ class Formulas:
 
     def matrix(self, kind: int, frame: pd.DataFrame, given: Mapping[str, Any] = {}) -> Matrix:
         matrix = self._materialize(self._specs[kind], frame.reset_index(drop=True), given)[1].matrix
-        return matrix[:, self.aliases[kind].kept] if kind in self.aliases else matrix
+        matrix = matrix[:, self.aliases[kind].kept] if kind in self.aliases else matrix
+        if kind not in self.smooths:
+            return matrix
+        pairs = zip(self.smooth_terms[kind], self.smooths[kind], strict=True)
+        return np.hstack([matrix, *(own.columns(term, frame, self.context) for term, own in pairs)])
 
     def _is_computed(self, *factors: Any) -> bool:
         """Whether any of them runs code on a column, other than C(column) and Q(column)."""
@@ -280,12 +329,17 @@ class Formulas:
     ) -> RowCheck | None:
         """Check the computed terms on these rows. They are built without the others."""
         terms = ([f for f in term.factors if f.expr not in given] for term in self._sides[1][kind])
-        computed = list(dict.fromkeys(Term(own) for own in terms if self._is_computed(*own)))
+        smoothed = ([own] for term in self.smooth_terms.get(kind, ()) for own in term.variables)
+        every = chain(terms, smoothed)
+        computed = list(dict.fromkeys(Term(own) for own in every if self._is_computed(*own)))
         if not computed:
             return None
         whole = self._specs[kind]
+        learned = ChainMap(
+            whole.transform_state, *(own.transforms for own in self.smooths.get(kind, ()))
+        )
         spec = self._new_spec(SimpleFormula(computed), kind).update(
-            transform_state=whole.transform_state, encoder_state=dict(whole.encoder_state)
+            transform_state=dict(learned), encoder_state=dict(whole.encoder_state)
         )
         return RowCheck(partial(self._by_term, spec), frame)
 
@@ -329,7 +383,14 @@ class Formulas:
             row_check.check(frame)
 
     def terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
-        """Return each term's name, factors and columns."""
+        """Return each term's name, factors and columns. A smooth is its own one factor."""
+        places: dict[str, slice] = {}
+        for own in self.placed_smooths(kind):
+            places[own.term.text] = slice(places.get(own.term.text, own.at).start, own.at.stop)
+        smooths = [(text, frozenset([text]), at) for text, at in places.items()]
+        return self.plain_terms(kind) + smooths
+
+    def plain_terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
         terms = []
         for term, at in self._specs[kind].term_slices.items():
             if kind in self.aliases:
@@ -343,7 +404,8 @@ class Formulas:
         return [name for name in self.frame.columns.tolist() if name in names]
 
     def _uses_in(self, factors: frozenset[str]) -> list[Use]:
-        return [use for f in self.factors if f.expr in factors for use in uses_in(f)]
+        of_smooths = [use for text in factors for use in self._smooth_uses.get(text, ())]
+        return [use for f in self.factors if f.expr in factors for use in uses_in(f)] + of_smooths
 
     def level_columns(self, factors: frozenset[str]) -> list[str]:
         """Return the columns of `frame` that these factors take as levels."""
@@ -420,6 +482,9 @@ class Formulas:
             "forced_factors": self.forced_factors,
             "nests": [tuple(nest) for nest in self.nests],
             "aliases": {kind: tuple(aliases) for kind, aliases in self.aliases.items()},
+            "smooth_functions": self.smooth_functions,
+            "smooths": {kind: [s.state() for s in own] for kind, own in self.smooths.items()},
+            "smooth_starts": self.smooth_starts,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -428,6 +493,9 @@ class Formulas:
         self.forced_factors = state.get("forced_factors", {})
         self.nests = tuple(Nest(*nest) for nest in state.get("nests", ()))
         self.aliases = {kind: Aliases(*own) for kind, own in state.get("aliases", {}).items()}
+        self.smooth_functions = state.get("smooth_functions", ())
+        self.smooth_starts, smooths = state.get("smooth_starts", {}), state.get("smooths", {})
+        self.smooths = {kind: list(map(Smooth.restored, own)) for kind, own in smooths.items()}
         self.context = state["context"] | {
             name: importlib.import_module(path) for name, path in state["modules"].items()
         }

@@ -79,6 +79,10 @@ class Groups:
         for bar in bars:
             texts = {MEAN: f"{response} ~ {bar.effects}"}
             self.formulas.append(None if bar.effects == "1" else Formulas(texts, data, namespace))
+        if any(own.smooth_terms for own in filter(None, self.formulas)):
+            raise ValueError(
+                "a random effect cannot hold a smooth: write s(x, by=g) as a term of its own"
+            )
 
     def missing(self) -> dict[str, np.ndarray]:
         found = {f"column {name!r}": c.isna().to_numpy() for name, c in self._sources.items()}

@@ -93,13 +93,15 @@ class LearnedFormulas(Formulas):
         self.context, self.frame = formulas.context, formulas.frame.iloc[:0].copy()
         self.sparse_kinds, self.forced_factors = formulas.sparse_kinds, formulas.forced_factors
         self.nests, self.aliases = formulas.nests, formulas.aliases
+        self.smooth_functions, self.smooths = formulas.smooth_functions, formulas.smooths
+        self.smooth_starts = formulas.smooth_starts
         self._learned: dict[str, Any] = {"refusal": None, "probe": None, "kinds": {}}
         for kind, spec in formulas._specs.items():
             states = spec.encoder_state.items()
             self._learned["kinds"][kind] = {
                 "transforms": copy.deepcopy(spec.transform_state),
                 "levels": {f: list(s["categories"]) for f, (_, s) in states if "categories" in s},
-                "terms": formulas.terms(kind),
+                "terms": formulas.plain_terms(kind),
             }
         try:
             formulas.require_row_by_row()
@@ -120,7 +122,7 @@ class LearnedFormulas(Formulas):
             )
         return specs
 
-    def terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
+    def plain_terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
         return list(self._learned["kinds"][kind]["terms"])
 
     def require_row_by_row(self, given: Collection[str] = ()) -> None:

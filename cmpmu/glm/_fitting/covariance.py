@@ -234,11 +234,13 @@ def covariance_of(fit: Fit, sandwich: Sandwich | None = None) -> Covariance:
     root, runaway = inverse_root(information)[0], runaway_of(fit.boundaries, len(problem.names))
     if sandwich is not None:
         meat, negatives = score_root(problem, fit.point.params, sandwich)
+        if fit.smooth is not None:  # the penalty stands for the bias that smoothing brings
+            meat = np.hstack([np.sqrt(fit.smooth.penalty), meat])
         meat = root.T @ meat
         root = np.sqrt(sandwich.scaling_factor) * (to_raw @ root) @ meat
         if runaway.shape[1]:  # in a level of zeros every score is 0, and so is the sandwich
             root = np.hstack([OPEN * as_dense(to_raw @ runaway), root])
         return Covariance(root, negatives, to_raw @ runaway)
-    if fit.ml_llf is not None and problem.has_nu_formula and not fit.boundaries:
+    if fit.ml_llf is not None and problem.has_nu_formula and not (fit.boundaries or fit.smooth):
         root = np.hstack([as_dense(root), _for_estimated_weights(fit, root)])
     return Covariance(to_raw @ root, 0, to_raw @ runaway)

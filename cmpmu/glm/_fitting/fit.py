@@ -12,6 +12,7 @@ from .families import Plain
 from .likelihood import Point, evaluate
 from .problem import Problem
 from .reml import Adjustment, maximise_adjusted
+from .smoothing import SmoothFit, choose_smoothness, first_log_lambdas
 from .solver import Ascent, evaluate_penalised
 from .starts import MultiStart, best_start, first_point
 from .whitening import Whitened, whiten
@@ -27,6 +28,7 @@ class Fit:
     failure: str = ""
     plain: Point | None = None  # the plain fit, where inflation ran to 0
     ml_llf: float | None = None  # the highest plain likelihood, if `point` has the adjusted one
+    smooth: SmoothFit | None = None  # then `ml_llf` is the plain likelihood at the estimates
 
     @property
     def params(self) -> Floats:
@@ -80,6 +82,16 @@ def _adjusted(fit: Fit, maxiter: int) -> Fit:
     return replace(_judged(white, ascent, plain, maxiter), ml_llf=fit.point.value)
 
 
+def _with_smooths(white: Whitened, start: Floats | None, maxiter: int) -> Fit:
+    params = None
+    if start is not None:
+        params = _first_point(white.with_smoothing(first_log_lambdas(white.problem)), start).params
+    smooth = choose_smoothness(white, params, maxiter)
+    fit = _judged(smooth.white, smooth.ascent, None, maxiter)
+    point = fit.point._replace(value=smooth.restricted_llf)
+    return replace(fit, point=point, ml_llf=smooth.unpenalised.value, smooth=smooth)
+
+
 def fit_problem(
     problem: Problem, start: Floats | None = None, maxiter: int = 200, reml: bool = False
 ) -> Fit:
@@ -87,6 +99,8 @@ def fit_problem(
     problem.require_a_count()
     with problem.watched():
         white = whiten(problem)
+        if problem.has_smooths:
+            return _with_smooths(white, start, maxiter)
         ascent, plain = MultiStart(maxiter).run(white, _first_point(white, start))
         fit = _judged(white, ascent, plain and plain.point, maxiter)
         return _adjusted(fit, maxiter) if reml else fit

@@ -149,6 +149,42 @@ class Problem:
     def groupings(self) -> tuple[Grouping, ...]:
         return self.predictors[MEAN].groupings
 
+    @property
+    def has_smooths(self) -> bool:
+        return any(own.smooths for own in self.predictors.values())
+
+    @cached_property
+    def penalties(self) -> Floats:
+        """Those of all the smooths, each as a row over all the parameters."""
+        size, parts = (
+            len(self.names),
+            zip(self.predictors.values(), self.slices.values(), strict=True),
+        )
+        return np.vstack(
+            [np.pad(own.penalties, [(0, 0), (at.start, size - at.stop)]) for own, at in parts]
+        )
+
+    @property
+    def smooth_places(self) -> list[slice]:
+        """Each smooth's place among the parameters."""
+        return [
+            slice(self.slices[kind].start + at.start, self.slices[kind].start + at.stop)
+            for kind, own in self.predictors.items()
+            for at, _ in own.smooths
+        ]
+
+    def with_smoothing(self, log_lambdas: Floats) -> Self:
+        penalty = np.exp(log_lambdas) @ self.penalties
+        predictors = {
+            kind: own._replace(penalty=penalty[self.slices[kind]]) if own.smooths else own
+            for kind, own in self.predictors.items()
+        }
+        return replace(self, predictors=predictors)
+
+    def require_no_smooths(self, what: str, advice: str) -> None:
+        if self.has_smooths:
+            raise ValueError(f"{what} is not offered for a model with smooths: {advice}")
+
     def is_on_log_scale(self, kind: int) -> bool:
         """Whether a predictor is a log or a logit, so that a change of 1 in it has a known size."""
         return kind == ZERO or type(self.predictors[kind].link) is links.Log
@@ -340,7 +376,7 @@ class Problem:
     def with_constant(self, kind: int) -> Self:
         """Put a column of ones in the place of one predictor's columns."""
         link = _IDENTITY if kind == DISPERSION else self.predictors[kind].link
-        parts = {"names": [PART_NAMES[kind]], "link": link}
+        parts = {"names": [PART_NAMES[kind]], "link": link, "smooths": (), "penalty": None}
         return self.changed(lambda r: r.with_predictor(kind, matrix=np.ones((r.size, 1)), **parts))
 
     def with_fixed_nu(self, nu: float | Floats) -> Self:
@@ -397,7 +433,11 @@ class Problem:
         return self.row_weights * information * curves[MEAN].slope ** 2
 
     def leverage(self, params: Floats) -> Floats:
-        return hat_diagonal(self.predictors[MEAN].matrix, self.mean_weights(params))
+        own, weights = self.predictors[MEAN], self.mean_weights(params)
+        if own.penalty is None:
+            return hat_diagonal(own.matrix, weights)
+        with_prior = np.vstack([own.matrix, np.eye(len(own.names))]), np.r_[weights, own.penalty]
+        return hat_diagonal(*with_prior)[: self.size]
 
     def jacobian(self, slopes: Any) -> Matrix:
         """Turn each row's derivatives in the linear predictors into ones in the parameters."""

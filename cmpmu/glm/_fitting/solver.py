@@ -65,11 +65,14 @@ def _is_usable(point: Point) -> bool:
 
 def evaluate_penalised(white: Whitened, params: Floats) -> Point | None:
     """Return the objective at `params`, or None where it is not finite."""
-    point, penalty = evaluate(white.problem, params), white.penalty
+    point = evaluate(white.problem, params)
     if not _is_usable(point):
         return None
-    if penalty is None:
-        return point
+    return point if white.penalty is None else penalised(point, white.penalty)
+
+
+def penalised(point: Point, penalty: Matrix) -> Point:
+    params = point.params
     pull, expected = penalty @ params, None if point.expected is None else point.expected + penalty
     return Point(
         params,

@@ -10,6 +10,7 @@ from ..._core import Floats
 from .._linalg.bases import (
     Basis,
     ColumnSums,
+    RankError,
     block_diagonal,
     first_dependence,
     first_sparse_dependence,
@@ -17,7 +18,7 @@ from .._linalg.bases import (
     parting_map,
     rank_error,
 )
-from .._linalg.matrices import Layout, Matrix, scale_both_sides, scale_rows
+from .._linalg.matrices import Layout, Matrix, as_dense, scale_both_sides, scale_rows
 from .._linalg.products import cross_product
 from .._linalg.roots import solve, stack_triangle
 from .._predictors import DISPERSION, PART_NAMES, ZERO
@@ -35,7 +36,20 @@ class Whitened(NamedTuple):
     def already(cls, problem: Problem) -> Self:
         """Take a problem whose blocks are whitened."""
         same = problem.layout.identity(len(problem.names))
-        return cls(problem, same, same, None)
+        return cls(problem, same, same, _diagonal_penalty(problem))
+
+    def with_smoothing(self, log_lambdas: Floats) -> Self:
+        problem = self.problem.with_smoothing(log_lambdas)
+        return self._replace(problem=problem, penalty=_diagonal_penalty(problem))
+
+
+def _diagonal_penalty(problem: Problem) -> Floats | None:
+    """Return that of the smooths, if their smoothness is chosen."""
+    blocks = problem.predictors.values()
+    if all(own.penalty is None for own in blocks):
+        return None
+    parts = [np.zeros(len(own.names)) if own.penalty is None else own.penalty for own in blocks]
+    return np.diag(np.concatenate(parts))
 
 
 def _is_of_positive_counts(problem: Problem, kind: int) -> bool:
@@ -138,9 +152,32 @@ def _whitened(problem: Problem, bases: dict[int, Basis]) -> Whitened:
     return Whitened(rows, to_raw, from_raw, penalty)
 
 
+def _whiten_beside_smooths(problem: Problem) -> Whitened:
+    """Leave the penalised columns as they are, so that their penalty stays diagonal."""
+    is_free, plain = problem.penalties.sum(axis=0) == 0, problem
+    free = {kind: np.flatnonzero(is_free[at]) for kind, at in problem.slices.items()}
+    for kind, (matrix, names, *_) in problem.predictors.items():
+        own = {"matrix": as_dense(matrix[:, free[kind]]), "names": [names[j] for j in free[kind]]}
+        plain = plain.with_predictor(kind, **own, smooths=(), penalty=None)
+    try:
+        white = whiten(plain)
+    except RankError as error:
+        error.columns = free[error.kind][error.columns].tolist()
+        raise
+    for kind, predictor in problem.predictors.items():
+        matrix = np.array(as_dense(predictor.matrix), order="F")
+        matrix[:, free[kind]] = white.problem.predictors[kind].matrix
+        problem = problem.with_predictor(kind, matrix=matrix)
+    to_raw, from_raw, square = np.eye(len(is_free)), np.eye(len(is_free)), np.ix_(is_free, is_free)
+    to_raw[square], from_raw[square] = white.to_raw, white.from_raw
+    return Whitened(problem, to_raw, from_raw, _diagonal_penalty(problem))
+
+
 def whiten(problem: Problem) -> Whitened:
     """Drop rows of weight 0, and give each block orthogonal columns of mean square 1."""
     problem = problem.weighted_rows()
+    if problem.has_smooths:
+        return _whiten_beside_smooths(problem)
     kinds = [k for k in problem.predictors if not (k == DISPERSION and problem.has_constant_nu)]
     full = {kind: _full_columns(problem, kind) for kind in kinds}
     sums = threaded_total(problem, partial(_sums, full=full), _add_sums)

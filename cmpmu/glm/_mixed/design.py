@@ -1,11 +1,14 @@
 """The random effects' design Z, and Lambda, which turns spherical effects into real ones."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from ..._core import Floats
+from .._fitting.problem import Problem
+from .._fitting.smoothing import first_log_lambdas
 from .._linalg.bases import require_full_rank
 from .._linalg.roots import stack_triangle
 from .._predictors import MEAN, Block, Grouping, Predictor
@@ -16,6 +19,7 @@ from .prior import Decay, Links, Prior
 # REML's prior on the mean's coefficients is flat, but for this precision: it stops one that has
 # no finite estimate, and moves no other.
 _FLAT_PRIOR = 1e-9
+_LEAST_SCALE = 1e-4  # keeps the penalty of a straight smooth finite
 
 
 class Serial(NamedTuple):
@@ -54,8 +58,10 @@ def whitening(grouping: Grouping) -> Floats:
 class EffectsDesign:
     """For REML, `fixed` joins as a last grouping of one level, whose part of Lambda is I.
 
-    Its parameters, theta, are the free entries of Lambda, and then each serial term's angle. A
-    design on some of the rows of one that it is `like` keeps that one's meaning of theta.
+    Its parameters, theta, are the free entries of Lambda, each serial term's angle, and a scale for
+    each penalty of a smooth in `fixed`. That scale acts as a standard deviation: at 0 the smooth is
+    straight. A design on some of the rows of one that it is `like` keeps that one's meaning of the
+    entries and the angles.
     """
 
     _order: tuple[list[int], int]
@@ -67,6 +73,7 @@ class EffectsDesign:
         groupings: list[Grouping],
         fixed: Predictor | None = None,
         like: "EffectsDesign | None" = None,
+        log_lambdas: Sequence[float] | Floats = (),
     ) -> None:
         order, chain = self._order = elimination_order(groupings) if like is None else like._order
         ordered, rows = [groupings[j] for j in order], len(groupings[0].codes)
@@ -98,11 +105,41 @@ class EffectsDesign:
         self.prior = np.ones(self.size)
         self.prior[self.fixed] = _FLAT_PRIOR
         self._identity = np.eye(width)
-        self.angles = slice(len(entries), None)
         self._link_series()
+        self.angles = slice(len(entries), len(entries) + len(self.serials))
+        self.smoothing = slice(self.angles.stop, None)
+        self.penalties = np.empty((0, 0)) if fixed is None else fixed.penalties
+        # At a scale of 1, a smooth's first bend is about half free.
+        logs = [np.log(own[own > 0]) for own in self.penalties]
+        first = np.asarray(log_lambdas, dtype=float)
+        self._log_units = first + [own.mean() - own.min() for own in logs]
+        self.first_scales = self.scales_for(first)
         if like is not None:
             pairs = zip(self.serials, like.serials, strict=True)
             self.serials = [own._replace(decay=other.decay) for own, other in pairs]
+
+    def log_lambdas(self, theta: Floats) -> Floats:
+        return self._log_units - np.log(theta[self.smoothing] ** 2 + _LEAST_SCALE**2)
+
+    def scales_for(self, log_lambdas: Floats) -> Floats:
+        return np.sqrt(np.maximum(np.exp(self._log_units - log_lambdas) - _LEAST_SCALE**2, 0))
+
+    def by_scales(self, theta: Floats, squares: Floats) -> Floats:
+        """Return the log prior's gradient in the smooths' scales, given the effects' squares."""
+        each, scales = (
+            np.exp(self.log_lambdas(theta))[:, None] * self.penalties,
+            theta[self.smoothing],
+        )
+        shares = each / np.maximum(each.sum(axis=0), 1e-300)
+        return (each @ squares - shares.sum(axis=1)) * scales / (scales**2 + _LEAST_SCALE**2)
+
+    @classmethod
+    def of(cls, problem: Problem, reml: bool, groupings: list[Grouping] | None = None) -> Self:
+        """Return the design of a whitened problem, perhaps with other groupings."""
+        groupings = list(problem.groupings) if groupings is None else groupings
+        if not reml:
+            return cls(groupings)
+        return cls(groupings, problem.predictors[MEAN], None, first_log_lambdas(problem))
 
     def _link_series(self) -> None:
         self.serials = []
@@ -123,14 +160,19 @@ class EffectsDesign:
         return int(np.flatnonzero(self.is_diagonal & (self.entries[0] == row))[0])
 
     def prior_at(self, theta: Floats) -> Prior:
+        prior = Prior(self.prior)
+        if len(self.penalties):
+            own, penalty = self.prior.copy(), np.exp(self.log_lambdas(theta)) @ self.penalties
+            own[self.fixed] += penalty
+            prior = Prior(own, None, np.log(penalty[penalty > 0] / (2 * np.pi)).sum() / 2)
         if not self.serials:
-            return Prior(self.prior)
+            return prior
         pairs = zip(self.serials, theta[self.angles], strict=True)
         parts = [
             serial.decay.damped(angle, serial.gaps).take(serial.gap_codes, axis=1)
             for serial, angle in pairs
         ]
-        return Prior(self.prior, Links(self.later, *np.hstack(parts)))
+        return prior._replace(links=Links(self.later, *np.hstack(parts)))
 
     def lower_floors(self, theta: Floats, counts: Floats) -> None:
         """Make the least innovations so small that these counts cannot tell them from none."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._fitting.problem import Problem
+from .._fitting.smoothing import first_log_lambdas
 from .._fitting.whitening import whiten
-from .._predictors import MEAN
 from .check import HARMLESS, Accuracy, check_laplace, check_nodes, laplace_error_of
 from .design import EffectsDesign
 from .laplace import MixedFit, fit_laplace
@@ -71,9 +71,11 @@ def fit_mixed(
     """Maximise the marginal likelihood."""
     problem.require_a_count()
     white = whiten(problem)
-    fixed = white.problem.predictors[MEAN] if method.reml else None
-    design = EffectsDesign(list(white.problem.groupings), fixed)
-    laplace = fit_laplace(white, Parameters(white.problem, design, method.reml), maxiter, tick)
+    if problem.has_smooths:  # this penalty serves the start, and the effects' prior the fit
+        white = white.with_smoothing(first_log_lambdas(white.problem))
+    reml = method.reml or problem.has_smooths
+    design = EffectsDesign.of(white.problem, reml)
+    laplace = fit_laplace(white, Parameters(white.problem, design, reml), maxiter, tick)
     if method.nodes == 1 or (method.nodes is None and laplace.optimum.stop is Stop.MAXITER):
         return laplace, None
     if method.nodes is None:

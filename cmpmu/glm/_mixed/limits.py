@@ -8,7 +8,7 @@ from scipy import linalg
 from ..._core import Floats
 from .._fitting.problem import Problem
 from .._fitting.whitening import whiten
-from .._predictors import MEAN, Block, Grouping
+from .._predictors import Block, Grouping
 from .components import Component
 from .design import EffectsDesign, whitening
 from .fit import Method
@@ -93,18 +93,20 @@ class Profiles:
         components: Sequence[Component],
         method: Method,
         tick: Tick,
+        log_lambdas: Floats,
     ) -> None:
-        white = whiten(problem)
+        white, self._log_lambdas = whiten(problem), log_lambdas
         self._problem, self._params = white.problem, white.from_raw @ params
         self._components, self._method, self._tick = list(components), method, tick
 
     def _top(self, groupings: list[Grouping], components: list[Component]) -> QuasiNewton | None:
         reml, nodes, problem = self._method.reml, self._method.nodes, self._problem
-        design = EffectsDesign(groupings, problem.predictors[MEAN] if reml else None)
+        design = EffectsDesign.of(problem, reml, groupings)
         parameters, (theta, effects) = (
             Parameters(problem, design, reml),
             spherical(design, components),
         )
+        theta = np.r_[theta, design.scales_for(self._log_lambdas)]
         effects[design.fixed] = self._params[: parameters.skipped]
         for j, serial in enumerate(design.serials, design.angles.start):
             theta[j] = serial.decay.folded(theta[j], serial.gaps)

@@ -58,7 +58,7 @@ class Objective:
         return clipped_weights(terms) if self.is_clipped else (-terms[1, 0], -terms[2])
 
     def _outer_gradient(
-        self, mode: Mode, by_predictors: Floats, by_columns: Floats, by_angles: list[float]
+        self, mode: Mode, by_predictors: Floats, by_columns: Floats, by_prior: list[float]
     ) -> Floats:
         parameters, blocks = self.parameters, self.parameters.problem.predictors
         parts = [
@@ -67,7 +67,7 @@ class Objective:
             if kind != MEAN or not parameters.skipped
         ]
         by_entries = (self.design.z.T @ by_columns)[self.design.entries]
-        gradient = np.concatenate([*parts, by_entries, by_angles])
+        gradient = np.concatenate([*parts, by_entries, by_prior])
         if parameters.nu is not None:
             gradient[parameters.nu] *= np.exp(mode.setting.outer[parameters.nu])
         return gradient
@@ -118,8 +118,11 @@ class Objective:
         )
         if self.rule is not None:
             by_columns[:, self.rule.columns] += integral.spread
-        by_angles = self._by_angles(mode, factor, inverse, adjoint, integral.link_moments)
-        gradient = self._outer_gradient(mode, by_predictors, by_columns, by_angles)
+        by_prior = self._by_angles(mode, factor, inverse, adjoint, integral.link_moments)
+        if len(design.penalties):
+            squares = mode.effects * (mode.effects + 2 * adjoint) + inverse[factor.diagonal_places]
+            by_prior += design.by_scales(setting.theta, squares[design.fixed]).tolist()
+        gradient = self._outer_gradient(mode, by_predictors, by_columns, by_prior)
 
         value = float(mode.series.value.sum()) + setting.prior.log_density(mode.effects)
         value += integral.gain - factor.log_determinant() / 2

@@ -245,7 +245,7 @@ def _first_order_move(design: EffectsDesign, setting: Setting, near: Mode) -> Fl
     """
     old = near.setting.columns
     pull = design.transposed(setting.columns - old, near.series.terms[0, 0])
-    if design.serials:
+    if design.serials or len(design.penalties):
         pull -= setting.prior.times(near.effects) - near.setting.prior.times(near.effects)
     return near.factor.solve(design.transposed(old, _slope_changes(design, setting, near), pull))
 

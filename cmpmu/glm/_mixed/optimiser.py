@@ -15,6 +15,7 @@ _TOLERANCE = 1e-8  # twice the gain that is left
 _STALLED = 1e-3  # the tolerance where the likelihood is too rough for any step to gain
 _LONGEST = 1.5  # step in a whitened parameter, or in theta for its size
 _NOISE = 1e-7  # of a measured Hessian, on the scale of its diagonal
+_LEAST_SMOOTH_SIZE = 0.3
 _MAX_IDLE_STEPS = 10
 _SETBACK = 0.05  # a fall in value that the gradient took for a gain
 _DIFFERENCE_STEP = 2e-5
@@ -106,6 +107,7 @@ class QuasiNewton:
                 np.ones(self.parameters.theta.start),
                 self.least_sizes + deviations[design.entries[0]],
                 [serial.decay.scale(angle) for serial, angle in angles],
+                abs(theta[design.smoothing]) + _LEAST_SMOOTH_SIZE,
             ]
         )
 

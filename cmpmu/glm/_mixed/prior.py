@@ -125,6 +125,7 @@ class Prior(NamedTuple):
 
     own: Floats
     links: Links | None = None
+    log_scale: float = 0.0  # what the smooths' precisions add to the log density
 
     @property
     def diagonal(self) -> Floats:
@@ -154,7 +155,7 @@ class Prior(NamedTuple):
         if (links := self.links) is not None:
             variances = links.variances
             squares[links.later] = links.innovations(effects) ** 2 / variances + np.log(variances)
-        return -float(squares.sum()) / 2
+        return self.log_scale - float(squares.sum()) / 2
 
     def noise(self, rng: np.random.Generator) -> Floats:
         """Return a normal draw whose covariance is this precision."""

@@ -10,7 +10,7 @@ from ..._core import Floats
 from .._fitting.boundaries import NU_ZERO_MESSAGE, Boundary, find_boundaries, runaway_of
 from .._fitting.covariance import OPEN
 from .._fitting.likelihood import evaluate
-from .._fitting.solver import Ascent
+from .._fitting.solver import Ascent, penalised
 from .._predictors import MEAN
 from .components import Component, components_of
 from .laplace import MixedFit
@@ -59,7 +59,10 @@ def _fixed_boundaries(fit: MixedFit, params: Floats, converged: bool) -> list[Bo
     given = fit.white._replace(
         problem=replace(problem.with_predictor(MEAN, offset=offset), exposure=None)
     )
-    ascent = Ascent(evaluate(given.problem, params), np.zeros(params.size), converged, 0)
+    point = evaluate(given.problem, params)
+    if fit.white.penalty is not None:
+        point = penalised(point, fit.white.penalty)
+    ascent = Ascent(point, np.zeros(params.size), converged, 0)
     return [
         found._replace(message=_NU_ZERO_MESSAGE) if found.message == NU_ZERO_MESSAGE else found
         for found in find_boundaries(given, ascent, _FLAT)
@@ -88,7 +91,9 @@ def solution_of(fit: MixedFit) -> MixedSolution:
             moves[:, parameters.nu] = 0
         beta_root = np.hstack([moves @ outer_root, vectors * np.sqrt(values.clip(0))])
         root = np.vstack([beta_root, np.pad(root, [(0, 0), (0, width)])])
-    unknown, of_unknown = undetermined(design.groupings, fit.white.problem.predictors[MEAN].matrix)
+    mean = fit.white.problem.predictors[MEAN]
+    free = mean.matrix[:, ~mean.penalties.any(axis=0)] if mean.smooths else mean.matrix
+    unknown, of_unknown = undetermined(design.groupings, free)
     theta_root = np.pad(outer_root[parameters.theta], [(0, 0), (0, parameters.skipped)])
     components, boundaries = components_of(fit.objective, fit.optimum, theta_root, unknown)
     boundaries += of_unknown + of_fixed

@@ -39,7 +39,8 @@ def first_theta(
 ) -> Floats:
     """Return independent columns with these standard deviations, and one serial correlation."""
     entries = np.broadcast_to(deviations, design.z.shape[1])[design.entries[0]] * design.is_diagonal
-    return np.r_[entries, [serial.decay.angle_for(correlation) for serial in design.serials]]
+    angles = [serial.decay.angle_for(correlation) for serial in design.serials]
+    return np.r_[entries, angles, design.first_scales]
 
 
 def first_thetas(design: EffectsDesign) -> Iterator[Floats]:
