@@ -39,14 +39,15 @@ class CensoredSample(NamedTuple):
     offset: Floats | float = 0.0
 
     def scores(self, log_rate: float, log_nu: float) -> list[float]:
+        """Return the log-likelihood, and its derivatives in the two arguments."""
         log_mu = np.minimum(log_rate + self.offset, _LOG_MAX_MU)
-        _, *by_row = _core.scores(self.lower, log_mu, log_nu, logs=True, upper=self.upper)
+        by_row = _core.scores(self.lower, log_mu, log_nu, logs=True, upper=self.upper)
         # Beside a point mass a score is infinite, and only its sign matters.
         return [float(own.clip(-1e290, 1e290) @ self.weights) for own in by_row]
 
     def best_log_rate(self, log_nu: float, tolerance: float = 1e-14) -> float:
         def score(log_rate: float) -> float:
-            return self.scores(log_rate, log_nu)[0]
+            return self.scores(log_rate, log_nu)[1]
 
         exposure = np.logaddexp.reduce(np.log(self.weights) + self.offset)
         near = math.log(self.lower @ self.weights) - exposure
@@ -59,7 +60,7 @@ class CensoredSample(NamedTuple):
 
     def profile_score(self, log_nu: float, tolerance: float = 1e-14) -> float:
         """Return the score for log nu at the best rate."""
-        return self.scores(self.best_log_rate(log_nu, tolerance), log_nu)[1]
+        return self.scores(self.best_log_rate(log_nu, tolerance), log_nu)[2]
 
 
 def _read_beside(values: ArrayLike, name: str, counts: Floats) -> Floats:
@@ -118,17 +119,31 @@ def _fit_censored(sample: CensoredSample) -> tuple[float, float, str]:
     if lowest == np.inf:
         return np.inf, np.inf, f"{ALL_OPEN_ENDED}: mu = inf, and any nu fits as well as nu = inf"
     if highest <= lowest:
-        return highest, np.inf, f"every count may be {highest:g}, so the data fix neither mu nor nu"
+        return (
+            highest,
+            np.inf,
+            f"every count may be {highest:g}, so no fit is better than that one value",
+        )
     if highest == lowest + 1:
         above, below = weights[lower == highest].sum(), weights[upper == lowest].sum()
         message = f"every count may be {lowest:g} or {highest:g}, so no nu fits better than inf"
         return lowest + float(above / (above + below)), np.inf, message
-    log_nu, message = LOG_NU_BRACKET[0], _GEOMETRIC
-    if sample.profile_score(log_nu) > 0:
-        low, high, message = log_nu, 0.0, ""
-        while sample.profile_score(high) > 0 and high < LOG_NU_BRACKET[1]:
-            low, high = high, high + 1
-        log_nu = brentq(sample.profile_score, low, high, xtol=1e-13, maxiter=500)
+    # The likelihood may peak more than once. It falls in the end, as some counts lie 2 apart.
+    grid = [LOG_NU_BRACKET[0], *np.arange(-math.log(highest) - 4, math.log(highest) + 6)]
+    slopes = [sample.profile_score(log_nu) for log_nu in grid]
+    while slopes[-1] > 0 and grid[-1] < LOG_NU_BRACKET[1]:
+        grid.append(grid[-1] + 1)
+        slopes.append(sample.profile_score(grid[-1]))
+    peaks = [grid[0]] if slopes[0] <= 0 else []
+    peaks += [
+        brentq(sample.profile_score, *grid[j : j + 2], xtol=1e-13, maxiter=500)
+        for j in range(len(grid) - 1)
+        if slopes[j] > 0 >= slopes[j + 1]
+    ]
+    log_nu = max(
+        peaks or [grid[-1]], key=lambda own: sample.scores(sample.best_log_rate(own), own)[0]
+    )
+    message = _GEOMETRIC if log_nu == grid[0] else ""
     if (log_mu := sample.best_log_rate(log_nu)) > _LOG_MAX_MU:
         raise ValueError(f"these censored counts need a mean above {MAX_MU:g}, which is the limit")
     return math.exp(log_mu), 0.0 if message else math.exp(log_nu), message

@@ -106,24 +106,33 @@ class CountDistribution(Distribution):
         moved = self._beside(value)
         return self._rounded(method(moved, value.to(moved._given[0].device)), value)
 
-    def _log_tail(self, value: Tensor, is_upper: bool) -> Tensor:
+    def _tail_ends(self, value: Tensor, is_upper: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Return a tail's ends, and where it is empty. All the counts stand in for none there."""
         like, least = self._given[0], cast(Any, self.support).lower_bound
         dtype = torch.float64 if takes_cpu_route(like) else result_dtype(like, value)
         k = value.detach().to(dtype).floor()
-        is_empty = k == math.inf if is_upper else k < least
-        # All the counts stand in for none, so that no gradient is NaN.
-        first = (k + 1).clamp(min=0).masked_fill(is_empty, 0) if is_upper else k.new_zeros(())
-        last = k.new_full((), math.inf) if is_upper else k.masked_fill(is_empty, math.inf)
+        if is_upper:
+            is_empty = k == math.inf
+            return (k + 1).clamp(min=0).masked_fill(is_empty, 0), k.new_full((), math.inf), is_empty
+        return k.new_zeros(()), k.masked_fill(k < least, math.inf), k < least
+
+    def _log_tail(self, value: Tensor, is_upper: bool) -> Tensor:
+        first, last, is_empty = self._tail_ends(value, is_upper)
         log_p = self._log_prob(first, last, is_part=True)
         return log_p.masked_fill(is_empty & ~log_p.isnan(), -math.inf)
 
+    def _mass(self, first: Tensor, last: Tensor) -> Tensor:
+        """Return an interval's probability. Mixtures avoid the log, which has no slope at 0."""
+        return self._log_prob(first, last, is_part=True).exp()
+
     def _tail(self, value: Tensor, is_upper: bool) -> Tensor:
-        """Return the tail as `icdf` inverts it, with the derivatives of its log form."""
+        """Return the tail as `icdf` inverts it, with the derivatives of `_mass`."""
         exact = (self._sf(value) if is_upper else self._cdf(value)).detach()
         tracks_grad = torch.is_grad_enabled() and any(t.requires_grad for t in self._tensors)
         if is_eager() and not tracks_grad:
             return exact
-        smooth = self._log_tail(value, is_upper).exp()
+        first, last, is_empty = self._tail_ends(value, is_upper)
+        smooth = self._mass(first, last).masked_fill(is_empty, 0)
         return exact + (smooth - smooth.detach())
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:

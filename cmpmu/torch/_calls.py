@@ -42,5 +42,5 @@ def query(name: str, mu: Tensor, nu: Tensor, value: Tensor | None = None) -> Ten
 
 
 def tail(name: Literal["cdf", "sf"], mu: Tensor, nu: Tensor, value: Tensor) -> Tensor:
-    """Return a tail as a constant. Its derivatives come from the log probability of its counts."""
+    """Return a tail as a constant. Its derivatives come from the probability of its counts."""
     return query(name, mu.detach(), nu.detach(), value.detach())

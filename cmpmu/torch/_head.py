@@ -262,7 +262,8 @@ class CMPMuHead(nn.Module):
         Weights that cannot be zero, as under a spectral norm, stay as they are.
         """
         outputs = by_output(targets, upper, offset, self.out_features)
-        starts = [fitted_start(*output, self.zeros) for output in outputs]
+        fixed_nu = None if isinstance(self.dispersion, str) else float(self.dispersion)
+        starts = [fitted_start(*output, self.zeros, fixed_nu) for output in outputs]
         self._ignore_features(starts)
         return self
 

@@ -239,6 +239,10 @@ class MixtureCMPMu(CountDistribution):
         ratios = (terms - shift).clamp(max=math.log(limits.max) - 1).exp()
         return shift.squeeze(-1) + (weights * ratios).sum(-1).log()
 
+    def _mass(self, first: Tensor, last: Tensor) -> Tensor:
+        parts = self.components._mass(first.unsqueeze(-1), last.unsqueeze(-1))
+        return (self._normalised(self._weights.to(parts.dtype)) * parts).sum(-1)
+
     def _cdf(self, value: Tensor) -> Tensor:
         parts = self.components._cdf(value.unsqueeze(-1))
         weights = self._normalised(self._weights.to(parts.dtype))

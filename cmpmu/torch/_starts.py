@@ -89,7 +89,9 @@ def _starting_nu(y: Floats, offset: Floats, log_rate: float) -> float:
     return _best_nu(score, low, high)
 
 
-def _censored_start(y: Floats, upper: Floats, offset: Floats) -> tuple[float, float] | None:
+def _censored_start(
+    y: Floats, upper: Floats, offset: Floats, nu: float | None
+) -> tuple[float, float] | None:
     """Return the log rate and nu, or None if the counts bound the rate on one side only."""
     if (upper == np.inf).all():
         warn(f"{ALL_OPEN_ENDED}: the head starts at the targets themselves", BoundaryWarning)
@@ -98,11 +100,15 @@ def _censored_start(y: Floats, upper: Floats, offset: Floats) -> tuple[float, fl
     sample = CensoredSample(rows[:, 0], rows[:, 1], repeats * 1.0, rows[:, 2])
     if not sample.lower.any() or (sample.upper == np.inf).all():
         return None
-    nu = _best_nu(partial(sample.profile_score, tolerance=1e-9), *_nu_range(y))
+    if nu is None:
+        nu = _best_nu(partial(sample.profile_score, tolerance=1e-9), *_nu_range(y))
+    nu = min(max(nu, 1e-30), 1e15)
     return sample.best_log_rate(math.log(nu), 1e-9), nu
 
 
-def fitted_start(y: Floats, upper: Floats, offset: Floats, zeros: str | None) -> Start:
+def fitted_start(
+    y: Floats, upper: Floats, offset: Floats, zeros: str | None, fixed_nu: float | None
+) -> Start:
     """Fit one output's targets."""
     is_known = ~np.isnan(y)
     require_counts(np.where(is_known, y, 0), "targets")
@@ -117,7 +123,7 @@ def fitted_start(y: Floats, upper: Floats, offset: Floats, zeros: str | None) ->
     zero_share = ((upper == 0).sum() + 0.5) / (y.size + 1)
     if zeros is not None and upper.any():
         y, upper, offset = (column[upper > 0] for column in (y, upper, offset))
-    censored = _censored_start(y, upper, offset) if (upper > y).any() else None
+    censored = _censored_start(y, upper, offset, fixed_nu) if (upper > y).any() else None
     log_rate = math.log(max(y.sum(), 0.5)) - float(np.logaddexp.reduce(offset))
     log_rate, nu = censored or (log_rate, _starting_nu(y, offset, log_rate))
     means = np.exp(log_rate + offset)

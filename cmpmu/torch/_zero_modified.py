@@ -204,10 +204,16 @@ class _ZeroMixture(Family):
                 - logsigmoid(sign * odds)
             )
         # Linear in probs, so that its derivative is right at 0 and at 1.
-        extra = self.probs * is_zero
+        extra = self.probs.where(is_zero, 0)
         shift = torch.maximum(extra.log(), base).detach().clamp(min=torch.finfo(base.dtype).min)
         scale = (-shift).clamp(max=math.log(torch.finfo(base.dtype).max) - 1).exp()
         return shift + torch.log(extra * scale + (1 - self.probs) * (base - shift).exp())
+
+    def _mass(self, first: Tensor, last: Tensor) -> Tensor:
+        (zero, kept), form = self._shares, "hurdle_log_prob" if self._is_truncated else "log_prob"
+        counted = self._base_log_prob(first, last, True, form).exp()
+        counted = counted.masked_fill(last == 0, 0) if self._is_truncated else counted
+        return zero.where(first == 0, 0) + kept * counted
 
     def _sample(self, shape: torch.Size) -> Tensor:
         counts = self._base_sample(shape, self._is_truncated)

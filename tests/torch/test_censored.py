@@ -237,3 +237,27 @@ def test_targets_that_are_all_open_ended_have_no_best_fit():
         head = CMPMuHead(1).initialize(y, upper=INF)
     with pytest.warns(BoundaryWarning, match="open-ended"):
         fit(head, x, y, upper=INF, epochs=1, progress=False)
+
+
+@pytest.mark.parametrize("zeros", [None, "inflated", "hurdle"])
+def test_a_row_without_exposure_gives_the_score_no_gradient(zeros):
+    head = CMPMuHead(2, components=2, zeros=zeros)
+    score = ranked_probability_score(head(torch.ones(1, 2), torch.tensor([-INF])), [0])
+    assert all(
+        slope.abs().max() < 1e-7 for slope in torch.autograd.grad(score, [*head.parameters()])
+    )
+
+
+@pytest.mark.parametrize("kind", [ZeroInflatedCMPMu, HurdleCMPMu])
+def test_the_gradient_in_probs_holds_at_its_edge_and_in_a_far_tail(kind, path):
+    probs = torch.tensor([0.3, 0.0], requires_grad=True)
+    counts, counted = kind(2.5, 1.3, probs), kind(2.5, 1.3, 0.0).cdf(0)
+    assert_close(torch.autograd.grad(counts.log_sf(45).sum(), probs)[0], 1 / (probs - 1))
+    assert_close(torch.autograd.grad(counts.cdf(0).sum(), probs)[0], 1 - counted.expand(2))
+
+
+def test_a_head_with_a_fixed_nu_starts_at_that_fit():
+    x, _, y, upper = capped()
+    head = CMPMuHead(1, dispersion=0.5).initialize(y, upper=upper)
+    right = GLM(y, np.ones_like(x), nu=0.5, upper=upper).fit()
+    assert_allclose(head.mu_layer.bias.item(), right.params, rtol=1e-5)

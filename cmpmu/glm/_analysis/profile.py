@@ -35,6 +35,11 @@ def _crossing(margin: Callable[[float], float], start: float, strides: Floats) -
     return float(np.sign(strides[0]) * np.inf)
 
 
+def _lost(name: str) -> float:
+    warn(f"the profile of {name!r} could not be followed, so a limit is NaN", ConvergenceWarning)
+    return np.nan
+
+
 def nu_interval(
     fitted: Fitted, refits: Refits, alpha: float, at_boundary: tuple[str, ...]
 ) -> tuple[float, float]:
@@ -49,15 +54,20 @@ def nu_interval(
 
     @cache
     def margin(nu: float) -> float:
+        if nu == estimate:  # a refit might find a lower maximum
+            return refits.llf - level
         return refits.best(refits.problem.with_fixed_nu(nu), refits.reml) - level
+
+    def checked(limit: float) -> float:
+        return limit if np.isinf(limit) or abs(margin(limit)) < _CROSSED else _lost("nu")
 
     lower = 0.0
     if estimate > 0 and margin(0.0) < 0:
-        lower = float(optimize.brentq(margin, 0.0, estimate, xtol=1e-300, rtol=1e-9))
+        lower = checked(float(optimize.brentq(margin, 0.0, estimate, xtol=1e-300, rtol=1e-9)))
     if estimate > 0 and "nu" in at_boundary:
         return lower, np.inf
     stride = np.nan_to_num(fitted.covariance.errors()[place], nan=1.0)
-    return lower, _crossing(margin, estimate, stride * 4.0 ** np.arange(1, 12))
+    return lower, checked(_crossing(margin, estimate, stride * 4.0 ** np.arange(1, 12)))
 
 
 def _open_sides(fitted: Fitted, problem: Problem, kind: int, place: int) -> list[bool]:
@@ -107,6 +117,8 @@ def _coefficient_interval(
 
     @cache
     def margin(value: float) -> float:
+        if value == fitted.params[place]:  # a refit might find a lower maximum
+            return float(bound)
         try:
             lost = top - refits.best(with_coefficient(problem, kind, column, value), reml)
         except ValueError:
@@ -130,9 +142,7 @@ def _coefficient_interval(
         # The refits fail from here on, and the likelihood has not fallen to the limit's level.
         if margin(found - sign * 1e-3 * strides[0]) > 0.99 * bound:
             return sign * np.inf
-        message = f"the profile of {name!r} could not be followed, so a limit is NaN"
-        warn(message, ConvergenceWarning)
-        return np.nan
+        return _lost(name)
 
     sides = zip((-1, 1), _open_sides(fitted, refits.problem, kind, place), strict=True)
     return [sign * np.inf if is_open else limit(sign) for sign, is_open in sides]

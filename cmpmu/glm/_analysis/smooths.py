@@ -79,7 +79,10 @@ def _fitted_points(fitted: Fitted, own: PlacedSmooth) -> Floats | None:
 
 
 def _draw_curve(ax: Any, fitted: Fitted, own: PlacedSmooth, alpha: float) -> None:
-    grid, points = np.linspace(own.smooth.ends[0], own.smooth.ends[1], _CURVE_POINTS), _fitted_points(fitted, own)
+    grid, points = (
+        np.linspace(own.smooth.ends[0], own.smooth.ends[1], _CURVE_POINTS),
+        _fitted_points(fitted, own),
+    )
     gradients = np.zeros((len(grid), len(fitted.params)))
     gradients[:, own.at] = own.smooth.curve(grid)
     values = gradients @ fitted.params

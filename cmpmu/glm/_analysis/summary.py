@@ -195,7 +195,9 @@ def summarise(
         )
         listed = results, *(column[shown] for column in columns)
         names["xname"] = list(compress(names["xname"], shown))
-        table = statsmodels_summary.summary_params(listed, alpha=alpha, use_t=results.use_t, **names)
+        table = statsmodels_summary.summary_params(
+            listed, alpha=alpha, use_t=results.use_t, **names
+        )
         summary.tables.append(table)
     for table in summary.tables:  # statsmodels offers no way to choose their class
         table.__class__ = SummaryTable

@@ -302,7 +302,10 @@ def from_dask_frame(
         raise TypeError(f"data must be a Dask DataFrame, not a Dask {type(data).__name__}")
     if vectors.pop("exog_infl") is not None:
         raise ValueError("with Dask data, give the zero part as formula_zi, and not as exog_infl")
-    formulas, passes = PooledFormulas(texts, make_meta(data), namespace), Passes()
+    formulas, passes = (
+        PooledFormulas(texts, make_meta(data), namespace, vectors.get("upper")),
+        Passes(),
+    )
     if formulas.smooth_terms:
         raise ValueError(
             "smooths are not offered for Dask data: fit them to the data or a sample in memory, "

@@ -60,10 +60,16 @@ class Formulas:
     _on_unknown_level: Literal["error", "ignore"] = "error"
 
     def __init__(
-        self, texts: dict[int, str], data: pd.DataFrame, namespace: Mapping[str, Any]
+        self,
+        texts: dict[int, str],
+        data: pd.DataFrame,
+        namespace: Mapping[str, Any],
+        upper: object = None,
     ) -> None:
+        """If `upper` names a column, that is part of the response."""
         left: Any = parse(texts[MEAN], _ARGUMENTS[MEAN], data.columns, True)[0]
         response = {use.name for use in uses_of(left)}
+        response.update([upper] if isinstance(upper, str) else [])
         others = [name for name in data.columns if name not in response]
         # What a dot stands for, in any of the formulas.
         self.texts, self._available = texts, [name for name in others if isinstance(name, str)]

@@ -327,7 +327,7 @@ def from_formulas(
     frame, vectors = as_frame(data), dict(beside)
     index, rows = frame.index if isinstance(data, pd.DataFrame) else None, len(frame)
     groups = Groups(bars, texts[MEAN].partition("~")[0], frame, namespace) if bars else None
-    formulas = Formulas(texts, frame, namespace)
+    formulas = Formulas(texts, frame, namespace, beside.get("upper"))
     read = Matrices({ZERO: vectors.pop("exog_infl")}, index, rows)
     numbers = read_vectors(vectors, frame, index, rows)
     columns = {name: given for name, given in vectors.items() if isinstance(given, str)}

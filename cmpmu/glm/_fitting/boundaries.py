@@ -9,10 +9,11 @@ from scipy import sparse
 from ... import _core
 from ..._checks import listed
 from ..._core import MAX_MU, Floats
-from .._linalg.matrices import Matrix, column_lengths, side_by_side
+from .._linalg.matrices import Matrix, as_dense, column_lengths, scale_both_sides, side_by_side
 from .._linalg.products import cross_product
 from .._linalg.roots import flat_directions
 from .._predictors import DISPERSION, MEAN, ZERO
+from .likelihood import Point
 from .problem import Problem
 from .solver import Ascent
 from .whitening import Whitened, informing_weights
@@ -21,6 +22,7 @@ _STILL_MOVING = 1e-3  # at a true maximum the last step is far shorter, on a log
 SHARP = 25.0  # nu / (mu + 1) at which two counts hold all the mass
 _FLAT = 1e-7  # an information so low that a log's standard error is in the thousands
 _UNMOVED = 1e-11  # the mean square by which a direction moves rows that it leaves in place
+_RIDGE = 1e-6  # the information along a direction, as a share of that in its parts
 _SILENT = 1e-3  # a row's score and curvature, on the scale of an exact count's
 _WIDE_OFFSET = 20.0  # as a range of logs, a factor of 5e8
 
@@ -161,6 +163,36 @@ def _open_ended(white: Whitened, params: Floats) -> Iterator[Boundary]:
     )
 
 
+def _ridges(white: Whitened, point: Point) -> Iterator[Boundary]:
+    """Find where nu and the mean can make up for each other, as when all rows share one limit."""
+    problem, sizes = white.problem, abs(point.observed.diagonal())
+    if (
+        DISPERSION not in problem.predictors
+        or not (is_known := sizes > _FLAT * problem.mean_weight).any()
+    ):
+        return
+    scales = is_known / np.sqrt(np.where(is_known, sizes, 1))
+    scaled = scale_both_sides(point.observed, scales) + problem.layout.like(
+        sparse.diags_array(1.0 * ~is_known)
+    )
+    flat = as_dense(flat_directions(scaled, _RIDGE))
+    mixes = [np.linalg.norm(flat[problem.slices[k]], axis=0) > 0.1 for k in (MEAN, DISPERSION)]
+    if (flat := flat[:, mixes[0] & mixes[1]] * scales[:, None]).size:
+        direction = flat @ np.sqrt(np.arange(flat.shape[1]) + 2)
+        names = [
+            n
+            for at in problem.slices.values()
+            if direction[at].any()
+            for n in _movers(white, at, direction[at], 1e-3)
+        ]
+        yield Boundary(
+            names,
+            f"the censored counts cannot tell nu from the mean, so other values of {listed(names)} "
+            "fit just as well, and their standard errors mean nothing. Fix nu, as by nu=1",
+            problem.layout.like(flat / np.linalg.norm(flat, axis=0)),
+        )
+
+
 def _runaways(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary]:
     """Find coefficients that still move, or that have gone where the likelihood is flat."""
     problem, point = white.problem, ascent.point
@@ -249,9 +281,10 @@ def find_boundaries(white: Whitened, ascent: Ascent, flat: float = _FLAT) -> lis
         found += _constant_nu(white, ascent, flat) if problem.has_constant_nu else []
     elif DISPERSION in problem.predictors:
         found += _corners(white, params)
-    for censored in () if problem.upper is None else _open_ended(white, params):
-        others = [own for own in found if not set(own.names) <= set(censored.names)]
-        found = [censored, *others]
+    if problem.upper is not None:
+        for censored in [*_ridges(white, ascent.point), *_open_ended(white, params)]:
+            others = [own for own in found if not set(own.names) <= set(censored.names)]
+            found = [censored, *others]
     return found
 
 

@@ -27,6 +27,10 @@ _BY_ROW = "y", "upper", "exposure", "weights", "fixed_nu"
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
 
 
+class NotOfferedError(ValueError, NotImplementedError):
+    """A result has no meaning for this model. statsmodels' summaries then leave it out."""
+
+
 def as_link(link: Any) -> links.Link:
     if isinstance(link, str) and link in _LINKS:
         link = _LINKS[link]
@@ -183,7 +187,7 @@ class Problem:
 
     def require_no_smooths(self, what: str, advice: str) -> None:
         if self.has_smooths:
-            raise ValueError(f"{what} is not offered for a model with smooths: {advice}")
+            raise NotOfferedError(f"{what} is not offered for a model with smooths: {advice}")
 
     def is_on_log_scale(self, kind: int) -> bool:
         """Whether a predictor is a log or a logit, so that a change of 1 in it has a known size."""
@@ -284,7 +288,9 @@ class Problem:
 
     def require_exact_counts(self, what: str, advice: str) -> None:
         if self.upper is not None:
-            raise ValueError(f"{what} needs exact counts, and some here are censored: {advice}")
+            raise NotOfferedError(
+                f"{what} needs exact counts, and some here are censored: {advice}"
+            )
 
     def rows(self, chosen: Any) -> Self:
         """Return the problem on a slice or a mask of the rows."""

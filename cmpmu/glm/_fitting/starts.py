@@ -23,6 +23,7 @@ from .whitening import Whitened, constant, spans_a_constant
 _NO_INFLATION = -40.0
 _LEAST_NU = 1e-30  # stands for 0 on the log scale
 _SAFE_LEAD = 20.0  # log-likelihood above the simpler model that makes a second start needless
+_NU_RATIO, _FEW_STEPS = 6.0, 25
 _TIE = 1e-7  # log-likelihoods this close are equal
 
 
@@ -204,11 +205,30 @@ class MultiStart:
         step = np.concatenate([plain.step, np.zeros_like(ones)])
         return Ascent(without, step, plain.converged, plain.iterations), plain
 
+    def _across_nu(self, white: Whitened, ascent: Ascent) -> Ascent:
+        """Censored counts can be wide around a steep mean, or narrow around a flat one."""
+        problem, place = white.problem, white.problem.slices[DISPERSION].start
+        unit, nu = problem.mean_weight, ascent.point.params[place]
+        others = np.delete(ascent.point.params, place)
+        for trial in (0.0, nu / _NU_RATIO, nu * _NU_RATIO) if nu else (0.1, 1.0, 10.0):
+            held = Whitened.already(problem.with_fixed_nu(trial))
+            if (start := evaluate_penalised(held, others)) is None:
+                continue
+            params = maximise(held, start, _FEW_STEPS, roughly=0.1).point.params
+            if (start := evaluate_penalised(white, np.insert(params, place, trial))) is None:
+                continue
+            leads_away = start.score[place] * (trial - nu) > 0
+            if leads_away or start.value > ascent.point.value - _SAFE_LEAD * unit:
+                ascent = _better(ascent, maximise(white, start, self.maxiter))
+        return ascent
+
     def run(self, white: Whitened, start: Point) -> tuple[Ascent, Ascent | None]:
         """Return the best ascent, and the plain model's too if inflation ran to 0."""
         problem, ascent = white.problem, maximise(white, start, self.maxiter)
         if self.maxiter:  # maxiter=0 asks for the likelihood at the user's start
             lead = _SAFE_LEAD * problem.mean_weight
+            if problem.upper is not None and problem.has_constant_nu:
+                ascent = self._across_nu(white, ascent)
             ascent = self._try_start(white, ascent, self._from_constant_nu(problem), lead)
             ascent = self._try_start(white, ascent, self._from_constant_inflation(problem), lead)
         if problem.family.zeros == "inflated":

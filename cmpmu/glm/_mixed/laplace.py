@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._core import Floats
 from .._fitting.boundaries import offset_advice
+from .._fitting.starts import MultiStart, first_point
 from .._fitting.whitening import Whitened
 from .marginal import Objective
 from .modes import Parameters
@@ -20,6 +21,7 @@ _TIE = 1e-4  # a second start must gain this much log-likelihood
 _OTHER_CORRELATIONS = 0.97, -0.5
 _RULED_OUT = 1.92  # log-likelihood, as at a 95% limit
 _NEAR_THE_FLOOR = 100 * USUAL_FLOOR
+_SMALL_SD, _FAR_NU = 0.2, 1.0  # the latter as a difference of logs
 _CLEAR = 3.0  # standard errors, from 0, of a serial effect's sd
 
 
@@ -84,6 +86,21 @@ def _other_starts(fit: MixedFit) -> Iterator[Floats]:
             yield first_theta(design, correlation=correlation)
 
 
+def _from_fixed_effects(fit: MixedFit, maxiter: int, tick: Tick) -> Iterator[MixedFit]:
+    """Censored counts can give several maxima in nu, among which a fit without groups searches."""
+    white, parameters = fit.white, fit.objective.parameters
+    if white.problem.upper is None or parameters.nu is None:
+        return
+    params = MultiStart(maxiter).run(white, first_point(white))[0].point.params
+    design, plain = parameters.design, Objective(parameters)
+    outer, effects = parameters.pack(params, first_theta(design, _SMALL_SD)), np.zeros(design.size)
+    effects[design.fixed] = params[: parameters.skipped]
+    if abs(outer - fit.optimum.point.outer)[parameters.nu] > _FAR_NU:
+        optimum = _maximise(plain, outer, effects, maxiter, tick)
+        if optimum is not None and optimum.converged:
+            yield MixedFit(white, plain, optimum)
+
+
 def _with_lower_floors(fit: MixedFit, maxiter: int, tick: Tick) -> MixedFit:
     """Near a correlation of 1, large counts can feel the floor on the innovations."""
     design, mode = fit.objective.design, fit.optimum.point.mode
@@ -111,6 +128,7 @@ def fit_laplace(white: Whitened, parameters: Parameters, maxiter: int, tick: Tic
             + offset_advice(white.problem)
         )
     fits += fits_from(_other_starts(_best(fits)))
+    fits += _from_fixed_effects(_best(fits), maxiter, tick)
     best = _best(fits)
     rivals = (fit for fit in fits if fit.optimum.converged and fit.value > best.value - _RULED_OUT)
     best = best._replace(rivals=tuple(fit.optimum.point.mode.setting.theta for fit in rivals))

@@ -96,6 +96,17 @@ def test_the_forms_for_zeros_at_nu_one_are_pymcs(ours, peer):
     assert_allclose(log_posterior(ours, nu=1), log_posterior(getattr(pm, peer)), rtol=1e-6)
 
 
+@pytest.mark.parametrize("kind", [ZeroInflatedCMPMu, HurdleCMPMu])
+def test_the_forms_for_zeros_keep_far_tails_and_can_be_truncated(kind):
+    psi, counts = pt.dscalar("psi"), cmpmu.truncated_cmp_mu if kind is HurdleCMPMu else cmp_mu
+    capped = pm.logp(pm.Censored.dist(kind.dist(psi, 3, 1), upper=40), 40)
+    if hasattr(pm, "logccdf"):
+        assert_allclose(capped.eval({psi: 0.7}), np.log(0.7) + counts.logsf(39, 3, 1))
+    assert_allclose(pytensor.grad(pm.logp(kind.dist(psi, 3, 1), 2), psi).eval({psi: 1}), 1)
+    within = pm.Truncated.dist(kind.dist(0.7, 3, 2), upper=4)
+    assert_allclose(np.exp(pm.logp(within, np.arange(7)).eval()).sum(), 1)
+
+
 def test_the_forms_for_zeros_draw_what_they_score():
     draws = pm.draw(ZeroInflatedCMPMu.dist(0.7, 2.5, 3, size=20_000), random_seed=0)
     assert_draws_follow(draws, cmpmu.zi_cmp_mu(2.5, 3, 0.3))
