@@ -51,6 +51,8 @@ bench: $(READY) $(INTEGRATIONS)/.installed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.small_samples
 	$(BIN)/python -m benchmarks.censored_coverage
+	$(BIN)/python -m benchmarks.smooth_coverage
+	$(BIN)/python -m benchmarks.smooth_speed
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.boosting
 	$(INTEGRATIONS)/bin/python -m benchmarks.kernel

@@ -66,6 +66,22 @@ def with_censoring(rng, data):
     )
 
 
+def with_smooth(rng, data):
+    """Add columns that the counts bend in, or do not. Return the data, and a random smooth term."""
+    age = rng.choice([0, 1e4]) + rng.gamma(rng.choice([1, 9]), size=len(data))
+    if rng.random() < 0.5:  # the counts then rise and fall with it
+        ranks = (data.y + rng.normal(0, 1 + 2 * data.y.std(), len(data))).rank(
+            method="first", pct=True
+        )
+        age = np.sort(age)[
+            (0.5 + rng.choice([-0.5, 0.5], len(data)) * ranks).rank(method="first").astype(int) - 1
+        ]
+    terms = [f"s(age, k={rng.integers(4, 12)}, bs='{bs}')" for bs in ("tp", "cr", "cc", "ps")]
+    terms += ["te(age, depth, k=3)", "s(depth, hours, k=8)", "s(age, k=5, by=depth)"]
+    terms += ["string + s(age, k=5, by=string)", "s(age, k=5) + s(depth, k=5)"]
+    return data.assign(age=age, depth=rng.random(len(data))), str(rng.choice(terms))
+
+
 def random_terms(rng, most=3, choices=NUMBERS + 2 * BOOLEANS + FACTORS):
     """Return terms such as a, a:b, a*b and a/b, in which a column has one spelling."""
     twins = {"center(year)": "year"}

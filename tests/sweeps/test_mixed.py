@@ -17,6 +17,7 @@ from tests.sweeps.draws import (
     random_terms,
     with_censoring,
     with_counts,
+    with_smooth,
 )
 from tests.sweeps.sizes import seeds
 
@@ -66,6 +67,10 @@ class Case:
         (extras,) = rng.spawn(1)
         if extras.random() < 0.3:
             self.data, self.model["upper"] = with_censoring(extras, self.data), "most"
+        self.has_smooth = extras.random() < 0.2 and len(self.data) > 60
+        if self.has_smooth:
+            self.data, smooth = with_smooth(extras, self.data)
+            self.terms.append(smooth)
 
     def __call__(self, data=None, terms=None, reml=None, nodes=None, **more):
         def fit():
@@ -140,7 +145,7 @@ def test_the_default_is_near_a_fit_with_many_nodes(seed):
     while compared < CASES:
         assert (cases := cases + 1) < 20 * CASES
         case = Case(rng, groups=int(rng.integers(20, 60)))
-        if len(case.data) > 600 or len(case.effects) > 1:
+        if len(case.data) > 600 or len(case.effects) > 1 or case.has_smooth:
             continue
         is_scalar = case.effects[0].startswith(("ar1", "ou", "(1 | g)"))
         found, right = case(reml=False), case(reml=False, nodes=65 if is_scalar else 15)

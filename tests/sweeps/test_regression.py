@@ -20,6 +20,7 @@ from tests.sweeps.draws import (
     random_terms,
     with_censoring,
     with_counts,
+    with_smooth,
 )
 from tests.sweeps.sizes import seeds
 
@@ -82,6 +83,11 @@ class Case:
         (extras,) = rng.spawn(1)
         if extras.random() < 0.3:
             self.data, self.model["upper"] = with_censoring(extras, self.data), "most"
+        if extras.random() < 0.3:
+            self.data, smooth = with_smooth(extras, self.data)
+            self.terms.append(smooth)
+            for part in sorted(self.model.keys() & {"formula_nu", "formula_zi"}):
+                self.model[part] += " + s(depth, k=4)" if extras.random() < 0.5 else ""
 
     def __repr__(self):
         return (

@@ -36,7 +36,7 @@ def smooth_table(fitted: Fitted, smoothness: Smoothness | None) -> pd.DataFrame:
     columns, smooths = ["edf", "statistic", "df", "pvalue"], [own for _, own in smooths_of(fitted)]
     if smoothness is None:
         return pd.DataFrame(columns=columns, dtype=float)
-    statistics, df = smoothness.statistics, smoothness.ranks
+    statistics, df = smoothness.statistics, smoothness.df
     pvalues = stats.chi2.sf(statistics, df)
     if fitted.df < np.inf:
         pvalues = stats.f.sf(statistics / df, df, fitted.df)

@@ -280,7 +280,7 @@ def _plain_table(rows: list[list[str]], headers: list[str], aligns: str) -> Summ
 
 def smooths_table(smooths: pd.DataFrame) -> SummaryTable:
     rows = [
-        [str(name), f"{edf:.2f}", f"{statistic:.2f}", f"{df:.0f}", f"{pvalue:.3f}"]
+        [str(name), f"{edf:.2f}", f"{statistic:.2f}", f"{df:.3g}", f"{pvalue:.3f}"]
         for name, edf, statistic, df, pvalue in smooths.itertuples()
     ]
     return _plain_table(rows, ["Smooth", "edf", "statistic", "df", "p-value"], "lrrrr")

@@ -28,7 +28,7 @@ from .whitening import Whitened
 
 _FIRST_MOVE, _LONGEST_MOVE, _LONGEST_STEP = 4.0, 16.0, 3.0  # of a log smoothing parameter
 _RANGE = 45.0  # around its start
-_SETTLED = 1e-4
+_SETTLED, _SMALL_MOVE = 1e-4, 0.2
 _STRAIGHT = 1e-6  # a gradient that is left when a smooth has all but reached its line
 _MAX_STEPS = 40
 _VAGUE = 0.1  # added to a log smoothing parameter's information, which is 0 at a straight line
@@ -49,6 +49,12 @@ def first_log_lambdas(problem: Problem) -> Floats:
     return np.array(found)
 
 
+def _is_of_nu(problem: Problem) -> np.ndarray:
+    is_of_nu = np.zeros(len(problem.names), dtype=bool)
+    is_of_nu[problem.slices.get(DISPERSION, slice(0))] = True
+    return is_of_nu
+
+
 def _information(point: Point) -> Floats:
     return positive_part(point.observed) if point.expected is None else point.expected
 
@@ -67,12 +73,8 @@ class _WorkingModel:
     """It holds a constant nu, and moves all the other parameters."""
 
     def __init__(self, problem: Problem, point: Point, tilt: Floats) -> None:
-        self.is_moved = np.ones(point.params.size, dtype=bool)
-        of_nu = np.zeros_like(self.is_moved)
-        of_nu[problem.slices.get(DISPERSION, slice(0))] = True
-        if problem.has_constant_nu:
-            self.is_moved = ~of_nu
-        kept = self.is_moved
+        of_nu = _is_of_nu(problem)
+        self.is_moved = kept = ~(of_nu & problem.has_constant_nu)
         information = _information(point)[np.ix_(kept, kept)]
         self.information = information + FLAT * problem.mean_weight * np.eye(kept.sum())
         self.params, self.penalties = point.params[kept], problem.penalties[:, kept]
@@ -120,8 +122,7 @@ class _WorkingModel:
 
 def _integrated(problem: Problem, point: Point, penalty: Floats) -> tuple[np.ndarray, Floats]:
     """Return the parameters that REML integrates out, all but nu's, and their covariance's root."""
-    is_integrated = np.ones(point.params.size, dtype=bool)
-    is_integrated[problem.slices.get(DISPERSION, slice(0))] = False
+    is_integrated = ~_is_of_nu(problem)
     matrix = _information(point) + penalty + FLAT * problem.mean_weight * np.eye(len(penalty))
     root = np.zeros((len(penalty), is_integrated.sum()))
     root[is_integrated] = inverse_root(matrix[np.ix_(is_integrated, is_integrated)])[0]
@@ -153,9 +154,7 @@ def _tilt(problem: Problem, point: Point, penalty: Floats) -> Floats:
     return tilt - ~is_integrated * (point.observed @ root @ (tilt @ root))
 
 
-def _tilted(point: Point | None, tilt: Floats, origin: Floats) -> Point | None:
-    if point is None:
-        return None
+def _tilted(point: Point, tilt: Floats, origin: Floats) -> Point:
     value = point.value + float(tilt @ (point.params - origin))
     return point._replace(value=value, score=point.score + tilt)
 
@@ -196,36 +195,43 @@ class SmoothFit(NamedTuple):
         return spread @ model.information @ spread.T, spread @ here.covariance @ spread.T, moves
 
 
+def _step(fit: SmoothFit, log_lambdas: Floats, tilt: Floats) -> tuple[SmoothFit, float]:
+    """Take one step in the parameters under a new penalty. Also return what it gains."""
+    white, point = fit.white.with_smoothing(log_lambdas), fit.unpenalised
+    of_nu = tilt * _is_of_nu(white.problem)
+
+    def objective(params: Floats) -> Point | None:
+        found = evaluate_penalised(white, params)
+        return found and _tilted(found, of_nu, point.params)
+
+    start = _tilted(penalised(point, white.penalty), of_nu, point.params)
+    ascent = maximise(white, start, 1, objective)
+    reached = ascent._replace(point=_tilted(ascent.point, -of_nu, point.params))
+    return SmoothFit(white, reached, log_lambdas, tilt), ascent.point.value - start.value
+
+
 def _alternate(fit: SmoothFit, maxiter: int) -> SmoothFit:
     problem, first = fit.white.problem, first_log_lambdas(fit.white.problem)
-    of_nu = np.zeros(len(problem.names))
-    of_nu[problem.slices.get(DISPERSION, slice(0))] = 1
     tolerance = 1e-9 * problem.mean_weight * max(1, problem.size / 1000)
-    reach, last_move = np.full(len(first), _FIRST_MOVE), np.zeros(len(first))
+    reach, move = np.full(len(first), _FIRST_MOVE), np.zeros(len(first))
     for iteration in range(1, maxiter + 1):
-        point, old = fit.unpenalised, fit.log_lambdas
-        tilt = _tilt(problem, point, fit.penalty)
+        point, old, tilt = fit.unpenalised, fit.log_lambdas, fit.tilt
+        # Beside many rows the tilt is slight, and so a small change of it does not show.
+        if iteration == 1 or not problem.has_many_rows or abs(move).max() > _SMALL_MOVE:
+            tilt = _tilt(problem, point, fit.penalty)
         bounds = np.maximum(old - reach, first - _RANGE), np.minimum(old + reach, first + _RANGE)
         log_lambdas = _WorkingModel(problem, point, tilt).climb(old, *bounds)
-        # The model changes with the coefficients, so its maximum may swing to and fro.
-        move = log_lambdas - old
-        swings = move * last_move < -0.5 * last_move**2
-        reach = np.where(
-            swings,
-            abs(move) / 2,
-            np.minimum(reach * np.where(abs(move) < reach * 0.99, 1, 1.5), _LONGEST_MOVE),
-        )
 
-        white = fit.white.with_smoothing(log_lambdas)
-        lean = partial(_tilted, tilt=tilt * of_nu, origin=point.params)
-        start = lean(penalised(point, white.penalty))
-        assert start is not None
-        ascent = maximise(white, start, 1, lambda at: lean(evaluate_penalised(white, at)))  # noqa: B023
-        is_settled = abs(move).max() < _SETTLED and ascent.point.value - start.value < tolerance
-        reached = _tilted(ascent.point, -tilt * of_nu, point.params)
-        assert reached is not None
-        ascent = Ascent(reached, ascent.step, is_settled and ascent.converged, iteration)
-        fit, last_move = SmoothFit(white, ascent, log_lambdas, tilt), move
+        # The model changes with the coefficients, so its maximum may swing to and fro.
+        move, last_move = log_lambdas - old, move
+        reach[abs(move) > 0.99 * reach] *= 1.5
+        swings = move * last_move < -0.5 * last_move**2
+        reach = np.where(swings, abs(move) / 2, np.minimum(reach, _LONGEST_MOVE))
+
+        fit, gain = _step(fit, log_lambdas, tilt)
+        is_settled = abs(move).max() < _SETTLED and gain < tolerance
+        ascent = Ascent(*fit.ascent[:2], is_settled and fit.ascent.converged, iteration)
+        fit = fit._replace(ascent=ascent)
         if is_settled:
             break
     return fit

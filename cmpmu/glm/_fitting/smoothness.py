@@ -1,5 +1,6 @@
 """What a fit with smooths reports of them: effective degrees of freedom, and a test for each."""
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -7,14 +8,32 @@ import numpy as np
 from ..._core import Floats
 from .whitening import Whitened
 
+_SLACK = 0.05  # a rank is rounded up, unless it is within this of a whole number
 
-def _wald_test(coefficients: Floats, covariance: Floats, information: Floats, rank: int) -> float:
-    """Return Wald's statistic on the leading directions of a smooth's fitted values (Wood 2013)."""
-    values, vectors = np.linalg.eigh(information)
+
+def _wald_test(
+    coefficients: Floats, covariance: Floats, information: Floats, df: float
+) -> tuple[float, float]:
+    """Return Wald's statistic on the leading directions of a smooth's values, and their number."""
+    rank, (values, vectors) = max(math.ceil(df - _SLACK), 1), np.linalg.eigh(information)
     to_fitted = (vectors * np.sqrt(values.clip(0))).T
     variances, directions = np.linalg.eigh(to_fitted @ covariance @ to_fitted.T)
     leading = (to_fitted @ coefficients @ directions)[-rank:]
-    return float(leading**2 @ (1 / np.maximum(variances[-rank:], 1e-300)))
+    return float(leading**2 @ (1 / np.maximum(variances[-rank:], 1e-300))), rank
+
+
+def _score_test(
+    coefficients: Floats, covariance: Floats, tested: Floats, penalty: Floats
+) -> tuple[float, float]:
+    """Test a smooth that its penalty can shrink to nothing, where Wald's test would lose its size.
+
+    The statistic is a weighted sum of chi-squares. Return the chi-square with the same two moments.
+    """
+    precision = np.linalg.inv(covariance)
+    weights = precision @ tested - penalty[:, None] * covariance
+    total, squares = max(weights.trace(), 1e-300), max(np.sum(weights * weights.T), 1e-300)
+    statistic = coefficients @ precision @ coefficients
+    return float(statistic * total / squares), max(float(total**2 / squares), 1.0)
 
 
 class Smoothness(NamedTuple):
@@ -23,7 +42,7 @@ class Smoothness(NamedTuple):
     log_lambdas: Floats
     edf: Floats  # of each parameter: 1 unless it is penalised
     statistics: Floats  # of each smooth
-    ranks: Floats  # their degrees of freedom
+    df: Floats  # of those statistics
     df_for_choosing: float  # what the choice of the smoothing parameters adds to AIC's count
 
     @classmethod
@@ -42,16 +61,18 @@ class Smoothness(NamedTuple):
         `covariance` is given the smoothing parameters, and `moves` is the root of what their errors
         add to it. The tests use any `robust` covariance in its place.
         """
-        problem = white.problem
-        shrinkage = covariance * (np.exp(log_lambdas) @ problem.penalties)
+        problem, penalty = white.problem, np.exp(log_lambdas) @ white.problem.penalties
+        shrinkage = covariance * penalty
         edf = (1 - shrinkage.diagonal()).clip(0, 1)
         widest = 1 - np.einsum("ij,ji->i", shrinkage, shrinkage)  # allows for the smoothing's bias
         for_choosing = np.clip(np.sum(information @ moves * moves), 0, max((widest - edf).sum(), 0))
         tested = white.to_raw @ (covariance if robust is None else robust) @ white.to_raw.T
         information, params = white.from_raw.T @ information @ white.from_raw, white.to_raw @ params
-        ranks = [max(round(widest[at].sum()), 1) for at in problem.smooth_places]
-        statistics = [
-            _wald_test(params[at], tested[at, at], information[at, at], rank)
-            for at, rank in zip(problem.smooth_places, ranks, strict=True)
+        tests = [
+            _score_test(params[at], covariance[at, at], tested[at, at], penalty[at])
+            if penalty[at].all()
+            else _wald_test(params[at], tested[at, at], information[at, at], widest[at].sum())
+            for at in problem.smooth_places
         ]
-        return cls(log_lambdas, edf, np.array(statistics), np.array(ranks), float(for_choosing))
+        statistics, df = np.transpose(tests)
+        return cls(log_lambdas, edf, statistics, df, float(for_choosing))
