@@ -1,5 +1,6 @@
 import json
 import pickle
+from dataclasses import replace
 
 import dask.dataframe as dd
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from cmpmu import GLM, GLMM, BoundaryWarning, cmp_mu
+from cmpmu.glm._fitting.information import expected_information
 from tests.support import ROOT
 
 REFERENCE = json.loads((ROOT / "tests/reference/smooth_fits.json").read_text())["fits"]
@@ -74,6 +76,16 @@ def test_the_estimates_maximise_the_restricted_likelihood():
     best = optimize.minimize(lambda logs: -restricted(logs), found + 0.3)
     assert_allclose(found, best.x, atol=2e-3)
     assert_allclose(fit.llf, np.log(2 * np.pi) - best.fun, atol=1e-5)
+
+
+@pytest.mark.parametrize("zeros", [None, "inflated", "hurdle", "truncated"])
+def test_the_expected_information_is_the_variance_of_the_scores(zeros):
+    data = pd.DataFrame({"y": np.arange(zeros == "truncated", 80)})
+    model, params = GLM.from_formula("y ~ 1", data, "~ 1", zeros=zeros), np.array([0.3, -0.4, -1.0])
+    params = params[: len(model.exog_names)]
+    masses, scores = np.exp(model.loglikeobs(params)), model.score_obs(params)
+    found = expected_information(replace(model._problem, weights=masses), params)
+    assert_allclose(found, scores.T * masses @ scores, atol=1e-12)
 
 
 def test_a_hurdles_zero_part_is_mgcvs_binomial():
@@ -335,7 +347,7 @@ def test_without_a_variance_a_mixed_fit_is_the_plain_one():
     plain = GLM.from_formula(formula, data, nu=1).fit()
     assert_allclose(mixed.smooths, plain.smooths, rtol=1e-2, atol=1e-3)
     assert_allclose(mixed.llf, plain.llf, atol=1e-4)
-    assert_allclose(mixed.aic, plain.aic + 2, atol=0.5)
+    assert_allclose(mixed.aic, plain.aic + 2, atol=0.1)
 
 
 @pytest.mark.parametrize("effects", ["(1 | site)", "(1 | site) + ar1(day | 1)"])

@@ -138,12 +138,12 @@ def plot_smooths(fitted: Fitted, names: list[str], alpha: float, ax: Any) -> Any
             spare.remove()
     if len(panels := np.ravel(ax)) != len(names):
         raise ValueError(f"ax must hold one axes for each of {names}")
-    of_mean = "log mean" if fitted.problem.has_log_link else "mean's linear predictor"
-    scales = {MEAN: of_mean, DISPERSION: "log nu", ZERO: "logit of a zero"}
+    of_mean = "the log mean" if fitted.problem.has_log_link else "the mean's linear predictor"
+    scales = {MEAN: of_mean, DISPERSION: "log nu", ZERO: "the logit of a zero"}
     for panel, name in zip(panels, names, strict=True):
         kind, own = smooths[name]
         first, *second = (variable.expr for variable in own.term.variables)
-        scale = f"effect on the {scales[kind]}"
+        scale = f"effect on {scales[kind]}"
         if own.term.by and not own.smooth.levels:
             scale += f", for each unit of {own.term.by.name}"
         titled_axes(panel, "", first, second[0] if second else scale).set_title(name, **AS_TEXT)

@@ -8,10 +8,8 @@ import numpy as np
 from ..._core import Floats
 from .._linalg.matrices import Matrix
 from .._linalg.products import cross_product, symmetric_of
-from .._predictors import DISPERSION, MEAN
-from .families import RowTerms
 from .passes import threaded_total
-from .problem import Curve, Problem
+from .problem import Problem
 
 
 class Point(NamedTuple):
@@ -37,22 +35,6 @@ def row_scores(problem: Problem, params: Floats) -> tuple[Floats, Matrix]:
     return terms.value, problem.jacobian(slopes)
 
 
-def _curvature(terms: RowTerms, curves: list[Curve], a: int, b: int) -> Floats:
-    """Return minus each row's second derivative in two linear predictors."""
-    second = terms.second[a, b] * curves[a].slope * curves[b].slope
-    return -second - terms.first[a] * curves[a].bend if a == b else -second
-
-
-def row_information(problem: Problem, params: Floats) -> dict[tuple[int, int], Floats]:
-    """Return that for the mean and any zero part: the expected one where `evaluate` has it."""
-    if problem.family.zeros is None and problem.upper is None:
-        return {(MEAN, MEAN): problem.mean_weights(params)}
-    curves = problem.curves(params)
-    terms = problem.family.terms(problem.y, problem.upper, *(curve.value for curve in curves))
-    pairs = (pair for pair in terms.second if DISPERSION not in pair)
-    return {pair: problem.row_weights * _curvature(terms, curves, *pair) for pair in pairs}
-
-
 @np.errstate(all="ignore")  # a trial step may leave the range
 def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
     curves, weights, at = problem.curves(params), problem.row_weights, problem.slices
@@ -63,8 +45,10 @@ def _evaluate_chunk(problem: Problem, params: Floats) -> Point:
         score[at[a]] = (first * slope) @ matrix
         for b, other in problem.predictors.items():
             if (a, b) in terms.second:
-                curvature = weights * _curvature(terms, curves, a, b)
-                observed[a, b] = cross_product(matrix, curvature, other.matrix)
+                second = weights * terms.second[a, b] * slope * curves[b].slope
+                if a == b:
+                    second += first * curves[a].bend
+                observed[a, b] = cross_product(matrix, -second, other.matrix)
         if terms.expected is not None:
             expected[a, a] = cross_product(matrix, weights * terms.expected[a] * slope**2, matrix)
     return Point(

@@ -154,6 +154,13 @@ class Problem:
         return self.predictors[MEAN].groupings
 
     @property
+    def is_of_nu(self) -> np.ndarray:
+        """Which parameters are the dispersion's."""
+        is_of_nu = np.zeros(len(self.names), dtype=bool)
+        is_of_nu[self.slices.get(DISPERSION, slice(0))] = True
+        return is_of_nu
+
+    @property
     def has_smooths(self) -> bool:
         return any(own.smooths for own in self.predictors.values())
 

@@ -87,8 +87,7 @@ class AdjustedProfile:
     def __init__(self, white: Whitened, params: Floats, maxiter: int) -> None:
         self.problem, self.maxiter = white.problem, maxiter
         self.adjustment = Adjustment(white, params)
-        self.is_outer = np.zeros(params.size, dtype=bool)
-        self.is_outer[self.problem.slices[DISPERSION]] = True
+        self.is_outer = self.problem.is_of_nu
         self.start, self.best_value = params, -np.inf
         self.last: Profiled | None = None
 

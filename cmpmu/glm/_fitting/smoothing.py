@@ -15,23 +15,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import Floats
-from .._linalg.roots import inverse_root, log_abs_determinant, positive_part
-from .._predictors import DISPERSION, MEAN, ZERO
-from .differences import predictor_slopes
-from .likelihood import Point, row_information
-from .passes import threaded_total
+from .._linalg.roots import log_abs_determinant
+from .._predictors import MEAN
+from .information import expected_information
+from .likelihood import Point
 from .problem import Problem
 from .reml import FLAT
 from .solver import Ascent, evaluate_penalised, maximise, penalised
 from .starts import MultiStart, first_point
+from .tilt import Tilt, integrated_root
 from .whitening import Whitened
+from .working_model import SETTLED, WorkingModel
 
-_FIRST_MOVE, _LONGEST_MOVE, _LONGEST_STEP = 4.0, 16.0, 3.0  # of a log smoothing parameter
+VAGUE = 0.1  # added to a log smoothing parameter's information, which is 0 at a straight line
+_FIRST_MOVE, _LONGEST_MOVE, _SMALL_MOVE = 4.0, 24.0, 0.2  # of a log smoothing parameter
 _RANGE = 45.0  # around its start
-_SETTLED, _SMALL_MOVE = 1e-4, 0.2
-_STRAIGHT = 1e-6  # a gradient that is left when a smooth has all but reached its line
-_MAX_STEPS = 40
-_VAGUE = 0.1  # added to a log smoothing parameter's information, which is 0 at a straight line
+_UNBRAKED_ROUNDS = 4
+_NO_GAIN = 1e-11  # for each row: not worth another pass over many
 
 
 def first_log_lambdas(problem: Problem) -> Floats:
@@ -49,114 +49,12 @@ def first_log_lambdas(problem: Problem) -> Floats:
     return np.array(found)
 
 
-def _is_of_nu(problem: Problem) -> np.ndarray:
-    is_of_nu = np.zeros(len(problem.names), dtype=bool)
-    is_of_nu[problem.slices.get(DISPERSION, slice(0))] = True
-    return is_of_nu
-
-
-def _information(point: Point) -> Floats:
-    return positive_part(point.observed) if point.expected is None else point.expected
-
-
-class _Working(NamedTuple):
-    """The restricted likelihood's quadratic model, at some smoothing parameters."""
-
-    value: float
-    gradient: Floats
-    curvature: Floats  # minus the Hessian
-    covariance: Floats
-    moves: Floats  # of the coefficients, with each log smoothing parameter
-
-
-class _WorkingModel:
-    """It holds a constant nu, and moves all the other parameters."""
-
-    def __init__(self, problem: Problem, point: Point, tilt: Floats) -> None:
-        of_nu = _is_of_nu(problem)
-        self.is_moved = kept = ~(of_nu & problem.has_constant_nu)
-        information = _information(point)[np.ix_(kept, kept)]
-        self.information = information + FLAT * problem.mean_weight * np.eye(kept.sum())
-        self.params, self.penalties = point.params[kept], problem.penalties[:, kept]
-        self.score, self.tilt = (point.score + tilt * of_nu)[kept], (tilt * ~of_nu)[kept]
-
-    def at(self, log_lambdas: Floats) -> _Working:
-        each = np.exp(log_lambdas)[:, None] * self.penalties
-        total = each.sum(axis=0)
-        root = inverse_root(self.information + np.diag(total))[0]
-        covariance, shares = root @ root.T, each / np.maximum(total, 1e-300)
-        step = covariance @ (self.score - total * self.params)
-        params = self.params + step
-        pulls = each * params
-        moves = -covariance @ pulls.T
-        edf = np.einsum("ij,ij->i", covariance, self.information)
-        slopes = (shares @ edf - pulls @ params) / 2
-        curvature = pulls @ moves + (shares @ shares.T - each @ covariance**2 @ each.T) / 2
-        value = (self.score + self.tilt - self.information @ step / 2) @ step
-        value += (np.log(total[total > 0]).sum() - total @ params**2) / 2 + log_abs_determinant(
-            root
-        )
-        gradient = slopes + self.tilt @ moves
-        return _Working(value, gradient, curvature - np.diag(slopes), covariance, moves)
-
-    def climb(self, log_lambdas: Floats, low: Floats, high: Floats) -> Floats:
-        """Return the maximum within bounds, by Newton's method."""
-        here = self.at(log_lambdas)
-        for _ in range(_MAX_STEPS):
-            may_rise = (here.gradient > _STRAIGHT) & (log_lambdas < high)
-            is_free = may_rise | ((here.gradient < -1e-4 * _STRAIGHT) & (log_lambdas > low))
-            root = inverse_root(here.curvature[np.ix_(is_free, is_free)])[0]
-            step = np.zeros_like(log_lambdas)
-            step[is_free] = root @ (here.gradient[is_free] @ root)
-            if (length := abs(step).max()) < _SETTLED / 10:
-                break
-            for share in min(1.0, _LONGEST_STEP / length) * 0.5 ** np.arange(12):
-                moved = np.clip(log_lambdas + share * step, low, high)
-                if (there := self.at(moved)).value > here.value - 1e-11 * (1 + abs(here.value)):
-                    break
-            else:
-                break
-            log_lambdas, here = moved, there
-        return log_lambdas
-
-
-def _integrated(problem: Problem, point: Point, penalty: Floats) -> tuple[np.ndarray, Floats]:
-    """Return the parameters that REML integrates out, all but nu's, and their covariance's root."""
-    is_integrated = ~_is_of_nu(problem)
-    matrix = _information(point) + penalty + FLAT * problem.mean_weight * np.eye(len(penalty))
-    root = np.zeros((len(penalty), is_integrated.sum()))
-    root[is_integrated] = inverse_root(matrix[np.ix_(is_integrated, is_integrated)])[0]
-    return is_integrated, root
-
-
-@np.errstate(all="ignore")
-def _tilt_of_rows(rows: Problem, params: Floats, root: Floats) -> Floats:
-    kinds = [kind for kind in (MEAN, ZERO) if kind in rows.predictors]
-    loadings = {k: root[rows.slices[k]].T @ rows.predictors[k].matrix.T for k in kinds}
-    covariances = {
-        (a, b): np.einsum("ji,ji->i", loadings[a], loadings[b]) * (1 if a == b else 2)
-        for a in kinds
-        for b in kinds
-        if a <= b
-    }
-
-    def trace(moved: Problem, at: Floats) -> Floats:
-        information = row_information(moved, at)
-        return sum(own * information.get(pair, 0.0) for pair, own in covariances.items())
-
-    return np.nan_to_num(rows.summed_jacobian(predictor_slopes(trace, rows, params), -0.5))
-
-
-def _tilt(problem: Problem, point: Point, penalty: Floats) -> Floats:
-    """Return the gradient of -log det(A + S) / 2. For nu, the coefficients follow it."""
-    is_integrated, root = _integrated(problem, point, penalty)
-    tilt = threaded_total(problem, partial(_tilt_of_rows, params=point.params, root=root))
-    return tilt - ~is_integrated * (point.observed @ root @ (tilt @ root))
-
-
-def _tilted(point: Point, tilt: Floats, origin: Floats) -> Point:
-    value = point.value + float(tilt @ (point.params - origin))
-    return point._replace(value=value, score=point.score + tilt)
+def _information(problem: Problem, point: Point) -> Floats:
+    """A slight ridge keeps a direction without an estimate out of the determinant."""
+    found = (
+        expected_information(problem, point.params) if point.expected is None else point.expected
+    )
+    return found + FLAT * problem.mean_weight * np.eye(len(found))
 
 
 class SmoothFit(NamedTuple):
@@ -177,7 +75,8 @@ class SmoothFit(NamedTuple):
     def restricted_llf(self) -> float:
         """The flat prior is on the user's own unpenalised coefficients."""
         problem, penalty = self.white.problem, self.penalty
-        is_integrated, root = _integrated(problem, self.unpenalised, penalty)
+        root = integrated_root(problem, _information(problem, self.unpenalised) + penalty)
+        is_integrated = ~problem.is_of_nu
         precisions, own = penalty.diagonal()[is_integrated], np.ix_(is_integrated, is_integrated)
         volume = log_abs_determinant(self.white.to_raw[own] @ root[is_integrated])
         constant = np.log(precisions[precisions > 0]).sum() + (precisions == 0).sum() * np.log(
@@ -187,49 +86,70 @@ class SmoothFit(NamedTuple):
 
     def uncertainty(self) -> tuple[Floats, Floats, Floats]:
         """Return the information, the covariance, and the root of what the choice adds to that."""
-        model = _WorkingModel(self.white.problem, self.unpenalised, self.tilt)
+        problem, point = self.white.problem, self.unpenalised
+        model = WorkingModel(problem, point, _information(problem, point), self.tilt)
         here, kept = model.at(self.log_lambdas), model.is_moved
         values, vectors = np.linalg.eigh(here.curvature)
         spread = np.eye(kept.size)[:, kept]
-        moves = spread @ here.moves @ (vectors / np.sqrt(abs(values) + _VAGUE))
+        moves = spread @ here.moves @ (vectors / np.sqrt(abs(values) + VAGUE))
         return spread @ model.information @ spread.T, spread @ here.covariance @ spread.T, moves
 
 
-def _step(fit: SmoothFit, log_lambdas: Floats, tilt: Floats) -> tuple[SmoothFit, float]:
+def _step(fit: SmoothFit, log_lambdas: Floats, tilt: Tilt) -> tuple[SmoothFit, float]:
     """Take one step in the parameters under a new penalty. Also return what it gains."""
     white, point = fit.white.with_smoothing(log_lambdas), fit.unpenalised
-    of_nu = tilt * _is_of_nu(white.problem)
+    lean = partial(tilt.of_nu(white.problem).added_to, origin=point.params)
 
     def objective(params: Floats) -> Point | None:
         found = evaluate_penalised(white, params)
-        return found and _tilted(found, of_nu, point.params)
+        return found and lean(found)
 
-    start = _tilted(penalised(point, white.penalty), of_nu, point.params)
-    ascent = maximise(white, start, 1, objective)
-    reached = ascent._replace(point=_tilted(ascent.point, -of_nu, point.params))
-    return SmoothFit(white, reached, log_lambdas, tilt), ascent.point.value - start.value
+    start = lean(penalised(point, white.penalty))
+    negligible = _NO_GAIN * white.problem.size if white.problem.has_many_rows else 0.0
+    ascent = maximise(white, start, 1, objective, roughly=negligible)
+    reached = ascent._replace(point=lean(ascent.point, sign=-1.0))
+    return SmoothFit(white, reached, log_lambdas, tilt.slopes), ascent.point.value - start.value
+
+
+class _Pace:
+    """Damps the rounds where they swing to and fro, as each changes what the next one maximises."""
+
+    def __init__(self, reach: Floats) -> None:
+        self.reach = reach  # how far each log smoothing parameter may move
+        self.brake = 0.0  # the share of nu's information that is added to its curvature
+        self.move: Floats = np.zeros_like(reach)
+        self._nu_step: Floats = np.zeros(1)
+        self._rounds = 0
+
+    def record(self, move: Floats, nu_step: Floats) -> None:
+        reach = self.reach * np.where(abs(move) > 0.99 * self.reach, 1.5, 1)
+        swings = move * self.move < -0.5 * self.move**2
+        self.reach = np.where(swings, abs(move) / 2, np.minimum(reach, _LONGEST_MOVE))
+        nu_swings = np.sum(nu_step * self._nu_step) < -0.5 * np.sum(self._nu_step**2)
+        is_early = self._rounds < _UNBRAKED_ROUNDS
+        self.brake = 2 * self.brake + 0.5 if nu_swings and not is_early else 0.8 * self.brake
+        self.move, self._nu_step, self._rounds = move, nu_step, self._rounds + 1
 
 
 def _alternate(fit: SmoothFit, maxiter: int) -> SmoothFit:
     problem, first = fit.white.problem, first_log_lambdas(fit.white.problem)
+    of_nu, is_long = problem.is_of_nu, problem.has_many_rows
     tolerance = 1e-9 * problem.mean_weight * max(1, problem.size / 1000)
-    reach, move = np.full(len(first), _FIRST_MOVE), np.zeros(len(first))
+    # With many rows the quadratic model is close: a move leaves far less than itself to do, and
+    # the tilt is so slight that a small change of it does not show.
+    pace = _Pace(np.full(len(first), _LONGEST_MOVE if is_long else _FIRST_MOVE))
+    settled, tilt = 100 * SETTLED if is_long else SETTLED, None
     for iteration in range(1, maxiter + 1):
-        point, old, tilt = fit.unpenalised, fit.log_lambdas, fit.tilt
-        # Beside many rows the tilt is slight, and so a small change of it does not show.
-        if iteration == 1 or not problem.has_many_rows or abs(move).max() > _SMALL_MOVE:
-            tilt = _tilt(problem, point, fit.penalty)
-        bounds = np.maximum(old - reach, first - _RANGE), np.minimum(old + reach, first + _RANGE)
-        log_lambdas = _WorkingModel(problem, point, tilt).climb(old, *bounds)
-
-        # The model changes with the coefficients, so its maximum may swing to and fro.
-        move, last_move = log_lambdas - old, move
-        reach[abs(move) > 0.99 * reach] *= 1.5
-        swings = move * last_move < -0.5 * last_move**2
-        reach = np.where(swings, abs(move) / 2, np.minimum(reach, _LONGEST_MOVE))
-
-        fit, gain = _step(fit, log_lambdas, tilt)
-        is_settled = abs(move).max() < _SETTLED and gain < tolerance
+        point, old = fit.unpenalised, fit.log_lambdas
+        information = _information(problem, point)
+        if tilt is None or not is_long or abs(pace.move).max() > _SMALL_MOVE:
+            tilt = Tilt.at(problem, point, information + fit.penalty)
+        bounds = np.clip([old - pace.reach, old + pace.reach], first - _RANGE, first + _RANGE)
+        log_lambdas = WorkingModel(problem, point, information, tilt.slopes).climb(old, *bounds)
+        braking = pace.brake * information * np.outer(of_nu, of_nu)
+        fit, gain = _step(fit, log_lambdas, tilt._replace(curvature=tilt.curvature + braking))
+        pace.record(log_lambdas - old, (fit.ascent.point.params - point.params) * of_nu)
+        is_settled = abs(pace.move).max() < settled and gain < tolerance
         ascent = Ascent(*fit.ascent[:2], is_settled and fit.ascent.converged, iteration)
         fit = fit._replace(ascent=ascent)
         if is_settled:
@@ -243,11 +163,9 @@ def choose_smoothness(white: Whitened, start: Floats | None, maxiter: int) -> Sm
     white = white.with_smoothing(log_lambdas)
     point = first_point(white) if start is None else evaluate_penalised(white, start)
     assert point is not None
-    ascent = maximise(white, point, min(maxiter, 3), roughly=float(point.params.size))
-    fit = SmoothFit(
-        white, ascent._replace(converged=False), log_lambdas, np.zeros_like(point.params)
-    )
-    fit = _alternate(fit, maxiter)
+    near_enough = max(point.params.size, problem.size / 100)
+    ascent = maximise(white, point, min(maxiter, 3), roughly=near_enough)._replace(converged=False)
+    fit = _alternate(SmoothFit(white, ascent, log_lambdas, np.zeros_like(point.score)), maxiter)
     may_peak_twice = problem.family.zeros == "inflated" or problem.upper is not None
     if may_peak_twice and maxiter:
         other = MultiStart(maxiter).run(fit.white, fit.ascent.point)[0]

@@ -124,14 +124,15 @@ class EffectsDesign:
     def scales_for(self, log_lambdas: Floats) -> Floats:
         return np.sqrt(np.maximum(np.exp(self._log_units - log_lambdas) - _LEAST_SCALE**2, 0))
 
+    def log_lambda_slopes(self, theta: Floats) -> Floats:
+        """Return the derivatives of `log_lambdas` in the smooths' scales."""
+        return -2 * theta[self.smoothing] / (theta[self.smoothing] ** 2 + _LEAST_SCALE**2)
+
     def by_scales(self, theta: Floats, squares: Floats) -> Floats:
         """Return the log prior's gradient in the smooths' scales, given the effects' squares."""
-        each, scales = (
-            np.exp(self.log_lambdas(theta))[:, None] * self.penalties,
-            theta[self.smoothing],
-        )
+        each = np.exp(self.log_lambdas(theta))[:, None] * self.penalties
         shares = each / np.maximum(each.sum(axis=0), 1e-300)
-        return (each @ squares - shares.sum(axis=1)) * scales / (scales**2 + _LEAST_SCALE**2)
+        return (shares.sum(axis=1) - each @ squares) / 2 * self.log_lambda_slopes(theta)
 
     @classmethod
     def of(cls, problem: Problem, reml: bool, groupings: list[Grouping] | None = None) -> Self:

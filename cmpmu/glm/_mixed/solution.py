@@ -10,6 +10,7 @@ from ..._core import Floats
 from .._fitting.boundaries import NU_ZERO_MESSAGE, Boundary, find_boundaries, runaway_of
 from .._fitting.covariance import OPEN
 from .._fitting.likelihood import evaluate
+from .._fitting.smoothing import VAGUE
 from .._fitting.solver import Ascent, penalised
 from .._predictors import MEAN
 from .components import Component, components_of
@@ -37,6 +38,9 @@ def _outer_root(fit: MixedFit, runaway: Floats) -> tuple[Floats, bool]:
     """Return a root of the outer parameters' covariance, and whether they are at a maximum."""
     parameters, information = fit.objective.parameters, fit.optimum.information.copy()
     nu, outer = parameters.nu, fit.optimum.point.mode.setting.outer
+    slopes = parameters.design.log_lambda_slopes(outer[parameters.theta])
+    of_smooths = np.arange(len(outer) - len(slopes), len(outer))
+    information[of_smooths, of_smooths] += VAGUE * slopes**2
     if parameters.is_nu_zero(outer):  # it does not vary with the others
         own = abs(information[nu, nu])
         information[nu] = information[:, nu] = 0
