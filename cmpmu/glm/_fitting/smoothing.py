@@ -28,10 +28,9 @@ from .whitening import Whitened
 from .working_model import SETTLED, WorkingModel
 
 VAGUE = 0.1  # added to a log smoothing parameter's information, which is 0 at a straight line
-_FIRST_MOVE, _LONGEST_MOVE, _SMALL_MOVE = 4.0, 24.0, 0.2  # of a log smoothing parameter
+_FIRST_MOVE, _LONGEST_MOVE = 4.0, 24.0  # of a log smoothing parameter
 _RANGE = 45.0  # around its start
 _UNBRAKED_ROUNDS = 4
-_NO_GAIN = 1e-11  # for each row: not worth another pass over many
 
 
 def first_log_lambdas(problem: Problem) -> Floats:
@@ -95,6 +94,14 @@ class SmoothFit(NamedTuple):
         return spread @ model.information @ spread.T, spread @ here.covariance @ spread.T, moves
 
 
+def _settled_move(problem: Problem) -> float:
+    """Return the move of a log smoothing parameter after which the rounds may stop.
+
+    The more rows, the closer the quadratic model, and the less a move leaves to do.
+    """
+    return SETTLED * min(max(problem.size / 500, 1), 200) if problem.has_many_rows else SETTLED
+
+
 def _step(fit: SmoothFit, log_lambdas: Floats, tilt: Tilt) -> tuple[SmoothFit, float]:
     """Take one step in the parameters under a new penalty. Also return what it gains."""
     white, point = fit.white.with_smoothing(log_lambdas), fit.unpenalised
@@ -105,7 +112,8 @@ def _step(fit: SmoothFit, log_lambdas: Floats, tilt: Tilt) -> tuple[SmoothFit, f
         return found and lean(found)
 
     start = lean(penalised(point, white.penalty))
-    negligible = _NO_GAIN * white.problem.size if white.problem.has_many_rows else 0.0
+    # Such a gain is not worth another pass over many rows.
+    negligible = (_settled_move(white.problem) / 20) ** 2 if white.problem.has_many_rows else 0.0
     ascent = maximise(white, start, 1, objective, roughly=negligible)
     reached = ascent._replace(point=lean(ascent.point, sign=-1.0))
     return SmoothFit(white, reached, log_lambdas, tilt.slopes), ascent.point.value - start.value
@@ -135,15 +143,16 @@ def _alternate(fit: SmoothFit, maxiter: int) -> SmoothFit:
     problem, first = fit.white.problem, first_log_lambdas(fit.white.problem)
     of_nu, is_long = problem.is_of_nu, problem.has_many_rows
     tolerance = 1e-9 * problem.mean_weight * max(1, problem.size / 1000)
-    # With many rows the quadratic model is close: a move leaves far less than itself to do, and
-    # the tilt is so slight that a small change of it does not show.
     pace = _Pace(np.full(len(first), _LONGEST_MOVE if is_long else _FIRST_MOVE))
-    settled, tilt = 100 * SETTLED if is_long else SETTLED, None
+    settled, tilt, tilted_at = _settled_move(problem), None, fit.ascent.point.params
     for iteration in range(1, maxiter + 1):
         point, old = fit.unpenalised, fit.log_lambdas
         information = _information(problem, point)
-        if tilt is None or not is_long or abs(pace.move).max() > _SMALL_MOVE:
-            tilt = Tilt.at(problem, point, information + fit.penalty)
+        # With many rows the tilt is so slight that a small change of it does not show.
+        has_moved = abs(pace.move).max() > 20 * settled
+        has_moved |= abs(point.params - tilted_at).max() > settled
+        if tilt is None or not is_long or has_moved:
+            tilt, tilted_at = Tilt.at(problem, point, information + fit.penalty), point.params
         bounds = np.clip([old - pace.reach, old + pace.reach], first - _RANGE, first + _RANGE)
         log_lambdas = WorkingModel(problem, point, information, tilt.slopes).climb(old, *bounds)
         braking = pace.brake * information * np.outer(of_nu, of_nu)
