@@ -56,10 +56,18 @@ class CountDistribution(rv_discrete):
         ]
 
     def rvs(self, *args: Any, **kwds: Any) -> Any:
-        """Return random counts, for shape parameters, `loc`, `size` and `random_state`.
+        """Draw random counts.
 
-        The arguments are those of `scipy.stats.rv_discrete.rvs`. Parameters outside the domain
-        raise ValueError.
+        Parameters
+        ----------
+        *args, **kwds
+            The distribution's parameters, `loc`, `size` and `random_state`, as for any scipy
+            distribution. Parameters outside their range raise ValueError.
+
+        Returns
+        -------
+        int or ndarray
+            The counts.
         """
         try:
             return super().rvs(*args, **kwds)
@@ -108,7 +116,20 @@ class CountDistribution(rv_discrete):
         return np.asarray(self.moment(n, *shapes, **named))
 
     def moment(self, order: int, *args: Any, **kwds: Any) -> Any:
-        """Return the non-central moment E[X**order], for shape parameters and `loc`."""
+        """Return a moment about zero.
+
+        Parameters
+        ----------
+        order : int
+            The power of the count.
+        *args, **kwds
+            The distribution's parameters, and `loc`.
+
+        Returns
+        -------
+        float or ndarray
+            The expected value of `X**order`.
+        """
         if np.floor(order) != order or order < 0:
             raise ValueError(f"order must be a whole number, at least 0, not {order}")
         order = int(order)
@@ -138,11 +159,30 @@ class CountDistribution(rv_discrete):
         tolerance: float = 1e-10,
         chunksize: int = 32,
     ) -> Any:
-        """Return the expected value of `func` (default: the identity) over `lb <= X <= ub`.
+        """Return the expected value of a function of the count.
 
-        The arguments are those of `scipy.stats.rv_discrete.expect`. The sum always runs over
-        all the mass, so `maxcount`, `tolerance` and `chunksize` have no effect. Where the mass
-        covers over 2**25 counts, `func` is taken to be piecewise smooth, with a warning.
+        The sum runs over all the mass. Where that covers over `2**25` counts, `func` is taken to be
+        piecewise smooth, with a warning.
+
+        Parameters
+        ----------
+        func : callable, optional
+            The function. By default, the count itself.
+        args : tuple
+            The distribution's parameters.
+        loc : float, default 0
+            A shift of the counts.
+        lb, ub : float, optional
+            The least and the greatest count to include.
+        conditional : bool, default False
+            Whether to divide by the probability of that range.
+        maxcount, tolerance, chunksize : optional
+            These options of scipy are accepted, and change nothing.
+
+        Returns
+        -------
+        float
+            The expected value.
         """
         shapes, _, _ = self._parse_args(*args)
         if any(np.size(value) != 1 for value in (*shapes, loc)):

@@ -34,21 +34,22 @@ def _without_masks(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class cmp_mu_gen(CountDistribution):
-    r"""The Conway-Maxwell-Poisson distribution with mean `mu` and dispersion `nu`.
+    """The Conway-Maxwell-Poisson distribution with mean `mu` and dispersion `nu`.
 
-    .. math:: f(k) = \frac{\lambda^k}{(k!)^\nu Z}, \qquad k = 0, 1, 2, \ldots
+    The probability of the count k is `lambda**k / (k!)**nu / Z`, where lambda makes the mean equal
+    to `mu`. Below 1, `nu` makes the counts wider than Poisson, down to the geometric distribution
+    at 0. Above 1 it makes them narrower.
 
-    where :math:`\lambda` makes the mean equal to `mu`. It has every method of
-    `scipy.stats.rv_discrete`, and `fit`.
+    It has every method of `scipy.stats.rv_discrete`, such as `pmf`, `cdf`, `sf`, `ppf`, `interval`,
+    `mean` and `var`. Pass the parameters to a method, or call the distribution with them to fix
+    them.
 
-    `nu` = 0 is the geometric distribution, `nu` = 1 the Poisson, and `nu` = inf has only the
-    two counts next to `mu`. Outside ``0 <= mu <= 1e15`` and ``0 <= nu <= inf``, methods
-    return NaN and `rvs` raises ValueError.
+    Outside `0 <= mu <= 1e15` and `0 <= nu <= inf`, methods return NaN and `rvs` raises ValueError.
 
     References
     ----------
-    A. Huang, "Mean-parametrized Conway-Maxwell-Poisson regression models for dispersed
-    counts", Statistical Modelling 17(6), 2017.
+    A. Huang, "Mean-parametrized Conway-Maxwell-Poisson regression models for dispersed counts",
+    Statistical Modelling 17(6), 2017.
 
     Examples
     --------
@@ -106,13 +107,24 @@ class cmp_mu_gen(CountDistribution):
     def fit(
         self, counts: ArrayLike, weights: ArrayLike | None = None, *, upper: ArrayLike | None = None
     ) -> tuple[float, float]:
-        """Return the maximum-likelihood `(mu, nu)` of independent counts.
+        """Estimate `mu` and `nu` from independent counts, by maximum likelihood.
 
-        `weights` are frequencies, so a table of counts can be fitted. An estimate on a
-        boundary (`nu` = 0 or inf, `mu` = 0) comes with a `BoundaryWarning`.
+        An estimate on a boundary (`nu` = 0 or inf, `mu` = 0) comes with a `BoundaryWarning`.
 
-        For censored counts, `upper` holds the most that each can be, and `counts` the least.
-        An `upper` of inf means "or more".
+        Parameters
+        ----------
+        counts : array_like
+            The counts.
+        weights : array_like, optional
+            How often each count occurs, so that a table of frequencies can be fitted.
+        upper : array_like, optional
+            For censored counts: each lies between `counts` and `upper`, both included. It is inf
+            for "or more".
+
+        Returns
+        -------
+        tuple of float
+            The estimates `(mu, nu)`.
 
         Examples
         --------

@@ -23,7 +23,19 @@ def log_rate(mu: Real, nu: Real) -> np.float64: ...
 @overload
 def log_rate(mu: ArrayLike, nu: ArrayLike) -> Floats: ...
 def log_rate(mu: ArrayLike, nu: ArrayLike) -> np.float64 | Floats:
-    """Return log lambda, the log of the classical rate, whose mean is `mu`; NaN if invalid.
+    """Return log lambda, the log of the classical rate parameter that gives this mean.
+
+    Parameters
+    ----------
+    mu : array_like
+        The mean, from 0 to 1e15.
+    nu : array_like
+        The dispersion, from 0 to inf.
+
+    Returns
+    -------
+    float or ndarray
+        The log rate, or NaN for invalid parameters.
 
     Examples
     --------
@@ -39,7 +51,19 @@ def log_normalizer(mu: Real, nu: Real) -> np.float64: ...
 @overload
 def log_normalizer(mu: ArrayLike, nu: ArrayLike) -> Floats: ...
 def log_normalizer(mu: ArrayLike, nu: ArrayLike) -> np.float64 | Floats:
-    """Return log Z, where Z is the sum of lambda**k / (k!)**nu over k; NaN if invalid.
+    """Return log Z, where Z is the sum of `lambda**k / (k!)**nu` over all counts k.
+
+    Parameters
+    ----------
+    mu : array_like
+        The mean, from 0 to 1e15.
+    nu : array_like
+        The dispersion, from 0 to inf.
+
+    Returns
+    -------
+    float or ndarray
+        The log of the normalising constant, or NaN for invalid parameters.
 
     Examples
     --------
@@ -55,10 +79,20 @@ def mean_from_log_rate(log_rate: Real, nu: Real) -> np.float64: ...
 @overload
 def mean_from_log_rate(log_rate: ArrayLike, nu: ArrayLike) -> Floats: ...
 def mean_from_log_rate(log_rate: ArrayLike, nu: ArrayLike) -> np.float64 | Floats:
-    """Return `mu` for the classical parameters (log lambda, nu).
+    """Return the mean for the classical parameters, log lambda and nu.
 
-    The result is NaN where the series diverges (`nu` = 0 and `log_rate` >= 0), where `nu` is
-    negative, and where the mean is above 1e15.
+    Parameters
+    ----------
+    log_rate : array_like
+        The log of lambda.
+    nu : array_like
+        The dispersion, from 0 to inf.
+
+    Returns
+    -------
+    float or ndarray
+        The mean `mu`. It is NaN where the series diverges (`nu` = 0 and `log_rate` >= 0), where
+        `nu` is negative, and where the mean is above 1e15.
 
     Examples
     --------
@@ -79,10 +113,20 @@ def nu_from_variance(mu: Real, variance: Real) -> np.float64: ...
 @overload
 def nu_from_variance(mu: ArrayLike, variance: ArrayLike) -> Floats: ...
 def nu_from_variance(mu: ArrayLike, variance: ArrayLike) -> np.float64 | Floats:
-    """Return the `nu` that gives this variance at the mean `mu`.
+    """Return the dispersion that gives a variance at a mean.
 
-    With f the fractional part of `mu`, variances run from f (1 - f) at `nu` = inf to
-    mu (1 + mu) at `nu` = 0. Any other raises ValueError; NaN gives NaN.
+    Parameters
+    ----------
+    mu : array_like
+        The mean, from 0 to 1e15.
+    variance : array_like
+        With f the fractional part of `mu`, it runs from `f * (1 - f)` at `nu` = inf to `mu * (1 +
+        mu)` at `nu` = 0. Any other value raises ValueError.
+
+    Returns
+    -------
+    float or ndarray
+        The dispersion `nu`. It is NaN where an argument is NaN.
 
     Examples
     --------

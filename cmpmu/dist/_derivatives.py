@@ -37,14 +37,30 @@ def scores(
     log_scale: bool = False,
     upper: ArrayLike | None = None,
 ) -> tuple[np.float64 | Floats, np.float64 | Floats, np.float64 | Floats]:
-    """Return the log pmf of `k`, and its derivatives in `mu` and in `nu`.
+    """Return the log probability of a count, with its derivatives in the two parameters.
 
-    With `log_scale` the derivatives are in log mu and log nu; the arguments are still `mu` and
-    `nu` themselves. Where `k` is no count, the log pmf is -inf and the derivatives are NaN.
     Invalid parameters give NaN throughout.
 
-    With `upper`, the probability is that of a count from `k` to `upper`, both included. An `upper`
-    of inf means "`k` or more". Where the two differ, a `k` that is no count gives NaN.
+    Parameters
+    ----------
+    k : array_like
+        The count. Any other number has a log probability of -inf, and derivatives of NaN.
+    mu : array_like
+        The mean, from 0 to 1e15.
+    nu : array_like
+        The dispersion, from 0 to inf.
+    log_scale : bool, default False
+        Gives the results for log mu and log nu. The arguments are still `mu` and `nu` themselves.
+    upper : array_like, optional
+        Gives the probability of a count from `k` to `upper`, both included; inf means "or more".
+        Where the two differ, a `k` that is no count gives NaN.
+
+    Returns
+    -------
+    log_probability : float or ndarray
+        The log probability.
+    by_mu, by_nu : float or ndarray
+        Its derivatives in `mu` and in `nu`.
 
     Examples
     --------
@@ -77,10 +93,25 @@ def information(
 def information(
     mu: ArrayLike, nu: ArrayLike, *, log_scale: bool = False
 ) -> tuple[np.float64 | Floats, np.float64 | Floats]:
-    """Return one count's Fisher information for `mu` and for `nu`; NaN if they are invalid.
+    """Return the Fisher information of one count.
 
-    These are the whole matrix: the two parameters are orthogonal. With `log_scale` it is the
-    information for log mu and log nu; the arguments are still `mu` and `nu` themselves.
+    The two parameters are orthogonal, so the matrix has only these two entries.
+
+    Parameters
+    ----------
+    mu : array_like
+        The mean, from 0 to 1e15.
+    nu : array_like
+        The dispersion, from 0 to inf.
+    log_scale : bool, default False
+        Gives the results for log mu and log nu. The arguments are still `mu` and `nu` themselves.
+
+    Returns
+    -------
+    for_mu : float or ndarray
+        The information for `mu`, or NaN for invalid parameters.
+    for_nu : float or ndarray
+        The same for `nu`.
 
     Examples
     --------

@@ -74,10 +74,14 @@ class _ZeroModified(CountDistribution):
 
 
 class truncated_cmp_mu_gen(_ZeroModified):
-    """The zero-truncated CMP-mu distribution: `cmp_mu` given that the count is at least 1.
+    """The zero-truncated distribution: `cmp_mu`, given that the count is at least 1.
 
-    `mu` > 0 is the mean before truncation; `mean` gives the mean after it. It has every method
-    of `scipy.stats.rv_discrete`.
+    Its parameters are `mu`, the mean before truncation, which must be above 0; and `nu`. The method
+    `mean` gives the mean after truncation.
+
+    It has every method of `scipy.stats.rv_discrete`, such as `pmf`, `cdf`, `sf`, `ppf`, `interval`,
+    `mean` and `var`. Pass the parameters to a method, or call the distribution with them to fix
+    them.
 
     Examples
     --------
@@ -191,10 +195,14 @@ class _ZeroMixture(_ZeroModified):
 
 
 class zi_cmp_mu_gen(_ZeroMixture):
-    """The zero-inflated CMP-mu distribution: 0 with probability `pi`, or else `cmp_mu`.
+    """The zero-inflated distribution: 0 with probability `pi`, and otherwise `cmp_mu`.
 
-    `mu` is the mean of the `cmp_mu` part; the mean of the counts is ``(1 - pi) * mu``.
-    It has every method of `scipy.stats.rv_discrete`.
+    Its parameters are `mu`, `nu` and `pi`. `mu` is the mean of the `cmp_mu` part, so the mean of
+    the counts is `(1 - pi) * mu`.
+
+    It has every method of `scipy.stats.rv_discrete`, such as `pmf`, `cdf`, `sf`, `ppf`, `interval`,
+    `mean` and `var`. Pass the parameters to a method, or call the distribution with them to fix
+    them.
 
     Examples
     --------

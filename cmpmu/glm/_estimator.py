@@ -23,22 +23,31 @@ with needs_extra("sklearn", "CMPMuRegressor"):
 
 
 class CMPMuRegressor(CountRegressor):
-    """CMP-mu regression with a log link, one dispersion and an L2 penalty.
+    """A scikit-learn regressor for counts, with a log link, one dispersion and an L2 penalty.
 
-    It minimises the mean negative log-likelihood plus ``alpha / 2 * sum(coef_**2)``.
+    It minimises the mean negative log-likelihood plus `alpha / 2 * sum(coef_**2)`.
 
     Parameters
     ----------
-    alpha : float
-        The penalty, on the scale of `PoissonRegressor`'s. With 0 the fit is that of `GLM`.
-    fit_intercept : bool
+    alpha : float, default 1.0
+        The penalty, on the scale of that of `PoissonRegressor`. With 0 the fit is that of `GLM`.
+    fit_intercept : bool, default True
+        Whether to add an intercept, which has no penalty.
     nu : float, optional
-        Holds the dispersion at this value.
-    max_iter : int
+        Holds the dispersion at this value. By default it is estimated.
+    max_iter : int, default 200
+        The most steps that the solver takes.
 
     Attributes
     ----------
-    coef_, intercept_, nu_, n_iter_
+    coef_ : ndarray
+        The features' coefficients in the log mean.
+    intercept_, nu_ : float
+        The intercept and the dispersion.
+    n_iter_ : int
+        The steps that the solver took.
+    log_likelihood_scorer : callable
+        Pass it as `scoring` to a search, to judge the whole distribution and not only the mean.
 
     Examples
     --------
@@ -62,7 +71,22 @@ class CMPMuRegressor(CountRegressor):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. A fractional target counts partly as each neighbour, with a warning."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or frame
+            The features, with a row for each count.
+        y : array_like
+            The counts. A fractional one counts partly as each neighbour, with a warning.
+        sample_weight : array_like, optional
+            A weight for each row. Only their ratios matter.
+
+        Returns
+        -------
+        CMPMuRegressor
+            This estimator, fitted.
+        """
         for name, value in (
             ("alpha", self.alpha),
             ("nu", self.nu or 0),
@@ -96,17 +120,54 @@ class CMPMuRegressor(CountRegressor):
         return self
 
     def predict(self, X: Any) -> Floats:
-        """Return the mean count."""
+        """Predict the mean count.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or frame
+            The features, with a row for each count.
+
+        Returns
+        -------
+        ndarray
+            A mean for each row.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return np.exp(X @ self.coef_ + self.intercept_)
 
     def predict_distribution(self, X: Any) -> Any:
-        """Return a frozen `cmp_mu` with one mean for each row."""
+        """Predict the whole distribution of each count.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or frame
+            The features, with a row for each count.
+
+        Returns
+        -------
+        frozen scipy distribution
+            A `cmp_mu` with a mean for each row.
+        """
         return cmp_mu(self.predict(X), self.nu_)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return D2, the share of Poisson deviance explained, as `PoissonRegressor` does."""
+        """Return the share of the Poisson deviance that the means explain.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or frame
+            The features, with a row for each count.
+        y : array_like
+            The counts.
+        sample_weight : array_like, optional
+            A weight for each row. Only their ratios matter.
+
+        Returns
+        -------
+        float
+            D2, which is 1 for perfect means, and 0 for means no better than a constant.
+        """
         return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
 
 

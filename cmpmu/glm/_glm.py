@@ -34,9 +34,9 @@ from ._rows import for_the_user, predict_wherever, read_arrays
 
 
 class GLM(Model):
-    """Regression for counts, with a CMP-mu distribution: `link(mean)` is linear in `exog`.
+    """Regression for counts, with a mean and a dispersion that may both depend on covariates.
 
-    Rows with a missing value in any input are dropped, with a warning; `n_dropped` counts them.
+    Most users build it with `GLM.from_formula`. The constructor takes arrays.
 
     Parameters
     ----------
@@ -46,22 +46,32 @@ class GLM(Model):
         The mean's columns. No intercept is added.
     exog_nu : array_like or frame, optional
         Columns in which log nu is linear. By default nu is one constant.
-    link : "log", "identity", "sqrt" or a statsmodels link
+    link : {"log", "identity", "sqrt"} or a statsmodels link, default "log"
+        The function of the mean that is linear in the columns.
     offset, exposure : array_like, optional
-        The mean is ``exposure * link.inverse(exog @ beta + offset)``.
+        The mean is `exposure * link.inverse(exog @ beta + offset)`.
     freq_weights : array_like, optional
         How many observations each row stands for.
     nu : float, optional
-        Holds nu at this value.
-    zeros : "inflated", "hurdle" or "truncated", optional
-        For counts with extra zeros, with a separate model for any zero, or without zeros.
-    exog_zi : array_like or frame, optional
-        The columns of the zero part's logit, by default a constant. `exog_infl` is the same.
+        Holds nu at this value: 1 is Poisson, and 0 geometric. By default it is estimated.
+    zeros : {"inflated", "hurdle", "truncated"}, optional
+        For counts with extra zeros, with a separate model for whether a count is zero, or without
+        any zeros.
+    exog_zi, exog_infl : array_like or frame, optional
+        The columns of the zero part's logit, under either name. By default, a constant.
     upper : array_like, optional
-        For censored counts: each lies between `endog` and `upper`, both included. It is inf for
-        "or more", and equals `endog` where the count is exact. `n_censored` counts the other rows.
-    missing : "drop" or "raise", optional
-        Drops incomplete rows without the warning, or refuses them.
+        For censored counts: each lies between `endog` and `upper`, both included. It is inf for "or
+        more", and equals `endog` where the count is exact.
+    missing : {"drop", "raise"}, optional
+        What to do with a row that has a missing value. By default it is dropped with a warning;
+        "drop" leaves the warning out.
+
+    Attributes
+    ----------
+    nobs, wnobs : int or float
+        The number of rows, and the sum of their weights.
+    n_dropped, n_censored : int
+        How many rows were dropped for a missing value, and how many are censored.
 
     Examples
     --------
@@ -132,12 +142,58 @@ class GLM(Model):
         eval_env: Any = None,
         exog_infl: DataLike = None,
     ) -> Self:
-        """Build a model from formulas, such as "y ~ x" and formula_nu="~ z".
+        """Build a model from a formula and a table of data.
 
-        `data` is a pandas, polars or Dask frame, or a dict. `offset`, `exposure`, `freq_weights`
-        and `upper` may be names of its columns. `formula_zi` is for the models with a zero part.
-        `subset`, `eval_env` and the matrix `exog_infl` are as in statsmodels.
         A formula is Python code, run with the caller's names: never take one from a stranger.
+
+        Parameters
+        ----------
+        formula : str
+            The response and the mean's terms, such as "y ~ x + C(g) + s(age)".
+        data : frame or dict
+            A pandas, polars or Dask frame, or a dict of columns.
+        formula_nu : str, optional
+            A formula for log nu, such as "~ z". By default nu is one constant.
+        formula_zi : str, optional
+            A formula for the logit of the zero part, which needs `zeros`. By default, a constant.
+        zeros : {"inflated", "hurdle", "truncated"}, optional
+            For counts with extra zeros, with a separate model for whether a count is zero, or
+            without any zeros.
+        link : {"log", "identity", "sqrt"} or a statsmodels link, default "log"
+            The function of the mean that is linear in the columns.
+        offset : array_like or str, optional
+            It is added to the mean's linear predictor. Here and below, a text names a column.
+        exposure : array_like or str, optional
+            It multiplies the mean, as the time at risk does. Do not take its log.
+        freq_weights : array_like or str, optional
+            How many observations each row stands for.
+        upper : array_like or str, optional
+            For censored counts: each lies between the response and `upper`, both included. It is
+            inf for "or more", and equals the response where the count is exact.
+        nu : float, optional
+            Holds nu at this value: 1 is Poisson, and 0 geometric. By default it is estimated.
+        missing : {"drop", "raise"}, optional
+            What to do with a row that has a missing value. By default it is dropped with a warning;
+            "drop" leaves the warning out.
+        subset : array_like, optional
+            The rows to fit, as a mask of booleans or as labels.
+        eval_env : dict, optional
+            Where the formulas find names that are not columns. By default, in the caller.
+        exog_infl : matrix, optional
+            The zero part's columns, in place of `formula_zi`.
+
+        Returns
+        -------
+        GLM
+            The model. Call its `fit`.
+
+        Examples
+        --------
+        >>> from cmpmu import GLM
+        >>> data = {"claims": [2, 5, 9, 4], "years": [1, 2, 5, 2]}
+        >>> results = GLM.from_formula("claims ~ 1", data, exposure="years", nu=1).fit()
+        >>> results.predict({"years": [10]}).round(6).tolist()
+        [20.0]
         """
         beside = {
             "offset": offset,
@@ -179,24 +235,36 @@ class GLM(Model):
         disp: bool | int | None = None,
         full_output: bool | int | None = None,
     ) -> "GLMResults":
-        """Maximise the likelihood, and warn if it has no interior maximum.
+        """Fit the model by maximum likelihood.
+
+        If an estimate ends on the edge of its range, there is a `BoundaryWarning`.
 
         Parameters
         ----------
         start_params : array_like, optional
-            For all the parameters, or for the mean's.
-        cov_type, cov_kwds
-            As in statsmodels: "nonrobust", "HC0" to "HC3", "cluster", "HAC", "hac-panel" or
-            "hac-groupsum". `groups` and `time` may be names of columns.
+            A start for all the parameters, or for the mean's. It is seldom needed.
+        maxiter : int, default 200
+            The most steps that the solver takes.
+        cov_type : str, default "nonrobust"
+            The kind of standard errors, as in statsmodels: "HC0" to "HC3", "cluster", "HAC",
+            "hac-panel" or "hac-groupsum".
+        cov_kwds : dict, optional
+            The options of `cov_type`, such as `groups` or `maxlags`. `groups` and `time` may be
+            names of columns.
         use_t : bool, optional
             Whether Wald tests and intervals use the t and F distributions. By default, as `reml`.
-        reml : bool
-            Estimates nu by the adjusted profile likelihood, which allows for the mean's
-            coefficients. Use it when there are few rows for each.
-        progress : bool
-            For Dask data: whether to count the passes in a bar, once they have taken two seconds.
-        method, tol, disp, full_output
-            These and statsmodels' other options for its solvers are accepted, and change nothing.
+        reml : bool, default False
+            Estimates nu with an allowance for the mean's coefficients. Use it when there are few
+            rows for each coefficient. A model with smooths always does.
+        progress : bool, default True
+            For Dask data: whether to show a bar, once the fit has taken two seconds.
+        method, tol, disp, full_output : optional
+            These options of statsmodels' solvers are accepted, and change nothing.
+
+        Returns
+        -------
+        GLMResults
+            The estimates, with methods for tests, predictions and plots.
         """
         return self._fit(
             Request(maxiter, reml, progress, use_t, start_params=start_params), cov_type, cov_kwds
@@ -219,7 +287,23 @@ class GLM(Model):
         disp: bool | int | None = None,
         full_output: bool | int | None = None,
     ) -> "GLMResults":
-        """Fit under M beta = delta, given as for `lr_test`. The rest is as in `fit`."""
+        """Fit the model under a linear constraint on the mean's coefficients.
+
+        Parameters
+        ----------
+        constraints : str, array_like or tuple
+            The constraint `M beta = delta`: a text such as "x = 2 * z", a matrix M, or a pair (M,
+            delta).
+        start_params, maxiter, cov_type, cov_kwds, use_t, reml, progress : optional
+            As in `fit`.
+        method, tol, disp, full_output : optional
+            These options of statsmodels' solvers are accepted, and change nothing.
+
+        Returns
+        -------
+        GLMResults
+            The estimates, which meet the constraint.
+        """
         request = Request(maxiter, reml, progress, use_t, start_params=start_params)
         request = request._replace(constraints=read_constraints(constraints, self._problem))
         return self._fit(request, cov_type, cov_kwds)
@@ -245,7 +329,20 @@ class GLM(Model):
         exog_infl: DataLike = None,
         transform: bool = True,
     ) -> Any:
-        """Return what the results' `predict` would, at these parameters."""
+        """Predict at any parameters, as the results' `predict` does at the estimates.
+
+        Parameters
+        ----------
+        params : array_like
+            A value for each of `exog_names`.
+        exog, which, y_values, offset, exposure, exog_nu, exog_zi, exog_infl, transform : optional
+            As in `GLMResults.predict`.
+
+        Returns
+        -------
+        Series, DataFrame, ndarray or Dask collection
+            A value for each row.
+        """
         quantity, values = read_which(which, self._problem), self._params(params)
 
         def here(new: NewData) -> Any:
@@ -261,38 +358,122 @@ class GLM(Model):
         )
 
     def loglike(self, params: ArrayLike) -> float:
-        """Return the log-likelihood."""
+        """Return the log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            A value for each of `exog_names`.
+
+        Returns
+        -------
+        float
+            The sum over the rows, with their weights.
+        """
         return evaluate(self._whole_problem, self._params(params)).value
 
     def score(self, params: ArrayLike) -> Floats:
-        """Return the log-likelihood's gradient."""
+        """Return the gradient of the log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            A value for each of `exog_names`.
+
+        Returns
+        -------
+        ndarray
+            A derivative for each parameter.
+        """
         return evaluate(self._whole_problem, self._params(params)).score
 
     def hessian(self, params: ArrayLike) -> Floats:
-        """Return the log-likelihood's second derivatives."""
+        """Return the second derivatives of the log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            A value for each of `exog_names`.
+
+        Returns
+        -------
+        ndarray
+            A square matrix.
+        """
         return -as_dense(evaluate(self._whole_problem, self._params(params)).observed)
 
     def information(self, params: ArrayLike) -> Floats:
-        """Return the expected information; the observed one with zeros or censoring."""
+        """Return the Fisher information.
+
+        Parameters
+        ----------
+        params : array_like
+            A value for each of `exog_names`.
+
+        Returns
+        -------
+        ndarray
+            The expected information, or with `zeros` or censoring the observed one.
+        """
         point = evaluate(self._whole_problem, self._params(params))
         return as_dense(point.observed if point.expected is None else point.expected)
 
     def loglikeobs(self, params: ArrayLike) -> Floats:
-        """Return each row's log-likelihood, times its weight."""
+        """Return each row's log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            A value for each of `exog_names`.
+
+        Returns
+        -------
+        ndarray
+            A value for each row, times its weight.
+        """
         self._rows.in_memory()
         return row_values(self._problem, self._params(params)) * self._problem.row_weights
 
     def score_obs(self, params: ArrayLike) -> Matrix:
-        """Return each row's gradient, times its weight."""
+        """Return the gradient of each row's log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            A value for each of `exog_names`.
+
+        Returns
+        -------
+        ndarray or sparse matrix
+            A row for each row of the data, times its weight, and a column for each parameter.
+        """
         rows, problem = self._rows.in_memory(), self._problem
         scores = scale_rows(row_scores(problem, self._params(params))[1], problem.row_weights)
         return for_the_user(scores, self._schema, rows, self._schema.names, "score_obs")
 
 
 class TruncatedGLM(GLM):
-    """Regression for counts that cannot be zero. It is `GLM` with zeros="truncated".
+    """Regression for counts that cannot be zero. It is `GLM` with `zeros="truncated"`.
 
-    The link is for mu, the mean before truncation; predictions are of the observed counts.
+    The coefficients describe `mu`, the mean before truncation. Predictions are of the observed
+    counts.
+
+    Parameters
+    ----------
+    endog, exog, exog_nu : array_like
+        The counts, the mean's columns and any columns for log nu, as in `GLM`.
+    link : str or a statsmodels link, default "log"
+        The function of `mu` that is linear in the columns.
+    offset, exposure, freq_weights : array_like, optional
+        As in `GLM`.
+    nu : float, optional
+        Holds nu at this value.
+    zeros : str, optional
+        Leave it out, since the class sets it.
+    exog_zi, exog_infl, upper : array_like, optional
+        As in `GLM`.
+    missing : {"drop", "raise"}, optional
+        As in `GLM`.
 
     Examples
     --------
@@ -306,10 +487,27 @@ class TruncatedGLM(GLM):
 
 
 class ZeroInflatedGLM(GLM):
-    """Regression for counts with extra zeros, whose probability has a logit model.
+    """Regression for counts with extra zeros. It is `GLM` with `zeros="inflated"`.
 
-    It is `GLM` with zeros="inflated", and takes `exog_zi` or `formula_zi` (default: a constant).
-    The link is for mu, the mean of the counting part; predictions are of the observed counts.
+    The probability of an extra zero has a logit model. The other coefficients describe `mu`, the
+    mean of the counting part. Predictions are of the observed counts.
+
+    Parameters
+    ----------
+    endog, exog, exog_nu : array_like
+        The counts, the mean's columns and any columns for log nu, as in `GLM`.
+    link : str or a statsmodels link, default "log"
+        The function of `mu` that is linear in the columns.
+    offset, exposure, freq_weights : array_like, optional
+        As in `GLM`.
+    nu : float, optional
+        Holds nu at this value.
+    zeros : str, optional
+        Leave it out, since the class sets it.
+    exog_zi, exog_infl, upper : array_like, optional
+        As in `GLM`.
+    missing : {"drop", "raise"}, optional
+        As in `GLM`.
 
     Examples
     --------
@@ -323,9 +521,26 @@ class ZeroInflatedGLM(GLM):
 
 
 class HurdleGLM(GLM):
-    """A logit model for the probability of a zero, and a truncated one for the other counts.
+    """Regression with a separate model for the zeros. It is `GLM` with `zeros="hurdle"`.
 
-    It is `GLM` with zeros="hurdle", and takes `exog_zi` or `formula_zi` (default: a constant).
+    The probability of a zero has a logit model, and the other counts a truncated one.
+
+    Parameters
+    ----------
+    endog, exog, exog_nu : array_like
+        The counts, the mean's columns and any columns for log nu, as in `GLM`.
+    link : str or a statsmodels link, default "log"
+        The function of `mu` that is linear in the columns.
+    offset, exposure, freq_weights : array_like, optional
+        As in `GLM`.
+    nu : float, optional
+        Holds nu at this value.
+    zeros : str, optional
+        Leave it out, since the class sets it.
+    exog_zi, exog_infl, upper : array_like, optional
+        As in `GLM`.
+    missing : {"drop", "raise"}, optional
+        As in `GLM`.
 
     Examples
     --------
@@ -339,18 +554,32 @@ class HurdleGLM(GLM):
 
 
 class GLMResults(Results):
-    """A fitted `GLM`. Values have labels if the input had them, and are arrays otherwise.
+    """A fitted `GLM`, as its `fit` returns it.
+
+    Values are pandas objects if the model had a formula or a frame, and arrays otherwise.
+
+    Parameters
+    ----------
+    model : GLM
+        The model that was fitted. It is kept as the attribute `model`.
+    estimates : object
+        What the fit found, in a private form. You do not build results yourself.
 
     Attributes
     ----------
-    params, bse
-        The mean's coefficients; then `nu`, or `nu_<term>` on the log scale; then `zi_<term>`.
-    df_model, df_resid
-        These count only the mean's coefficients.
     converged : bool
-        Whether the likelihood reached its highest value.
+        Whether the fit reached its maximum.
     at_boundary : tuple of str
-        The parameters that ended on a boundary or ran off, whose Wald tests do not hold.
+        The parameters that ended on a boundary or have no finite estimate. Their Wald tests do not
+        hold.
+    nobs, n_dropped : int
+        The number of fitted rows, and of rows dropped for a missing value.
+    df_model, df_resid : float
+        The degrees of freedom, which count only the mean's coefficients.
+    reml, use_t : bool
+        Whether the fit is by REML, and whether its Wald tests use t and F.
+    cov_type : str
+        The kind of standard errors.
 
     Examples
     --------
@@ -376,28 +605,41 @@ class GLMResults(Results):
         exog_infl: DataLike = None,
         transform: bool = True,
     ) -> Any:
-        """Predict for new rows, in their order, with NaN for incomplete ones.
+        """Predict the mean count of new rows, or another property of their distribution.
 
         Parameters
         ----------
         exog : frame, dict or matrix, optional
-            New data for a formula, or else a design matrix. By default, the fitted rows. For a
-            Dask collection, the prediction is lazy.
-        which : str
-            "mean" or "variance" of the count; "linear", the mean's linear predictor; the
-            parameters "mu", "nu" or "pi"; or "prob", the probabilities of `y_values`
-            (by default from 0 to the largest fitted count).
+            New data for a model with a formula, or else a design matrix. By default, the fitted
+            rows.
+        which : str, default "mean"
+            What to predict: the count's "mean" or "variance"; the parameter "mu", "nu" or "pi";
+            "linear", the mean's linear predictor; or "prob", the probabilities of `y_values`.
+        y_values : array_like, optional
+            The counts whose probabilities "prob" gives. By default, 0 to the largest fitted count.
         offset, exposure : array_like or str, optional
-            Needed if the model has them, unless they were given as names of columns.
+            Those of the new rows. They are needed if the model has them, unless it got them as
+            names of columns, which are then read from `exog`.
         exog_nu, exog_zi, exog_infl : matrix, optional
-            For a model that was given those as matrices.
-        transform : bool
-            With False, `exog` is a design matrix even for a formula.
+            The new rows' columns for nu and for the zeros, if the model got those as matrices.
+        transform : bool, default True
+            With False, `exog` is a design matrix even if the model has a formula.
 
         Returns
         -------
         Series, DataFrame, ndarray or Dask collection
-            It follows `exog`, and has a column for each count if `which` is "prob".
+            A value for each row, in their order, with NaN for an incomplete one. For "prob" it has
+            a column for each count. For Dask data it is lazy.
+
+        Examples
+        --------
+        >>> from cmpmu import GLM
+        >>> data = {"y": [2, 3, 4, 4, 6, 8], "dose": ["low"] * 3 + ["high"] * 3}
+        >>> results = GLM.from_formula("y ~ dose", data).fit()
+        >>> results.predict({"dose": ["low", "high"]}).round(6).tolist()
+        [3.0, 6.0]
+        >>> results.predict({"dose": ["low"]}, which="prob", y_values=[2, 3, 4]).shape
+        (1, 3)
         """
         new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
         return self.model.predict(
@@ -421,10 +663,36 @@ class GLMResults(Results):
         exog_infl: DataLike = None,
         transform: bool = True,
     ) -> Prediction:
-        """Return means with confidence intervals, and prediction intervals for counts.
+        """Predict with standard errors and intervals.
 
-        With `which`, as in `predict`, return that quantity with its standard errors. With
-        `average`, return its mean over the rows, weighted by any `agg_weights`.
+        Parameters
+        ----------
+        exog : frame, dict or matrix, optional
+            New data for a model with a formula, or else a design matrix. By default, the fitted
+            rows.
+        which : str, optional
+            What to predict, as in `predict`. By default the mean, together with limits for a new
+            count.
+        average : bool, default False
+            Gives one value, the mean over the rows.
+        agg_weights : array_like, optional
+            Weights for that mean.
+        y_values : array_like, optional
+            The counts whose probabilities "prob" gives. By default, 0 to the largest fitted count.
+        row_labels : array_like, optional
+            Labels for the rows of the result.
+        offset, exposure : array_like or str, optional
+            Those of the new rows. They are needed if the model has them, unless it got them as
+            names of columns, which are then read from `exog`.
+        exog_nu, exog_zi, exog_infl : matrix, optional
+            The new rows' columns for nu and for the zeros, if the model got those as matrices.
+        transform : bool, default True
+            With False, `exog` is a design matrix even if the model has a formula.
+
+        Returns
+        -------
+        Prediction
+            The values with their standard errors. Its `summary_frame()` is a table.
         """
         new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
         options = which, average, agg_weights, y_values, row_labels
@@ -442,7 +710,26 @@ class GLMResults(Results):
         exog_infl: DataLike = None,
         transform: bool = True,
     ) -> Frozen:
-        """Return the frozen scipy distribution of each row's count."""
+        """Return the distribution of each row's count, at the estimates.
+
+        Parameters
+        ----------
+        exog : frame, dict or matrix, optional
+            New data for a model with a formula, or else a design matrix. By default, the fitted
+            rows.
+        offset, exposure : array_like or str, optional
+            Those of the new rows. They are needed if the model has them, unless it got them as
+            names of columns, which are then read from `exog`.
+        exog_nu, exog_zi, exog_infl : matrix, optional
+            The new rows' columns for nu and for the zeros, if the model got those as matrices.
+        transform : bool, default True
+            With False, `exog` is a design matrix even if the model has a formula.
+
+        Returns
+        -------
+        frozen scipy distribution
+            It has parameters for each row, and methods such as `pmf`, `sf` and `interval`.
+        """
         return self._frozen(
             self.model._new_rows(
                 NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
@@ -463,7 +750,30 @@ class GLMResults(Results):
         exog_infl: DataLike = None,
         transform: bool = True,
     ) -> Any:
-        """Draw a count for each row, or `size` columns of them, at the estimates."""
+        """Draw counts from the fitted model, at the estimates.
+
+        Parameters
+        ----------
+        exog : frame, dict or matrix, optional
+            New data for a model with a formula, or else a design matrix. By default, the fitted
+            rows.
+        size : int, optional
+            The number of draws for each row. By default one, without an axis of its own.
+        random_state : int or Generator, optional
+            The source of the random draws. Pass a number to get the same ones each time.
+        offset, exposure : array_like or str, optional
+            Those of the new rows. They are needed if the model has them, unless it got them as
+            names of columns, which are then read from `exog`.
+        exog_nu, exog_zi, exog_infl : matrix, optional
+            The new rows' columns for nu and for the zeros, if the model got those as matrices.
+        transform : bool, default True
+            With False, `exog` is a design matrix even if the model has a formula.
+
+        Returns
+        -------
+        Series, DataFrame or ndarray
+            A row for each row of `exog`, and with `size` a column for each draw.
+        """
         rows = self.model._new_rows(
             NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
         )

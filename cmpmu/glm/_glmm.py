@@ -18,7 +18,19 @@ from ._predictors import MEAN, Zeros
 class GLMM(Model):
     """Regression for counts that come in groups, with normal random effects on the log mean.
 
-    Build it with `from_formula`.
+    Build it with `GLMM.from_formula`.
+
+    Parameters
+    ----------
+    *args, **kwargs
+        There is no constructor from arrays, so any call raises TypeError.
+
+    Attributes
+    ----------
+    nobs, wnobs : int or float
+        The number of rows, and the sum of their weights.
+    n_dropped, n_censored : int
+        How many rows were dropped for a missing value, and how many are censored.
 
     Examples
     --------
@@ -51,11 +63,47 @@ class GLMM(Model):
         subset: Any = None,
         eval_env: Any = None,
     ) -> Self:
-        """Build a model from a formula in lme4's syntax, such as "y ~ x + (1 + x | g)".
+        """Build a model from a formula with random effects, and a table of data.
 
-        An effect that changes in time is "ar1(t | g)" for whole steps, or "ou(t | g)" for uneven
-        times; "t | 1" is one series. The arguments are those of `GLM.from_formula`; the link is
-        the log.
+        The link is the log. A formula is Python code: never take one from a stranger.
+
+        Parameters
+        ----------
+        formula : str
+            In the syntax of R's lme4, such as "y ~ x + (1 + x | g)". An effect that changes in time
+            is "ar1(t | g)" for whole steps, or "ou(t | g)" for uneven times.
+        data : frame or dict
+            A pandas or polars frame, or a dict of columns.
+        formula_nu : str, optional
+            A formula for log nu, such as "~ z". By default nu is one constant.
+        formula_zi : str, optional
+            A formula for the logit of the zero part, which needs `zeros`. By default, a constant.
+        zeros : {"inflated", "hurdle", "truncated"}, optional
+            For counts with extra zeros, with a separate model for whether a count is zero, or
+            without any zeros.
+        offset : array_like or str, optional
+            It is added to the mean's linear predictor. Here and below, a text names a column.
+        exposure : array_like or str, optional
+            It multiplies the mean, as the time at risk does. Do not take its log.
+        freq_weights : array_like or str, optional
+            How many observations each row stands for.
+        upper : array_like or str, optional
+            For censored counts: each lies between the response and `upper`, both included. It is
+            inf for "or more", and equals the response where the count is exact.
+        nu : float, optional
+            Holds nu at this value: 1 is Poisson, and 0 geometric. By default it is estimated.
+        missing : {"drop", "raise"}, optional
+            What to do with a row that has a missing value. By default it is dropped with a warning;
+            "drop" leaves the warning out.
+        subset : array_like, optional
+            The rows to fit, as a mask of booleans or as labels.
+        eval_env : dict, optional
+            Where the formulas find names that are not columns. By default, in the caller.
+
+        Returns
+        -------
+        GLMM
+            The model. Call its `fit`.
         """
         beside = {
             "offset": offset,
@@ -114,25 +162,33 @@ class GLMM(Model):
         disp: bool | int | None = None,
         full_output: bool | int | None = None,
     ) -> GLMMResults:
-        """Maximise the marginal likelihood, and warn of a boundary or a doubtful approximation.
+        """Fit the model by maximising the likelihood, with the random effects integrated out.
+
+        It warns if an estimate is on a boundary, or if the integral is in doubt.
 
         Parameters
         ----------
-        reml : bool
-            Integrates the mean's coefficients out as well, which suits few groups.
+        reml : bool, default False
+            Integrates the mean's coefficients out as well, which suits few groups. A model with
+            smooths always does.
         nodes : int, optional
-            By default, Laplace's approximation is checked. If it moves the estimates by over a
-            quarter of a standard error, the fit is by quadrature, with as many nodes as it takes.
-            1 is Laplace's approximation, unchecked. More are the nodes for each effect, where the
-            integral splits into small ones; the fit warns if they are too few.
-        use_t : bool
+            By default, Laplace's approximation is checked. If it is off by over a quarter of a
+            standard error, the fit is made again by quadrature, with as many nodes as it takes. 1
+            is Laplace's approximation with no check. A larger number is that of the nodes for each
+            effect, and the fit warns if they are too few.
+        use_t : bool, default False
             Makes Wald tests and intervals by t and F, with Satterthwaite's degrees of freedom.
-        maxiter : int
-            The most steps of the optimiser.
-        progress : bool
-            Whether to show a bar once the fit has taken two seconds.
-        method, tol, disp, full_output
-            As in `GLM.fit`, these change nothing.
+        maxiter : int, default 200
+            The most steps that the optimiser takes.
+        progress : bool, default True
+            Whether to show a bar, once the fit has taken two seconds.
+        method, tol, disp, full_output : optional
+            These options of statsmodels' solvers are accepted, and change nothing.
+
+        Returns
+        -------
+        GLMMResults
+            The estimates, with methods for tests, predictions and plots.
         """
         if nodes is not None:
             self._check_nodes(nodes, reml)
@@ -140,7 +196,17 @@ class GLMM(Model):
         return GLMMResults(self, estimate(self._whole_problem, self._schema.formulas, request))
 
     def loglike(self, params: ArrayLike, *args: object, **kwargs: object) -> NoReturn:
-        """Not offered: this depends on the variances too, which are not among `params`."""
+        """Raise an error, since this depends on the variances, which are not among `params`.
+
+        Fit the model, and use the results' `llf`, `cov_params` or `predict`.
+
+        Parameters
+        ----------
+        params : array_like
+            Not used.
+        *args, **kwargs
+            Not used.
+        """
         raise ValueError(
             "a GLMM's likelihood, scores and predictions depend on its variances, which are not "
             "among params: fit the model, and use the results' llf, cov_params or predict"
@@ -149,7 +215,15 @@ class GLMM(Model):
     loglikeobs = score = score_obs = hessian = information = predict = loglike
 
     def fit_constrained(self, *args: object, **kwargs: object) -> NoReturn:
-        """Not offered: test a constraint with the results' `lr_test`."""
+        """Raise an error, since a mixed model takes no constraints.
+
+        Test a constraint by the results' `lr_test`, or fix a coefficient by an offset.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Not used.
+        """
         raise ValueError(
             "a GLMM takes no constraints: test them by the results' lr_test, or fix a coefficient "
             "by an offset"

@@ -69,19 +69,37 @@ _VALUES_AT_ONCE = 2**21
 
 
 class GLMMResults(Results):
-    """A fitted `GLMM`.
+    """A fitted `GLMM`, as its `fit` returns it.
 
-    The PIT, quantile residuals and their plots are given one draw of the effects from their
-    distribution given the counts, which makes them uniform or normal if the model is right. Other
-    residuals and the deviance are given the fitted effects.
+    The PIT, the quantile residuals and their plots use one draw of the random effects, from their
+    distribution given the counts. They are then uniform, or normal, if the model is right. The
+    other residuals and the deviance use the fitted effects.
+
+    `aic` and `bic` count the variances and correlations too. `leverage`, `cooks_distance`,
+    `get_influence` and `null_deviance` raise an error that says what to use.
+
+    Parameters
+    ----------
+    model : GLMM
+        The model that was fitted. It is kept as the attribute `model`.
+    estimates : object
+        What the fit found, in a private form. You do not build results yourself.
 
     Attributes
     ----------
-    params, bse, nu, converged, at_boundary
-        As for `GLM`. Standard errors are from the observed information.
-    llf, aic, aicc, bic
-        The criteria count the variances and correlations too. With `reml`, `llf` is the
-        restricted likelihood, and the criteria are those of a fit by maximum likelihood.
+    converged : bool
+        Whether the fit reached its maximum.
+    at_boundary : tuple of str
+        The parameters that ended on a boundary or have no finite estimate. Their Wald tests do not
+        hold.
+    nobs, n_dropped : int
+        The number of fitted rows, and of rows dropped for a missing value.
+    df_model, df_resid : float
+        The degrees of freedom, which count only the mean's coefficients.
+    reml, use_t : bool
+        Whether the fit is by REML, and whether its Wald tests use t and F.
+    cov_type : str
+        The kind of standard errors.
     n_groups : dict
         The number of levels of each grouping. A serial effect has one for each time of each series.
     nodes : int
@@ -179,12 +197,15 @@ class GLMMResults(Results):
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """For each grouping, its levels' conditional modes, on the scale of the log mean."""
+        """The fitted effects, on the scale of the log mean.
+
+        It is a dict with a frame for each grouping, which has a row for each level.
+        """
         return self._by_level([component.modes for component in self._components])
 
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
-        """The modes' conditional standard deviations, which take the estimates as known."""
+        """The standard deviations of `random_effects`, with the estimates taken as known."""
         return self._by_level([component.mode_errors for component in self._components])
 
     def _new_limits(self, alpha: float) -> Limits:
@@ -254,7 +275,7 @@ class GLMMResults(Results):
 
     @computed
     def rsquared_conditional(self) -> float:
-        """The share of the fixed and the random effects together."""
+        """Nakagawa's R-squared for the fixed and the random effects together."""
         return 1 - self._variance_parts[2] / sum(self._variance_parts)
 
     def _with_random(
@@ -289,12 +310,36 @@ class GLMMResults(Results):
         exog_infl: DataLike = None,
         transform: bool = True,
     ) -> Any:
-        """Predict for new rows, as a `GLM`'s results do.
+        """Predict the mean count of new rows, or another property of their distribution.
 
-        `effects` is "fitted", for the rows' own groups; "zero", for a typical group; or "average",
-        over the population of groups. The last two need no column of groups. With "fitted", a
-        new level is averaged over the population, with a warning. A serial effect at a time that
-        was not fitted is a forecast, averaged over its uncertainty.
+        Parameters
+        ----------
+        exog : frame, dict or matrix, optional
+            New data for a model with a formula, or else a design matrix. By default, the fitted
+            rows.
+        which : str, default "mean"
+            What to predict: the count's "mean" or "variance"; the parameter "mu", "nu" or "pi";
+            "linear", the mean's linear predictor; or "prob", the probabilities of `y_values`.
+        effects : {"fitted", "zero", "average"}, default "fitted"
+            Predicts for each row's own groups, for a typical group, or on average over the
+            population of groups. The last two need no column of groups. With "fitted", a new level
+            is averaged over the population, with a warning, and a serial effect at a new time is a
+            forecast.
+        y_values : array_like, optional
+            The counts whose probabilities "prob" gives. By default, 0 to the largest fitted count.
+        offset, exposure : array_like or str, optional
+            Those of the new rows. They are needed if the model has them, unless it got them as
+            names of columns, which are then read from `exog`.
+        exog_nu, exog_zi, exog_infl : matrix, optional
+            The new rows' columns for nu and for the zeros, if the model got those as matrices.
+        transform : bool, default True
+            With False, `exog` is a design matrix even if the model has a formula.
+
+        Returns
+        -------
+        Series, DataFrame or ndarray
+            A value for each row, with NaN for an incomplete one. For "prob" it has a column for
+            each count.
         """
         quantity = read_which(which, self.model._problem)
         new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
@@ -323,11 +368,40 @@ class GLMMResults(Results):
         exog_infl: DataLike = None,
         transform: bool = True,
     ) -> Prediction:
-        """Return predictions with intervals, as for a `GLM`. `effects` is as in `predict`.
+        """Predict with standard errors and intervals.
 
-        With "fitted", the limits of a mean are for the row's own group. They allow for the errors
-        of its effects, and for what is new in a new level or at a new time. With "average", they
-        are for the population's mean. Those of a count allow for the unknown effects in both.
+        Parameters
+        ----------
+        exog : frame, dict or matrix, optional
+            New data for a model with a formula, or else a design matrix. By default, the fitted
+            rows.
+        effects : {"fitted", "zero", "average"}, default "fitted"
+            As in `predict`. With "fitted", the limits of a mean are for the row's own group, and
+            allow for the errors of its effects. With "average" they are for the population's mean.
+            In both, the limits of a count allow for what is unknown of the effects.
+        which : str, optional
+            What to predict, as in `predict`. By default the mean, together with limits for a new
+            count.
+        average : bool, default False
+            Gives one value, the mean over the rows.
+        agg_weights : array_like, optional
+            Weights for that mean.
+        y_values : array_like, optional
+            The counts whose probabilities "prob" gives. By default, 0 to the largest fitted count.
+        row_labels : array_like, optional
+            Labels for the rows of the result.
+        offset, exposure : array_like or str, optional
+            Those of the new rows. They are needed if the model has them, unless it got them as
+            names of columns, which are then read from `exog`.
+        exog_nu, exog_zi, exog_infl : matrix, optional
+            The new rows' columns for nu and for the zeros, if the model got those as matrices.
+        transform : bool, default True
+            With False, `exog` is a design matrix even if the model has a formula.
+
+        Returns
+        -------
+        Prediction
+            The values with their standard errors. Its `summary_frame()` is a table.
         """
         new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
         rows, random = self._with_random(new, effects, ("fitted", "zero", "average"))
@@ -348,10 +422,23 @@ class GLMMResults(Results):
     def marginal_effects(
         self, alpha: float = 0.05, *, effects: Literal["average", "fitted", "zero"] = "average"
     ) -> pd.DataFrame:
-        """Return each variable's effect on the mean count, as a `GLM`'s results do.
+        """Return each variable's effect on the mean count, averaged over the fitted rows.
 
-        The mean is over the population of groups; or with `effects`, given each row's "fitted"
-        effects, or for a typical group. A variable also acts through its random slopes.
+        A variable also acts through its random slopes.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+        effects : {"average", "fitted", "zero"}, default "average"
+            Takes the mean over the population of groups, for each row's own groups, or for a
+            typical group.
+
+        Returns
+        -------
+        DataFrame
+            A row for each number and each level: the effect in counts, its standard error, its
+            limits and its p-value.
         """
         require_effects(effects, ("average", "fitted", "zero"))
         fitted, problem = self._with_rows, self.model._problem
@@ -382,7 +469,28 @@ class GLMMResults(Results):
         exog_infl: DataLike = None,
         transform: bool = True,
     ) -> Frozen:
-        """Return the frozen distribution of each row's count, at "fitted" or "zero" effects."""
+        """Return the distribution of each row's count, at the estimates.
+
+        Parameters
+        ----------
+        exog : frame, dict or matrix, optional
+            New data for a model with a formula, or else a design matrix. By default, the fitted
+            rows.
+        effects : {"fitted", "zero"}, default "fitted"
+            Uses each row's own groups, or a typical group. A new level or time raises an error.
+        offset, exposure : array_like or str, optional
+            Those of the new rows. They are needed if the model has them, unless it got them as
+            names of columns, which are then read from `exog`.
+        exog_nu, exog_zi, exog_infl : matrix, optional
+            The new rows' columns for nu and for the zeros, if the model got those as matrices.
+        transform : bool, default True
+            With False, `exog` is a design matrix even if the model has a formula.
+
+        Returns
+        -------
+        frozen scipy distribution
+            It has parameters for each row, and methods such as `pmf`, `sf` and `interval`.
+        """
         new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
         rows, random = self._given(new, effects, ("fitted", "zero"))
         if np.nanmax(random.variances(), initial=0.0):
@@ -406,10 +514,32 @@ class GLMMResults(Results):
         exog_infl: DataLike = None,
         transform: bool = True,
     ) -> Any:
-        """Draw a count for each row, or `size` columns of them.
+        """Draw counts from the fitted model, at the estimates.
 
-        `effects` is "fitted", "zero", or "new": each column then has a fresh effect for each level.
-        With "fitted", a serial effect is forecast at new times, along one path for each column.
+        Parameters
+        ----------
+        exog : frame, dict or matrix, optional
+            New data for a model with a formula, or else a design matrix. By default, the fitted
+            rows.
+        size : int, optional
+            The number of draws for each row. By default one, without an axis of its own.
+        random_state : int or Generator, optional
+            The source of the random draws. Pass a number to get the same ones each time.
+        effects : {"fitted", "zero", "new"}, default "fitted"
+            Uses the fitted effects, none, or a fresh effect for each level in each column. With
+            "fitted", a serial effect at new times follows one possible path in each column.
+        offset, exposure : array_like or str, optional
+            Those of the new rows. They are needed if the model has them, unless it got them as
+            names of columns, which are then read from `exog`.
+        exog_nu, exog_zi, exog_infl : matrix, optional
+            The new rows' columns for nu and for the zeros, if the model got those as matrices.
+        transform : bool, default True
+            With False, `exog` is a design matrix even if the model has a formula.
+
+        Returns
+        -------
+        Series, DataFrame or ndarray
+            A row for each row of `exog`, and with `size` a column for each draw.
         """
         new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
         rows, random = self._given(new, effects, ("fitted", "zero", "new"))
@@ -435,7 +565,22 @@ class GLMMResults(Results):
         alpha: float = 0.05,
         ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
-        """Draw a caterpillar plot of one grouping, by default the first."""
+        """Plot the fitted effects of one grouping in order, each with an interval.
+
+        Parameters
+        ----------
+        group : str, optional
+            One of the keys of `random_effects`. By default, the first.
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each effect of the grouping. By default, on a new figure.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
         group = self._groupings[0].name if group is None else group
         if group not in self.n_groups:
             raise ValueError(f"group must be one of {list(self.n_groups)}, not {group!r}")

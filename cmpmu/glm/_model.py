@@ -105,7 +105,7 @@ class Model(LikelihoodModel):
 
     @cached_property
     def data(self) -> Any:
-        """statsmodels' record of the inputs."""
+        """The inputs, in the record that statsmodels keeps of them."""
         schema, problem = self._schema, self._problem
         endog, exog, frame = problem.y, None, None
         if problem.size:

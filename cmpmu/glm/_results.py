@@ -273,7 +273,11 @@ class Results(_Base):
 
     @computed
     def params(self) -> Vector:
-        """The mean's coefficients; then `nu`, or `nu_<term>` on the log scale; then `zi_<term>`."""
+        """The estimates.
+
+        First come the mean's coefficients. Then comes `nu`, or with a formula for it, `nu_<term>`
+        on the log scale. Last come those of any zero part, as `zi_<term>`.
+        """
         return self._by_parameter(self._estimates.params)
 
     @computed
@@ -317,7 +321,26 @@ class Results(_Base):
         cov_p: ArrayLike | None = None,
         other: ArrayLike | None = None,
     ) -> Table:
-        """Return the covariance of the estimates, or of some combinations, as in statsmodels."""
+        """Return the covariance of the estimates, or of linear combinations of them.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            A matrix M, for the covariance of `M params`.
+        column : array_like, optional
+            The positions of the parameters to keep.
+        scale : float, optional
+            A factor to multiply the covariance by.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's own.
+        other : array_like, optional
+            A second matrix N, for the covariance of `M params` with `N params`.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The covariance matrix.
+        """
         found = LikelihoodModelResults.cov_params(
             self._results, r_matrix, column, scale, cov_p, other
         )
@@ -330,10 +353,23 @@ class Results(_Base):
         *,
         method: IntervalMethod = "wald",
     ) -> Table:
-        """Return the limits of each parameter, or of those at the positions `cols`.
+        """Return confidence intervals for the parameters.
 
-        `method` is "wald" or "profile". A profile follows a skewed likelihood, and may end at
-        infinity. Whatever `cov_type` is, it assumes that the distribution is right.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+        cols : array_like or slice, optional
+            The positions of the parameters. By default, all.
+        method : {"wald", "profile"}, default "wald"
+            Wald's intervals are symmetric. Profile intervals take more fits, follow a skewed
+            likelihood, and may end at infinity. They assume that the distribution is right,
+            whatever `cov_type` is.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each parameter, with its lower and upper limit.
         """
         fitted, chosen = self._fitted, cast(Any, slice(None) if cols is None else cols)
         places = np.arange(len(fitted.params))[chosen]
@@ -353,14 +389,45 @@ class Results(_Base):
         )
 
     def conf_int_nu(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the profile-likelihood interval for a constant nu. It may end at 0 or inf."""
+        """Return the profile-likelihood interval for a constant nu.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper limit. They may be 0 and inf.
+        """
         return profile.nu_interval(self._fitted, self._refits, alpha, self.at_boundary)
 
     def rate_ratios(self, alpha: float = 0.05, method: IntervalMethod = "wald") -> pd.DataFrame:
-        """Return exp of the mean's coefficients, with limits by `conf_int`, and Wald p-values.
+        """Return the factor by which each term multiplies the mean.
 
-        The intercept's row is the rate at the baseline. For the models of zeros, these are
-        ratios of mu.
+        These are exp of the mean's coefficients, so the model must have the log link. The
+        intercept's row is the rate at the baseline. With `zeros`, they are ratios of `mu`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+        method : {"wald", "profile"}, default "wald"
+            The kind of interval, as in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            For each coefficient, its `ratio`, `se`, `lower` and `upper`, and Wald's `pvalue`.
+
+        Examples
+        --------
+        >>> from cmpmu import GLM
+        >>> data = {"y": [2, 3, 4, 4, 6, 8], "dose": ["low"] * 3 + ["high"] * 3}
+        >>> results = GLM.from_formula("y ~ dose", data).fit()
+        >>> results.rate_ratios()["ratio"].round(6).to_dict()
+        {'Intercept': 6.0, 'dose[T.low]': 0.5}
         """
         problem, bare = self.model._problem, self._results
         if not problem.has_log_link:
@@ -376,17 +443,34 @@ class Results(_Base):
 
     @property
     def smooths(self) -> pd.DataFrame:
-        """For each smooth, its effective degrees of freedom and a test of whether it is flat.
+        """A table of the smooth terms.
 
-        The columns are `edf`, which is 1 for a straight line; and Wald's `statistic` with its `df`
-        and `pvalue`. A smooth with a factor as `by` has a row for each level.
+        The column `edf` has the effective degrees of freedom, which are 1 for a straight line.
+        `statistic`, `df` and `pvalue` test whether the term has any effect. A smooth with a factor
+        as `by` has a row for each level.
         """
         return smooth_table(self._fitted, self._estimates.smoothness)
 
     def t_test(
         self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Test each row of M params = delta, as statsmodels' `t_test` does."""
+        """Test each row of a linear hypothesis by itself.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypothesis `M params = delta`: a text such as "x1 = x2", a matrix M, or a pair (M,
+            delta). M may cover the mean's coefficients alone.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's own.
+        use_t : bool, optional
+            Whether to use the t distribution in place of the normal. By default, as in the fit.
+
+        Returns
+        -------
+        ContrastResults
+            The test, as in statsmodels. Print it, or read its `statistic` and `pvalue`.
+        """
         hypothesis = read_constraints(r_matrix, self.model._problem)
         bare, fitted = self._results, self._fitted
         if fitted.satterthwaite is not None:
@@ -403,7 +487,29 @@ class Results(_Base):
         df_constraints: int | None = None,
         scalar: bool | None = True,
     ) -> ContrastResults:
-        """Test M params = delta, as statsmodels' `wald_test` does."""
+        """Test all rows of a linear hypothesis together.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypothesis `M params = delta`: a text such as "x1 = x2", a matrix M, or a pair (M,
+            delta). M may cover the mean's coefficients alone.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's own.
+        invcov : array_like, optional
+            The inverse of the covariance of `M params`, in place of the fit's own.
+        use_f : bool, optional
+            Whether to use the F distribution in place of the chi-square. By default, as `use_t`.
+        df_constraints : int, optional
+            The test's degrees of freedom. By default, the number of rows of M.
+        scalar : bool, default True
+            Whether the statistic is a number, and not an array.
+
+        Returns
+        -------
+        ContrastResults
+            The test, as in statsmodels. Print it, or read its `statistic` and `pvalue`.
+        """
         matrix, delta = read_constraints(r_matrix, self.model._problem)
         if cov_p is None and invcov is None:
             # statsmodels would take constraints of very different scales for dependent ones.
@@ -428,7 +534,23 @@ class Results(_Base):
     def f_test(
         self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
     ) -> ContrastResults:
-        """Test M params = delta by the F distribution."""
+        """Test all rows of a linear hypothesis together, by the F distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypothesis `M params = delta`: a text such as "x1 = x2", a matrix M, or a pair (M,
+            delta). M may cover the mean's coefficients alone.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's own.
+        invcov : array_like, optional
+            The inverse of the covariance of `M params`, in place of the fit's own.
+
+        Returns
+        -------
+        ContrastResults
+            The test, as in statsmodels. Print it, or read its `statistic` and `pvalue`.
+        """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     def wald_test_terms(
@@ -438,7 +560,24 @@ class Results(_Base):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test each term's columns together, as statsmodels' `wald_test_terms` does."""
+        """Test each term of the model, with all of its columns together.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Leaves out the terms that have one column.
+        extra_constraints : list of tuple, optional
+            Further tests, each a name and a hypothesis as for `wald_test`.
+        combine_terms : list of str, optional
+            For each text, one more test of all the parameters whose names contain it.
+        scalar : bool, default True
+            Whether each statistic is a number, and not an array.
+
+        Returns
+        -------
+        WaldTestResults
+            The tests, as in statsmodels. Print it, or read its `table`.
+        """
         rows, slices = np.eye(len(self.params)), self.model._problem.slices
         terms = [
             (t.name, t.hypothesis @ rows[slices[t.kind]][t.at]) for t in terms_of(self._fitted)
@@ -458,9 +597,26 @@ class Results(_Base):
         alpha: float = 0.05,
         factor_labels: Sequence[str] | None = None,
     ) -> MultiCompResult:
-        """Test the differences of a factor's coefficients, as statsmodels' method does.
+        """Test the difference between each two levels of a factor.
 
-        Beside an interaction they hold at the other factor's baseline: see `marginal_means`.
+        If the factor is part of an interaction, the differences hold only at the other factor's
+        baseline. `marginal_means` averages over the other factor instead.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor, as the formula writes it.
+        method : str or list of str, default "hs"
+            The correction for several tests, by its name in statsmodels' `multipletests`.
+        alpha : float, default 0.05
+            The level of the tests.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Returns
+        -------
+        MultiCompResult
+            The tests, as in statsmodels. Its `result_frame` is the table.
         """
         levels, coding, at = level_coding(self._fitted, term_name)
         labels = levels if factor_labels is None else list(factor_labels)
@@ -489,7 +645,11 @@ class Results(_Base):
 
     @computed
     def aic(self) -> float:
-        """Akaike's criterion. It counts every parameter, and is by maximum likelihood."""
+        """Akaike's information criterion. Of two fits to the same rows, the lower is better.
+
+        It counts every parameter, and uses the plain likelihood even after `reml`. For smooths it
+        counts effective parameters.
+        """
         return self.info_criteria("aic")
 
     @computed
@@ -500,15 +660,29 @@ class Results(_Base):
 
     @computed
     def bic(self) -> float:
-        """The Bayesian criterion, counted as `aic` is. Also `bic_llf`."""
+        """The Bayesian information criterion, with the parameters counted as in `aic`."""
         return self.info_criteria("bic")
 
     @computed
     def bic_llf(self) -> float:
+        """The same as `bic`, under the name that statsmodels' GLM uses."""
         return self.bic
 
     def info_criteria(self, crit: str, *, dk_params: float = 0) -> float:
-        """Return "aic" or "bic", with `dk_params` more parameters counted."""
+        """Return an information criterion.
+
+        Parameters
+        ----------
+        crit : {"aic", "bic"}
+            The criterion.
+        dk_params : float, default 0
+            A number to add to the count of parameters.
+
+        Returns
+        -------
+        float
+            Its value. Lower is better.
+        """
         prices = {"aic": 2.0, "bic": float(np.log(self.model.wnobs))}
         if crit.lower() not in prices:
             raise ValueError(f"crit must be 'aic' or 'bic', not {crit!r}")
@@ -521,7 +695,7 @@ class Results(_Base):
 
     @computed
     def llr(self) -> float:
-        """Twice the gain over `llnull`."""
+        """Twice the gain in log-likelihood over the null model of `llnull`."""
         return 2 * (self._ml_llf - self.llnull)
 
     @computed
@@ -538,7 +712,18 @@ class Results(_Base):
         return self.pseudo_rsquared("mcf")
 
     def pseudo_rsquared(self, kind: str = "cs") -> float:
-        """Return Cox and Snell's ("cs") or McFadden's ("mcf")."""
+        """Return a pseudo R-squared, which compares the likelihood with `llnull`.
+
+        Parameters
+        ----------
+        kind : {"cs", "mcf"}, default "cs"
+            Cox and Snell's, or McFadden's.
+
+        Returns
+        -------
+        float
+            A share, which is 0 for a model that is no better than the null model.
+        """
         if kind.lower().startswith("mcf"):
             return 1 - self._ml_llf / self.llnull if self.llnull else np.nan
         if kind.lower().startswith("cox") or kind.lower() in ("cs", "lr"):
@@ -546,13 +731,36 @@ class Results(_Base):
         raise ValueError(f"kind must be 'cs' or 'mcf', not {kind!r}")
 
     def compare_lr_test(self, smaller: "Results", use_f: bool = False) -> LRTest:
-        """Test a nested model, fitted to the same rows, against this one.
+        """Test whether this model fits better than a smaller one, by their likelihood ratio.
 
-        The statistic is compared with chi-square(df), or with `use_f` to df * F(df, df_resid). The
-        p-value allows for added variances being 0, on their boundary, in the smaller model.
+        If this model adds random effects, the p-value allows for their variances being on the
+        boundary, at 0, in the smaller one.
 
-        After `reml`, models with the same mean are compared by their restricted likelihoods; with
-        random effects, only if both are mixed REML fits. Others are compared by maximum likelihood.
+        After `reml`, two models with the same mean are compared by their restricted likelihoods;
+        with random effects, only if both are mixed REML fits. Other pairs are compared by maximum
+        likelihood.
+
+        Parameters
+        ----------
+        smaller : GLMResults or GLMMResults
+            A fit to the same rows, of a model that is a special case of this one.
+        use_f : bool, default False
+            Compares the statistic with `df * F(df, df_resid)` in place of a chi-square, which suits
+            small samples.
+
+        Returns
+        -------
+        LRTest
+            The statistic, its p-value and its degrees of freedom.
+
+        Examples
+        --------
+        >>> from cmpmu import GLM
+        >>> data = {"y": [2, 3, 4, 4, 6, 8], "dose": ["low"] * 3 + ["high"] * 3}
+        >>> results = GLM.from_formula("y ~ dose", data).fit()
+        >>> test = results.compare_lr_test(GLM.from_formula("y ~ 1", data).fit())
+        >>> test.df, test.pvalue < 0.05
+        (1, True)
         """
         if not isinstance(smaller, Results):
             raise TypeError(
@@ -593,9 +801,21 @@ class Results(_Base):
         return test._replace(pvalue=boundary_pvalue(test.statistic, df, added)) if added else test
 
     def lr_test(self, constraints: Hypothesis, use_f: bool = False) -> LRTest:
-        """Test M beta = delta on the mean's coefficients, by refitting under the constraint.
+        """Test a linear constraint on the mean's coefficients, by fitting again under it.
 
-        `constraints` is a string such as "x1 = x2, x3 = 0", a matrix M, or a pair (M, delta).
+        Parameters
+        ----------
+        constraints : str, array_like or tuple
+            The constraint `M beta = delta`: a text such as "x1 = x2, x3 = 0", a matrix M, or a pair
+            (M, delta).
+        use_f : bool, default False
+            Compares the statistic with `df * F(df, df_resid)` in place of a chi-square, which suits
+            small samples.
+
+        Returns
+        -------
+        LRTest
+            The statistic, its p-value and its degrees of freedom.
         """
         problem, own = self.model._whole_problem, self._estimates.constraints
         problem.require_no_smooths("lr_test", _USE_WALD)
@@ -604,14 +824,38 @@ class Results(_Base):
         return self._refits.against(constrain(problem, matrix, delta).problem, use_f)
 
     def test_poisson(self, use_f: bool = False) -> LRTest:
-        """Test nu = 1 in every row, keeping the rest of the model."""
+        """Test whether the counts are Poisson: whether nu is 1 in every row.
+
+        Parameters
+        ----------
+        use_f : bool, default False
+            Compares the statistic with `df * F(df, df_resid)` in place of a chi-square, which suits
+            small samples.
+
+        Returns
+        -------
+        LRTest
+            The statistic, its p-value and its degrees of freedom.
+        """
         return self._refits.against_poisson(use_f)
 
     def drop1(self, use_f: bool = False) -> pd.DataFrame:
-        """Refit without each term in turn, and return its df, llf, aic, statistic and pvalue.
+        """Test each term by fitting again without it.
 
-        Intercepts stay, and so does a term that is part of an interaction. The fits are by
-        maximum likelihood.
+        Intercepts stay, and so does a term that is part of an interaction. The fits are by maximum
+        likelihood.
+
+        Parameters
+        ----------
+        use_f : bool, default False
+            Compares the statistic with `df * F(df, df_resid)` in place of a chi-square, which suits
+            small samples.
+
+        Returns
+        -------
+        DataFrame
+            For each dropped term, the smaller fit's `llf` and `aic`, and the test's `df`,
+            `statistic` and `pvalue`.
         """
         refits = self._unconstrained_refits("drop1")
         return refits.drop1(terms_of(self._fitted), self.aic, use_f)
@@ -658,7 +902,25 @@ class Results(_Base):
         exog_infl: DataLike = None,
         transform: bool = True,
     ) -> Table:
-        """Return the columns of the mean, of log nu and of the zero part, side by side."""
+        """Return the columns that the parameters multiply.
+
+        Parameters
+        ----------
+        exog : frame, dict or matrix, optional
+            New data for a model with a formula, or else a design matrix. By default, the fitted
+            rows.
+        offset, exposure : array_like or str, optional
+            They are accepted as in `predict`, and are not among the columns.
+        exog_nu, exog_zi, exog_infl : matrix, optional
+            The new rows' columns for nu and for the zeros, if the model got those as matrices.
+        transform : bool, default True
+            With False, `exog` is a design matrix even if the model has a formula.
+
+        Returns
+        -------
+        DataFrame or matrix
+            The columns of the mean, then any of log nu, then any of the zero part.
+        """
         model, kinds = self.model, self.model._schema.names
         problem, index = model._new_rows(
             NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
@@ -680,29 +942,36 @@ class Results(_Base):
         df: float | None = None,
         effects: Literal["zero", "average", "fitted"] = "zero",
     ) -> MarginalMeans:
-        """Return means on a balanced grid, as R's emmeans does, with `pairwise` and `plot`.
+        """Return the mean count at each level of some variables, as R's emmeans does.
 
-        Other factors are averaged with equal weights on the link's scale, and covariates stand at
-        their means. A number with only two values counts as a factor, and so does one that the
-        formula computes. Nested factors are averaged over the combinations that exist.
+        The other factors are averaged with equal weights, on the scale of the link, and the other
+        numbers stand at their means. A number with only two values counts as a factor. Nested
+        factors are averaged over the combinations that exist.
 
         Parameters
         ----------
-        variables, by : str or list of str
+        variables, by : str or list of str, optional
             Columns of the data, or factors that the formula computes, such as "C(day.dt.month)".
             Means are compared across `variables`, within each group of `by`.
         at : dict, optional
             A value or a list of values for any column, in place of its levels or its mean.
         exposure, offset : float, optional
-            By default, their means in the data. Pass ``exposure=1`` for rates. In a model with
-            only one of the two, a value for the other takes its place.
-        which : "mean" or "mu"
-            For the models of zeros: the counts' mean, or that of the underlying distribution.
+            By default, their means in the data. Pass `exposure=1` for rates. In a model with only
+            one of the two, a value for the other takes its place.
+        which : {"mean", "mu"}, default "mean"
+            For a model with `zeros`: the counts' mean, or that of the underlying distribution.
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
         df : float, optional
             Degrees of freedom for t intervals. By default, as for the coefficients.
-        effects : "zero", "average" or "fitted"
-            For a mixed model: means for a typical group, over the population of groups, or for
-            the groups that `variables`, `by` or `at` name. Other groupings are then averaged.
+        effects : {"zero", "average", "fitted"}, default "zero"
+            For a mixed model: means for a typical group, over the population of groups, or for the
+            groups that `variables`, `by` or `at` name. Other groupings are then averaged.
+
+        Returns
+        -------
+        MarginalMeans
+            The `table` of means, with the methods `pairwise` and `plot`.
 
         Examples
         --------
@@ -734,8 +1003,19 @@ class Results(_Base):
     def marginal_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each variable's effect on the mean count, averaged over the fitted rows.
 
-        A number's effect is a derivative through every term that uses it; a factor's is the
-        difference from its first level. Standard errors are by the delta method.
+        The effect of a number is the derivative of the mean, through every term that uses the
+        number. The effect of a factor's level is the difference from its first level.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each number and each level: the effect in counts, its standard error by the
+            delta method, its limits and its p-value.
         """
         return average_effects(self._with_rows, alpha)
 
@@ -747,9 +1027,29 @@ class Results(_Base):
         dummy: bool = False,
         count: bool = False,
     ) -> Margins:
-        """Return statsmodels' effects of each column, without exposure, offset or random effect.
+        """Return the effect of each column of the design, as statsmodels does.
 
-        `marginal_effects` follows a variable through its squares and interactions instead.
+        It ignores exposure, offset and random effects, and takes `x` and `I(x**2)` for two
+        variables. `marginal_effects` does neither, and is usually the better choice.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}, default "overall"
+            Averages over the rows; takes the columns at their means, medians or 0; or gives each
+            row's own effects.
+        method : {"dydx", "eyex", "dyex", "eydx"}, default "dydx"
+            A derivative, an elasticity, or one of the two semi-elasticities.
+        atexog : dict or array_like, optional
+            Values for some columns, by position; or whole rows at which to take the effects.
+        dummy : bool, default False
+            Gives a column of 0 and 1 the change from 0 to 1, in place of a derivative.
+        count : bool, default False
+            Gives a column of whole numbers the change over one unit, in place of a derivative.
+
+        Returns
+        -------
+        Margins
+            The effects. Print its `summary()`.
         """
         self.model._problem.require_no_smooths("get_margeff", "use marginal_effects")
         return Margins(self._with_rows, at, method, atexog, dummy, count)
@@ -768,21 +1068,26 @@ class Results(_Base):
 
     @computed
     def resid_response(self) -> Vector:
-        """The count less its mean. Also `resid`."""
+        """Each count less its fitted mean."""
         return self._by_row(diagnostics.response_residuals)
 
     @computed
     def resid(self) -> Vector:
+        """The same as `resid_response`."""
         return self.resid_response
 
     @computed
     def resid_pearson(self) -> Vector:
-        """The count less its mean, over its standard deviation."""
+        """Each count less its fitted mean, divided by its standard deviation."""
         return self._by_row(diagnostics.pearson_residuals)
 
     @computed
     def resid_deviance(self) -> Vector:
-        """The signed root of twice the log-likelihood lost to a perfect mean at the same nu."""
+        """The deviance residuals.
+
+        Each is the signed root of twice the log-likelihood that the row would gain from a perfect
+        mean, at the same nu.
+        """
         return self._by_row(diagnostics.deviance_residuals)
 
     def _sum_of_squares(self, residuals: Callable[[Problem, Floats], Floats]) -> float:
@@ -818,17 +1123,51 @@ class Results(_Base):
         )
 
     def pit(self, random_state: RandomState = None) -> Vector:
-        """Return the randomized PIT of each count: uniform on (0, 1) if the model is right."""
+        """Return the randomized probability integral transform (PIT) of each count.
+
+        For a count y, it is a uniform draw between P(Y < y) and P(Y <= y).
+
+        Parameters
+        ----------
+        random_state : int or Generator, optional
+            The source of the random draws. Pass a number to get the same ones each time.
+
+        Returns
+        -------
+        Series or ndarray
+            A value for each fitted row. They are uniform on (0, 1) if the model is right.
+        """
         return self._fitted.by_row(diagnostics.pit(*self._for_checks(random_state)))
 
     def resid_quantile(self, random_state: RandomState = None) -> Vector:
-        """Return randomized quantile residuals: standard normal if the model is right."""
+        """Return randomized quantile residuals, which are the normal quantiles of `pit`.
+
+        Parameters
+        ----------
+        random_state : int or Generator, optional
+            The source of the random draws. Pass a number to get the same ones each time.
+
+        Returns
+        -------
+        Series or ndarray
+            A value for each fitted row. They are standard normal if the model is right.
+        """
         return self._fitted.by_row(diagnostics.quantile_residuals(*self._for_checks(random_state)))
 
     def pit_histogram(self, bins: int = 10) -> Floats:
-        """Return the non-randomized PIT's density in equal bins: near 1 if the model is right.
+        """Return a histogram of the probability integral transform, without random draws.
 
-        Each count spreads evenly between P(Y < y) and P(Y <= y).
+        Each count y is spread evenly between P(Y < y) and P(Y <= y).
+
+        Parameters
+        ----------
+        bins : int, default 10
+            The number of equal bins from 0 to 1.
+
+        Returns
+        -------
+        ndarray
+            The density in each bin. All are near 1 if the model is right.
         """
         return diagnostics.pit_histogram(self._for_checks()[0], bins)
 
@@ -838,11 +1177,25 @@ class Results(_Base):
         alternative: Alternative = "two-sided",
         random_state: RandomState = 0,
     ) -> SimulationTest:
-        """Test whether the counts spread as the fit says, by refitting to simulated ones.
+        """Test whether the counts spread as the fit says, by fitting to simulated ones.
 
-        The statistic is Pearson's chi-square over its expected size; "greater" tests for
-        more spread. An estimated nu takes up the spread as a whole, so this then detects long
-        tails and counts wider than geometric. To ask whether nu is 1, use `test_poisson`.
+        The statistic is Pearson's chi-square over its expected size. An estimated nu takes up the
+        spread as a whole, so the test then detects long tails, and counts wider than geometric. To
+        ask whether nu is 1, use `test_poisson`.
+
+        Parameters
+        ----------
+        simulations : int, default 499
+            How many samples to simulate and fit.
+        alternative : {"two-sided", "greater", "less"}, default "two-sided"
+            The direction of the test, in terms of the statistic.
+        random_state : int or Generator, default 0
+            The source of the simulated counts.
+
+        Returns
+        -------
+        SimulationTest
+            The statistic, which is 1 if the counts are as expected, and its p-value.
         """
         return self._simulation_test("dispersion", simulations, alternative, random_state)
 
@@ -852,10 +1205,24 @@ class Results(_Base):
         alternative: Alternative = "two-sided",
         random_state: RandomState = 0,
     ) -> SimulationTest:
-        """Test the number of zeros, by refitting to simulated counts.
+        """Test whether there are as many zeros as the fit says, by fitting to simulated counts.
 
-        The statistic is the observed number over the expected; "greater" tests for too many.
-        A hurdle or truncated model has the right number by construction, and gives 1.
+        The statistic is the observed number of zeros over the expected one. A hurdle or truncated
+        model always has the right number, and gives 1.
+
+        Parameters
+        ----------
+        simulations : int, default 499
+            How many samples to simulate and fit.
+        alternative : {"two-sided", "greater", "less"}, default "two-sided"
+            The direction of the test, in terms of the statistic.
+        random_state : int or Generator, default 0
+            The source of the simulated counts.
+
+        Returns
+        -------
+        SimulationTest
+            The statistic, which is 1 if the counts are as expected, and its p-value.
         """
         return self._simulation_test("zeros", simulations, alternative, random_state)
 
@@ -869,7 +1236,19 @@ class Results(_Base):
         return simulation_test(problem, params, measure, simulations, alternative, random_state)
 
     def get_hat_matrix_diag(self, observed: bool = False) -> Floats:
-        """Return `leverage`, or its form from the observed information."""
+        """Return each row's leverage on the mean's coefficients.
+
+        Parameters
+        ----------
+        observed : bool, default False
+            Whether to use the observed information. The default is the expected one, as in
+            `leverage`.
+
+        Returns
+        -------
+        ndarray
+            The diagonal of the hat matrix.
+        """
         problem, params = self._independent_rows("leverage")
         if observed:
             problem.require_no_smooths("the observed leverage", "use leverage")
@@ -891,7 +1270,18 @@ class Results(_Base):
         )
 
     def get_influence(self, observed: bool = False) -> Influence:
-        """Return statsmodels' `MLEInfluence`: dfbetas, Cook's distance, and their plots."""
+        """Return measures of how much each row moves the fit, as statsmodels does.
+
+        Parameters
+        ----------
+        observed : bool, default False
+            Whether the leverage uses the observed information, and not the expected one.
+
+        Returns
+        -------
+        Influence
+            The changes in the coefficients, Cook's distance, and their plots.
+        """
         if len(self._independent_rows("get_influence")[1]) < len(self.params):
             raise ValueError("get_influence needs a fit without constraints: use cooks_distance")
         self.model._problem.require_exact_counts(
@@ -903,27 +1293,94 @@ class Results(_Base):
     # Each plot draws on `ax`, or on a new figure, and returns the figure.
 
     def plot_pit_histogram(self, bins: int = 10, ax: "Axes | None" = None) -> "Figure":
-        """Plot the non-randomized PIT. A U means that the model is too narrow; a hump, too wide."""
+        """Plot `pit_histogram`, which is flat if the model is right.
+
+        A U shape means that the model is too narrow, and a hump that it is too wide.
+
+        Parameters
+        ----------
+        bins : int, default 10
+            The number of bins.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
         return plots.pit_histogram(self._for_checks()[0], bins, ax)
 
     def plot_pit_quantiles(
         self, random_state: RandomState = None, ax: "Axes | None" = None
     ) -> "Figure":
-        """Plot the randomized PIT against uniform quantiles, with a pointwise 95% band."""
+        """Plot `pit` against uniform quantiles, with a pointwise 95% band.
+
+        Parameters
+        ----------
+        random_state : int or Generator, optional
+            The source of the random draws. Pass a number to get the same ones each time.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
         return plots.pit_quantiles(*self._for_checks(random_state), ax)
 
     def plot_rootogram(self, ax: "Axes | None" = None) -> "Figure":
-        """Hang the observed frequencies from the expected ones. A good fit's bars end near 0."""
+        """Plot how often each count occurs, against how often the fit expects it.
+
+        The observed bars hang from the expected curve, so they end near 0 if the fit is good.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
         return plots.rootogram(self._for_checks()[0], ax)
 
     def plot_residuals(
         self, random_state: RandomState = None, ax: "Axes | None" = None
     ) -> "Figure":
-        """Plot randomized quantile residuals against the fitted means."""
+        """Plot `resid_quantile` against the fitted means.
+
+        Parameters
+        ----------
+        random_state : int or Generator, optional
+            The source of the random draws. Pass a number to get the same ones each time.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
         return plots.residuals(*self._for_checks(random_state), ax)
 
     def plot_diagnostics(self, random_state: RandomState = None) -> "Figure":
-        """Draw all four plots in one figure. Censored counts have no rootogram."""
+        """Draw the two PIT plots, the rootogram and the residuals in one figure.
+
+        Censored counts get no rootogram.
+
+        Parameters
+        ----------
+        random_state : int or Generator, optional
+            The source of the random draws. Pass a number to get the same ones each time.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
         return plots.overview(*self._for_checks(random_state))
 
     def plot_smooths(
@@ -932,9 +1389,23 @@ class Results(_Base):
         alpha: float = 0.05,
         ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
-        """Draw each smooth on its predictor's scale: a curve with a band and a rug, or contours.
+        """Draw each smooth term: a curve with a band and a rug, or a surface as contours.
 
-        `terms` chooses among the rows of `smooths`. The bands are pointwise, at the level `alpha`.
+        The values are on the scale of the term's predictor, such as the log mean.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Which of the rows of `smooths` to draw. By default, all.
+        alpha : float, default 0.05
+            The bands cover each point with a probability of 1 - `alpha`.
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each term. By default, on a new figure.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
         """
         return plot_smooths(self._fitted, _as_names(terms), alpha, ax)
 
@@ -982,7 +1453,24 @@ class Results(_Base):
         xname: Sequence[str] | None = None,
         title: str | None = None,
     ) -> Summary:
-        """Return the tables of the fit and its estimates, under any names and title given."""
+        """Return the tables of the fit and its estimates, with notes on how to read them.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            Names for the parameters.
+        title : str, optional
+            A title in place of the usual one.
+
+        Returns
+        -------
+        Summary
+            Print it, or export it by `as_html`, `as_latex` or `as_csv`.
+        """
         dispersion = "by formula" if self.model._problem.has_nu_formula else f"{self.nu:.4g}"
         notes, _ = self._notes(), self.aic  # so that these results keep what may take a fit
         names, shown = (yname, xname), self._is_parametric
@@ -1002,7 +1490,26 @@ class Results(_Base):
         alpha: float = 0.05,
         float_format: str = "%.4f",
     ) -> Summary2:
-        """Return statsmodels' other summary, whose `tables` are frames."""
+        """Return the summary in statsmodels' second layout, whose tables are frames.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            Names for the parameters.
+        title : str, optional
+            A title in place of the usual one.
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+        float_format : str, default "%.4f"
+            How to print the numbers.
+
+        Returns
+        -------
+        Summary2
+            Print it, or read its `tables`.
+        """
         summary, names = Summary2(), parameter_names(self.model, xname)
         summary.add_base(self, alpha, float_format, title or self._title, names, yname)
         if self._fitted.satterthwaite is not None:
@@ -1039,7 +1546,16 @@ class Results(_Base):
         return {name: vars(self)[name] for name in names if name != "model"}
 
     def save(self, fname: str | PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
-        """Pickle the results. With `remove_data` the file has no rows, and these keep theirs."""
+        """Pickle the results.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write them.
+        remove_data : bool, default False
+            Leaves the fitted rows out of the file, as `remove_data` would. These results keep
+            theirs.
+        """
         stored = object.__new__(type(self))
         vars(stored).update(vars(self))
         if remove_data:
@@ -1048,7 +1564,20 @@ class Results(_Base):
 
     @classmethod
     def load(cls, fname: str | PathLike[str] | IO[bytes]) -> Self:
-        """Open what `save` wrote. A pickle can run code, so never open one from a stranger."""
+        """Open results that `save` wrote.
+
+        A pickle can run code, so never open one from a stranger.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to read them.
+
+        Returns
+        -------
+        GLMResults or GLMMResults
+            The stored results.
+        """
         return load_pickle(fname)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -32,20 +32,21 @@ def _log_softplus(x: Tensor) -> Tensor:
 
 
 class CMPMuOutput(DistributionOutput):
-    """CMP-mu as the `distr_output` of DeepAR or another torch estimator.
+    """An output distribution for DeepAR, or for another of GluonTS's torch estimators.
 
-    The model's `scale` multiplies the mean, and its `loc` shifts it. The counts stay as they are.
+    Pass it as `distr_output`. The model's `scale` multiplies the mean, and its `loc` shifts it. The
+    counts stay as they are.
 
     Parameters
     ----------
-    beta : float
+    beta : float, default 0.0
         Weights each term of the loss by its detached variance to this power.
-    nu_bounds : (float, float)
-        Limits that `nu` approaches smoothly. The variance is at least about ``mu / high``, so a
-        low one keeps a margin for days unlike any in training.
-    zeros : None, "inflated", "truncated" or "hurdle"
+    nu_bounds : tuple of float
+        Limits that `nu` approaches smoothly. The variance is at least about `mu / high`, so a low
+        one keeps a margin for days unlike any in training.
+    zeros : {"inflated", "truncated", "hurdle"}, optional
         As in `CMPMuHead`: selects one of the forms for zeros.
-    components : int
+    components : int, default 1
         As in `CMPMuHead`: above 1, the output is a mixture of so many, which allows longer tails.
 
     Examples
@@ -81,11 +82,39 @@ class CMPMuOutput(DistributionOutput):
 
     @classmethod
     def domain_map(cls, mean: Tensor, log_nu: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
+        """Prepare the network's outputs for `distribution`. GluonTS calls this.
+
+        Parameters
+        ----------
+        mean, log_nu : Tensor
+            The outputs for the mean and for log nu.
+        *others
+            Those for any zero part and mixture.
+
+        Returns
+        -------
+        tuple of Tensor
+            The same, without a last axis of length 1.
+        """
         return tuple(output.squeeze(-1) for output in (mean, log_nu, *others))
 
     def distribution(
         self, distr_args: Sequence[Tensor], loc: Tensor | None = None, scale: Tensor | None = None
     ) -> CountDistribution:
+        """Build the distribution of the counts. GluonTS calls this.
+
+        Parameters
+        ----------
+        distr_args : tuple of Tensor
+            What `domain_map` returned.
+        loc, scale : Tensor, optional
+            The model's shift and scale of each series.
+
+        Returns
+        -------
+        Distribution
+            One of the distributions of `cmpmu.torch`.
+        """
         mean, log_nu, *others = distr_args
         scale = torch.ones_like(mean) if scale is None else scale.clamp(min=_LEAST_SCALE)
         log_mu = scale.log() + _log_softplus(mean if loc is None else mean + loc / scale)
@@ -112,4 +141,5 @@ class CMPMuOutput(DistributionOutput):
 
     @property
     def event_shape(self) -> tuple[()]:
+        """The shape of one count, which is empty."""
         return ()

@@ -57,10 +57,20 @@ class CountDistribution(Distribution):
     def log_prob(
         self, value: Tensor | ArrayLike, upper: Tensor | ArrayLike | None = None
     ) -> Tensor:
-        """Return the log pmf. Without validation, a value off the support gives -inf.
+        """Return the log probability of each count, or of a range of counts.
 
-        With `upper`, return the log probability of a count from `value` to `upper`, both included.
-        An `upper` of inf means "or more". Without validation, a bad one gives NaN.
+        Parameters
+        ----------
+        value : Tensor or array_like
+            The counts. Without validation, one outside the support gives -inf.
+        upper : Tensor or array_like, optional
+            For censored counts: gives the probability of a count from `value` to `upper`, both
+            included. It is inf for "or more". Without validation, a bad one gives NaN.
+
+        Returns
+        -------
+        Tensor
+            The log probabilities, which can be differentiated twice in the parameters.
         """
         if not isinstance(value, Tensor):
             return self._at_numbers(partial(CountDistribution.log_prob, upper=upper), value)
@@ -87,11 +97,33 @@ class CountDistribution(Distribution):
         self._validate_sample(value)
 
     def log_cdf(self, value: Tensor | ArrayLike) -> Tensor:
-        """Return log P(Y <= value), for any real value. It keeps its digits far into the tail."""
+        """Return the log probability of a count of at most `value`.
+
+        Parameters
+        ----------
+        value : Tensor or array_like
+            Any real values.
+
+        Returns
+        -------
+        Tensor
+            The values of log P(Y <= value), which keep their digits far into the tail.
+        """
         return self._at_real(partial(CountDistribution._log_tail, is_upper=False), value)
 
     def log_sf(self, value: Tensor | ArrayLike) -> Tensor:
-        """Return log P(Y > value), for any real value. It keeps its digits far into the tail."""
+        """Return the log probability of a count above `value`.
+
+        Parameters
+        ----------
+        value : Tensor or array_like
+            Any real values.
+
+        Returns
+        -------
+        Tensor
+            The values of log P(Y > value), which keep their digits far into the tail.
+        """
         return self._at_real(partial(CountDistribution._log_tail, is_upper=True), value)
 
     def _at_real(
@@ -136,15 +168,50 @@ class CountDistribution(Distribution):
         return exact + (smooth - smooth.detach())
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
+        """Draw random counts. They follow `torch.manual_seed`.
+
+        Parameters
+        ----------
+        sample_shape : tuple of int, optional
+            The shape of the draws for each distribution of the batch.
+
+        Returns
+        -------
+        Tensor
+            Whole numbers in the parameters' floating type, with the shape `sample_shape +
+            batch_shape`.
+        """
         with torch.no_grad():
             return self._rounded(self._sample(self._extended_shape(sample_shape)))
 
     def cdf(self, value: Tensor | ArrayLike) -> Tensor:
-        """Return P(Y <= value), for any real value."""
+        """Return the probability of a count of at most `value`.
+
+        Parameters
+        ----------
+        value : Tensor or array_like
+            Any real values.
+
+        Returns
+        -------
+        Tensor
+            The values of P(Y <= value), which can be differentiated in the parameters.
+        """
         return self._at_real(partial(CountDistribution._tail, is_upper=False), value)
 
     def icdf(self, value: Tensor | ArrayLike) -> Tensor:
-        """Return the least count whose cdf is at least `value`. It is not differentiable."""
+        """Return the quantiles.
+
+        Parameters
+        ----------
+        value : Tensor or array_like
+            Probabilities, from 0 to 1.
+
+        Returns
+        -------
+        Tensor
+            The least count whose cdf is at least `value`. It cannot be differentiated.
+        """
         if not isinstance(value, Tensor):
             return self._icdf_at_numbers(value)
         like, q = self._given[0], value

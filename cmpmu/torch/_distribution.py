@@ -12,15 +12,18 @@ from ._family import Family
 class CMPMu(Family):
     """The Conway-Maxwell-Poisson distribution with mean `mu` and dispersion `nu`.
 
-    `nu` < 1 is wider than Poisson, down to the geometric at 0; `nu` > 1 is narrower.
-    Probabilities, `mean`, `variance`, `entropy` and KL divergences are twice differentiable.
+    Below 1, `nu` makes the counts wider than Poisson, down to the geometric distribution at 0.
+    Above 1 it makes them narrower. Probabilities, `mean`, `variance`, `entropy` and KL divergences
+    can be differentiated twice.
 
     Parameters
     ----------
-    mu, nu : Tensor or float
+    mu, nu : Tensor or float, optional
         The mean, from 0 to 1e15, and the dispersion, from 0 to inf.
-    log_mu, log_nu : Tensor or float
+    log_mu, log_nu : Tensor or float, optional
         Their logs, in their place. This is the better form for a network's output.
+    validate_args : bool, optional
+        Whether bad parameters and counts raise ValueError. By default, as in torch.
 
     Examples
     --------
@@ -35,17 +38,27 @@ class CMPMu(Family):
 
     @property
     def mean(self) -> Tensor:
+        """The mean, which is `mu`."""
         return self.mu
 
     @property
     def variance(self) -> Tensor:
+        """The variance."""
         return self._rounded(differentiable("variance", *self._precise))
 
     @property
     def mode(self) -> Tensor:
+        """The most probable count."""
         return self._rounded(query("mode", *self._precise))
 
     def entropy(self) -> Tensor:
+        """Return the entropy.
+
+        Returns
+        -------
+        Tensor
+            The entropy of each distribution of the batch, in nats.
+        """
         return self._rounded(differentiable("entropy", *self._precise))
 
     def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:

@@ -111,18 +111,22 @@ class Family(CountDistribution):
 
     @derived
     def mu(self) -> Tensor:
+        """The mean parameter. For the forms for zeros, it is that of the underlying `CMPMu`."""
         return self.log_mu.exp()
 
     @derived
     def nu(self) -> Tensor:
+        """The dispersion."""
         return self.log_nu.exp()
 
     @derived
     def log_mu(self) -> Tensor:
+        """The log of `mu`."""
         return self.mu.log()
 
     @derived
     def log_nu(self) -> Tensor:
+        """The log of `nu`."""
         return self.nu.log()
 
     @property
@@ -159,6 +163,20 @@ class Family(CountDistribution):
         return new
 
     def expand(self, batch_shape: Shape, _instance: Any = None) -> Self:
+        """Return the same distribution with a larger batch shape.
+
+        Parameters
+        ----------
+        batch_shape : tuple of int
+            The new batch shape, to which the present one must broadcast.
+        _instance : Distribution, optional
+            For subclasses, as in torch.
+
+        Returns
+        -------
+        Distribution
+            A distribution of the same class, which shares the parameters' memory.
+        """
         new = type(self).__new__(type(self)) if _instance is None else _instance
         new._names, new._has_logs = self._names, self._has_logs
         for name in self._names:

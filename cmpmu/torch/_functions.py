@@ -54,10 +54,20 @@ def at_most_zero(log_p: Tensor) -> Tensor:
 
 
 def log_rate(mu: Tensor | float, nu: Tensor | float) -> Tensor:
-    """Return log lambda(mu, nu), the log of the rate at which the mean is `mu`.
+    """Return log lambda, the log of the classical rate parameter that gives this mean.
 
-    Gradients are implicit: 1 / V in `mu`, and Cov(Y, log Y!) / V in `nu`, with V the variance.
-    Second derivatives exist too. Invalid parameters give NaN.
+    Its gradient is exact: 1 / V in `mu`, and Cov(Y, log Y!) / V in `nu`, with V the variance.
+    Second derivatives exist too.
+
+    Parameters
+    ----------
+    mu, nu : Tensor or float
+        The mean, from 0 to 1e15, and the dispersion, from 0 to inf.
+
+    Returns
+    -------
+    Tensor
+        The log rate, or NaN for invalid parameters.
 
     Examples
     --------
@@ -73,7 +83,17 @@ def log_rate(mu: Tensor | float, nu: Tensor | float) -> Tensor:
 
 
 def rate(mu: Tensor | float, nu: Tensor | float) -> Tensor:
-    """Return lambda(mu, nu). It overflows for a large `nu`, where `log_rate` does not.
+    """Return lambda, the classical rate parameter that gives this mean.
+
+    Parameters
+    ----------
+    mu, nu : Tensor or float
+        The mean, from 0 to 1e15, and the dispersion, from 0 to inf.
+
+    Returns
+    -------
+    Tensor
+        The rate. It overflows for a large `nu`, where `log_rate` does not.
 
     Examples
     --------

@@ -68,25 +68,31 @@ def split_mean(log_mu: Tensor, mixing: Tensor, may_look: bool) -> tuple[Tensor, 
 
 
 class CMPMuHead(nn.Module):
-    """A linear layer whose output is a CMP-mu distribution. It starts at Poisson.
+    """A network's last layer, whose output is a distribution of counts.
+
+    It is linear in log mu and log nu, and starts at Poisson. Call `initialize` to start from the
+    targets instead.
 
     Parameters
     ----------
     in_features : int
+        The size of each input.
     out_features : int, optional
-        The number of counts for each input. If None there is one, with no axis of its own.
-    dispersion : "input", "shared" or float
-        `nu` is linear in the features on the log scale, or one learned value for each output,
-        or this fixed number.
-    zeros : None, "inflated", "truncated" or "hurdle"
-        Selects `ZeroInflatedCMPMu`, `TruncatedCMPMu` or `HurdleCMPMu` instead of `CMPMu`.
-    components : int
+        The number of counts for each input. By default there is one, with no axis of its own.
+    dispersion : "input", "shared" or float, default "input"
+        Whether `nu` depends on the features, is one learned value for each output, or is this fixed
+        number.
+    zeros : {"inflated", "truncated", "hurdle"}, optional
+        Selects `ZeroInflatedCMPMu`, `TruncatedCMPMu` or `HurdleCMPMu` in place of `CMPMu`.
+    components : int, default 1
         Above 1, the output is a `MixtureCMPMu` of so many, whose overall `mu` is the head's. The
-        components' weights and relative means depend on the features. Each has its own `nu`,
-        unless that is fixed, and they share any zero part.
-    mu_bounds, nu_bounds : (float, float)
-        Limits that the outputs approach smoothly. Within a factor e of them (less, for a
-        narrow range) the layer starts to bend; everywhere else it is exactly log-linear.
+        components' weights and relative means depend on the features. Each has its own `nu`, unless
+        that is fixed, and they share any zero part.
+    mu_bounds, nu_bounds : tuple of float
+        Limits that the outputs approach smoothly. Within a factor e of them (less, for a narrow
+        range) the layer starts to bend. Everywhere else it is exactly log-linear.
+    device, dtype : optional
+        Those of the weights, as for any torch layer.
 
     Examples
     --------
@@ -165,9 +171,21 @@ class CMPMuHead(nn.Module):
             silence(getattr(self, name), self.in_features)
 
     def log_parameters(self, features: Tensor, offset: Tensor | None = None) -> tuple[Tensor, ...]:
-        """Return plain tensors for export: (log_mu, log_nu), then the zero logits if any.
+        """Return the distribution's parameters as plain tensors, for the loss or for export.
 
-        A mixture gives those of its components, on a last axis, and then their log weights.
+        Parameters
+        ----------
+        features : Tensor
+            The input, with `in_features` values on its last axis.
+        offset : Tensor, optional
+            The log of an exposure, which is added to log mu. At -inf the count is surely 0, or 1 if
+            it is truncated.
+
+        Returns
+        -------
+        tuple of Tensor
+            The logs of `mu` and `nu`, and then the logits of any zero part. A mixture gives those
+            of its components, on a last axis, and then their log weights.
         """
         # bfloat16 would move a mean of 1e4 by three standard deviations.
         kind = "cpu" if features.is_cpu else features.device.type
@@ -231,9 +249,20 @@ class CMPMuHead(nn.Module):
         return log_mu, log_nu, *shared_logits, log_weights
 
     def forward(self, features: Tensor, offset: Tensor | None = None) -> CountDistribution:
-        """Return the distribution; `offset` (the log of an exposure) is added to log mu.
+        """Return the distribution of the counts.
 
-        An exposure of 0 gives a `mu` of 0, and a count that is surely 0 (or 1, if truncated).
+        Parameters
+        ----------
+        features : Tensor
+            The input, with `in_features` values on its last axis.
+        offset : Tensor, optional
+            The log of an exposure, which is added to log mu. At -inf the count is surely 0, or 1 if
+            it is truncated.
+
+        Returns
+        -------
+        Distribution
+            A `CMPMu`, or the class that `zeros` and `components` select.
         """
         family, parameters = FAMILIES[self.zeros], self.log_parameters(features, offset)
         is_checked = takes_cpu_route(features) and not torch.compiler.is_compiling()
@@ -254,12 +283,23 @@ class CMPMuHead(nn.Module):
         *,
         upper: Tensor | ArrayLike | None = None,
     ) -> Self:
-        """Start from a fit of the targets that ignores the features.
+        """Start the weights at a fit of the targets that ignores the features.
 
-        NaN targets are skipped, and so are rows that have no exposure.
-        The arguments may be tensors, arrays, Series or frames; `offset` has any shape that
-        `forward` takes. For censored targets, `upper` holds the most that each can be.
         Weights that cannot be zero, as under a spectral norm, stay as they are.
+
+        Parameters
+        ----------
+        targets : Tensor, array, Series or frame
+            The training counts. A NaN is skipped, and so is a row that has no exposure.
+        offset : Tensor, array, Series or frame, optional
+            The log of their exposure, in any shape that `forward` takes.
+        upper : Tensor, array, Series or frame, optional
+            For censored targets, the most that each can be.
+
+        Returns
+        -------
+        CMPMuHead
+            This head, changed in place.
         """
         outputs = by_output(targets, upper, offset, self.out_features)
         fixed_nu = None if isinstance(self.dispersion, str) else float(self.dispersion)
@@ -270,9 +310,17 @@ class CMPMuHead(nn.Module):
     @classmethod
     @torch.no_grad()
     def from_glm(cls, results: "GLMResults | GLMMResults") -> Self:
-        """Return a float64 head equal to a fitted regression with the log link.
+        """Build a head that equals a fitted regression.
 
-        Its features are the columns of `results.design_matrix(data)`.
+        Parameters
+        ----------
+        results : GLMResults or GLMMResults
+            A fit with the log link.
+
+        Returns
+        -------
+        CMPMuHead
+            A float64 head, whose features are the columns of `results.design_matrix(data)`.
         """
         from ..glm._analysis.fitted import layers_of  # it loads statsmodels
 
@@ -297,6 +345,13 @@ class CMPMuHead(nn.Module):
         return head
 
     def extra_repr(self) -> str:
+        """Describe the options, for torch to print.
+
+        Returns
+        -------
+        str
+            The options as text.
+        """
         sizes = f"{self.in_features}, {self.out_features}"
         options = f"{sizes}, dispersion={self.dispersion!r}, zeros={self.zeros!r}"
         return options if self.components == 1 else f"{options}, components={self.components}"

@@ -57,26 +57,34 @@ def cmp_mu_nll_loss(
     upper: Tensor | float | None = None,
     validate_args: bool | None = None,
 ) -> Tensor:
-    """Return the negative log-likelihood of the counts `target` under CMP-mu.
+    """Return the negative log-likelihood of counts, as a loss.
 
     Parameters
     ----------
     log_mu, log_nu : Tensor
-        The log mean and log dispersion. Each must broadcast to the shape of `target`.
+        The log mean and the log dispersion. Each must broadcast to the shape of `target`.
+    target : Tensor
+        The counts.
     weight : Tensor, optional
-        Multiplies each term. A weight of 0 masks its entry, even a NaN, in the gradient too.
-    beta : float
-        Weights each term by its detached variance to this power. At 1 the mean's gradient no
-        longer depends on the dispersion, so a poor mean cannot be explained away as noise.
-    reduction : {"mean", "sum", "none"}
-        "mean" divides by the sum of `weight`, or by the number of targets.
+        It multiplies each term. A weight of 0 masks its entry, even a NaN, in the gradient too.
+    beta : float, default 0.0
+        Weights each term by its detached variance to this power. At 1 the mean's gradient no longer
+        depends on the dispersion, so a poor mean cannot be explained away as noise.
+    reduction : {"mean", "sum", "none"}, default "mean"
+        How the terms are joined. "mean" divides by the sum of `weight`, or by the number of
+        targets.
     upper : Tensor, optional
         For censored counts: each lies between `target` and `upper`, both included. It is inf for
         "or more", and equals `target` where the count is exact.
     validate_args : bool, optional
         Whether a bad target, weight or upper raises ValueError; if not, the loss is inf or NaN. By
-        default it is on for a CPU, and off on other devices, where it would synchronise.
-        Compiled code does not check.
+        default it is on for a CPU, and off on other devices, where it would synchronise. Compiled
+        code does not check.
+
+    Returns
+    -------
+    Tensor
+        One number, or with `reduction="none"` one for each target.
 
     Examples
     --------
@@ -130,7 +138,16 @@ def cmp_mu_nll_loss(
 
 
 class CMPMuNLLLoss(nn.Module):
-    """`cmp_mu_nll_loss` as a module, called with (log_mu, log_nu, target, weight, upper=).
+    """The loss `cmp_mu_nll_loss` as a module.
+
+    Parameters
+    ----------
+    beta : float, default 0.0
+        Weights each term by its detached variance to this power.
+    reduction : {"mean", "sum", "none"}, default "mean"
+        How the terms are joined.
+    validate_args : bool, optional
+        Whether bad input raises ValueError. By default it does on a CPU.
 
     Examples
     --------
@@ -156,6 +173,18 @@ class CMPMuNLLLoss(nn.Module):
         *,
         upper: Tensor | float | None = None,
     ) -> Tensor:
+        """Return the negative log-likelihood of the counts.
+
+        Parameters
+        ----------
+        log_mu, log_nu, target, weight, upper : Tensor
+            As in `cmp_mu_nll_loss`. The last two are optional.
+
+        Returns
+        -------
+        Tensor
+            One number, or with `reduction="none"` one for each target.
+        """
         return cmp_mu_nll_loss(
             log_mu,
             log_nu,
@@ -171,4 +200,11 @@ class CMPMuNLLLoss(nn.Module):
         __call__ = forward
 
     def extra_repr(self) -> str:
+        """Describe the options, for torch to print.
+
+        Returns
+        -------
+        str
+            The options as text.
+        """
         return f"beta={self.beta}, reduction={self.reduction!r}"

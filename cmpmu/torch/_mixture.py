@@ -69,19 +69,15 @@ class MixtureCMPMu(CountDistribution):
 
     Parameters
     ----------
-    components : distribution, or list of distributions
+    components : Distribution, or list of Distribution
         One distribution whose last batch axis lists the components. Or a list, such as the
-        predictions of an ensemble; its members may be mixtures themselves.
+        predictions of an ensemble, whose members may be mixtures themselves. The attribute
+        `components` holds them in the first form.
     weights, log_weights : Tensor, optional
-        Either one, with the components (or the list's members) on the last axis. They are
-        normalised, and equal by default.
-
-    Attributes
-    ----------
-    components, weights, log_weights
-        With a last axis for the components.
-    mu : Tensor
-        The weighted mean of the components' `mu`. For plain components it is `mean`.
+        Either one, with the components or the list's members on the last axis. They are normalised,
+        and are equal by default.
+    validate_args : bool, optional
+        Whether bad parameters and counts raise ValueError. By default, as in torch.
 
     Examples
     --------
@@ -155,6 +151,20 @@ class MixtureCMPMu(CountDistribution):
         self._set_components(components, torch.cat(shares, -1))
 
     def expand(self, batch_shape: Shape, _instance: Any = None) -> Self:
+        """Return the same distribution with a larger batch shape.
+
+        Parameters
+        ----------
+        batch_shape : tuple of int
+            The new batch shape, to which the present one must broadcast.
+        _instance : Distribution, optional
+            For subclasses, as in torch.
+
+        Returns
+        -------
+        Distribution
+            A distribution of the same class, which shares the parameters' memory.
+        """
         new = type(self).__new__(type(self)) if _instance is None else _instance
         shape = (*batch_shape, self._weights.shape[-1])
         new.components, new._weights = self.components.expand(shape), self._weights.expand(shape)
@@ -173,6 +183,7 @@ class MixtureCMPMu(CountDistribution):
 
     @property
     def support(self) -> constraints.Constraint:
+        """The counts that can occur, as a torch constraint."""
         return self.components.support
 
     @property
@@ -190,14 +201,17 @@ class MixtureCMPMu(CountDistribution):
 
     @property
     def weights(self) -> Tensor:
+        """The components' weights, which sum to 1 over the last axis."""
         return self._normalised(self._weights)
 
     @property
     def log_weights(self) -> Tensor:
+        """The log of `weights`."""
         return self._weights.log_softmax(-1) if self._has_logs else self.weights.log()
 
     @property
     def mu(self) -> Tensor:
+        """The weighted mean of the components' `mu`. For plain components it equals `mean`."""
         return (self.weights * self.components.mu).sum(-1)
 
     @property
@@ -208,10 +222,12 @@ class MixtureCMPMu(CountDistribution):
 
     @property
     def mean(self) -> Tensor:
+        """The mean of the counts."""
         return self._same_family.mean
 
     @property
     def variance(self) -> Tensor:
+        """The variance of the counts."""
         weights, means = self.weights, self.components.mean
         gaps = means - (weights * means).sum(-1, keepdim=True).detach()
         gaps = gaps - (weights * gaps).sum(-1, keepdim=True)  # takes out the mean's rounding

@@ -79,11 +79,11 @@ def _add_squares(tail: Callable[[Tensor], Tensor], counts: Tensor, total: Tensor
 def ranked_probability_score(
     distribution: Distribution | FrozenDistribution, target: Tensor | ArrayLike
 ) -> Tensor:
-    """Return the sum over all counts k of (cdf(k) - [target <= k])^2, for each target.
+    """Score a predicted distribution against the observed count. Lower is better.
 
-    This is the CRPS of counts: a proper score in the units of the counts, and lower is better.
-    There is no grid to choose. It is differentiable in a torch distribution's parameters, so its
-    mean can serve as a loss.
+    The score is the sum over all counts k of `(cdf(k) - (target <= k))**2`. It is the CRPS of
+    counts, so it is proper and in their unit. It can be differentiated in a torch distribution's
+    parameters, so its mean can serve as a loss.
 
     Parameters
     ----------
@@ -92,6 +92,11 @@ def ranked_probability_score(
         what `predict_distribution` and `get_distribution` return.
     target : Tensor, array or number
         The counts that were observed.
+
+    Returns
+    -------
+    Tensor
+        A score for each target.
 
     Examples
     --------
@@ -110,12 +115,26 @@ def randomized_pit(
     *,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Return a uniform draw between cdf(target - 1) and cdf(target), for each target.
+    """Return the randomized probability integral transform, which checks calibration.
 
-    This is the randomized probability integral transform. If the targets come from the
-    distribution, it is uniform on (0, 1). A histogram with a hump shows predictions that are too
-    wide, and a U shape shows ones that are too narrow. The arguments are those of
-    `ranked_probability_score`; without a `generator`, draws follow `torch.manual_seed`.
+    It is a uniform draw between `cdf(target - 1)` and `cdf(target)`. If the targets come from the
+    distribution, its histogram is flat. A hump shows predictions that are too wide, and a U shape
+    shows ones that are too narrow.
+
+    Parameters
+    ----------
+    distribution : Distribution, or a frozen scipy distribution
+        Any of this module's, or another distribution of counts that has a `cdf`. A frozen one is
+        what `predict_distribution` and `get_distribution` return.
+    target : Tensor, array or number
+        The counts that were observed.
+    generator : torch.Generator, optional
+        The source of the draws. By default they follow `torch.manual_seed`.
+
+    Returns
+    -------
+    Tensor
+        A value from 0 to 1 for each target.
 
     Examples
     --------

@@ -29,9 +29,14 @@ _LBFGS_STEPS_PER_EPOCH = 25
 
 @dataclass
 class History:
-    """What `fit` returns: the negative log-likelihood for each target, epoch by epoch.
+    """The losses of each epoch, as `fit` returns them.
 
-    `best_epoch` indexes the epoch whose weights the model holds.
+    Parameters
+    ----------
+    train_loss, validation_loss : list of float
+        The mean negative log-likelihood of a target. Without validation data, the second is empty.
+    best_epoch : int
+        The position of the epoch whose weights the model holds.
 
     Examples
     --------
@@ -201,29 +206,40 @@ def fit(
     Parameters
     ----------
     model : Module
-        If it is or holds a `DistributedDataParallel`, every process passes the same tensors and
-        takes its share of each batch; or each passes a DataLoader with a `DistributedSampler`.
-    X, y : tensors, arrays, Series or frames; or DataLoader and None
-        `X` may be a tuple of the model's arguments, such as (features, offset). A DataLoader
+        The network. If it is or holds a `DistributedDataParallel`, every process passes the same
+        tensors and takes its share of each batch; or each passes a DataLoader with a
+        `DistributedSampler`.
+    X : Tensor, array, frame, tuple or DataLoader
+        The input, or a tuple of the model's arguments, such as (features, offset). A DataLoader
         yields the arguments followed by the target. An input is cast to the model's type if the
-        model refuses its own; targets are never rounded.
-    upper : tensor, array, Series or frame, optional
-        For censored counts: each lies between `y` and `upper`, both included. It is inf for
-        "or more". With DataLoaders pass True, and let them yield it after the target.
+        model refuses its own.
+    y : Tensor, array, Series or frame, optional
+        The counts, unless `X` is a DataLoader. They are never rounded.
+    upper : Tensor, array, Series, frame or bool, optional
+        For censored counts: each lies between `y` and `upper`, both included. It is inf for "or
+        more". With DataLoaders pass True, and let them yield it after the target.
     validation : (X, y), (X, y, upper) or DataLoader, optional
-        Training stops after `patience` epochs without a better validation loss (never, if
-        `patience` is None), and the best weights are restored.
-    optimizer : {"adam", "lbfgs"}
-        L-BFGS uses all the data in each step, takes up to 25 steps an epoch, and stops once
-        the loss no longer falls. It suits small models such as a bare head, best in float64.
+        Data for early stopping. At the end, the weights with the best loss on it are restored.
+    optimizer : {"adam", "lbfgs"}, default "adam"
+        L-BFGS uses all the data in each step, takes up to 25 steps an epoch, and stops once the
+        loss no longer falls. It suits small models such as a bare head, best in float64.
     lr : float, optional
-        By default 0.01 for Adam, and 1 for L-BFGS.
-    batch_size : int or None
+        The learning rate. By default 0.01 for Adam, and 1 for L-BFGS.
+    epochs : int, default 100
+        The most passes over the data.
+    batch_size : int or None, default 256
         For Adam on tensors; None means all rows. Shuffling follows `torch.manual_seed`.
-    weight_decay, beta : float
+    weight_decay, beta : float, default 0.0
         For Adam: decoupled decay of the weight matrices, and `beta` as in `cmp_mu_nll_loss`.
-    progress : bool
+    patience : int or None, default 10
+        Training stops after so many epochs without a better validation loss; with None, never.
+    progress : bool, default True
         Whether to show a progress bar.
+
+    Returns
+    -------
+    History
+        The losses of each epoch.
 
     Examples
     --------

@@ -94,7 +94,18 @@ def _positive_icdf(mu: Tensor, nu: Tensor, q: Tensor) -> Tensor:
 
 
 class TruncatedCMPMu(Family):
-    """`CMPMu` given that the count is at least 1. `mu` is the mean before truncation.
+    """A `CMPMu` count, given that it is at least 1.
+
+    `mu` is the mean before truncation, and `mean` that of the counts.
+
+    Parameters
+    ----------
+    mu, nu : Tensor or float, optional
+        The mean, from 0 to 1e15, and the dispersion, from 0 to inf.
+    log_mu, log_nu : Tensor or float, optional
+        Their logs, in their place. This is the better form for a network's output.
+    validate_args : bool, optional
+        Whether bad parameters and counts raise ValueError. By default, as in torch.
 
     Examples
     --------
@@ -107,10 +118,12 @@ class TruncatedCMPMu(Family):
 
     @property
     def mean(self) -> Tensor:
+        """The mean of the counts."""
         return self._rounded(_positive_mean(*self._precise))
 
     @property
     def variance(self) -> Tensor:
+        """The variance of the counts."""
         return self._rounded(_positive_moments(*self._precise)[1])
 
     def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
@@ -160,10 +173,12 @@ class _ZeroMixture(Family):
 
     @derived
     def probs(self) -> Tensor:
+        """The probability of an extra zero, or under a hurdle of any zero."""
         return torch.sigmoid(self.logits)
 
     @derived
     def logits(self) -> Tensor:
+        """The logit of `probs`."""
         return torch.logit(self.probs)
 
     @property
@@ -177,12 +192,14 @@ class _ZeroMixture(Family):
 
     @property
     def mean(self) -> Tensor:
+        """The mean of the counts."""
         mu, nu = self._precise
         mean = _positive_mean(mu, nu) if self._is_truncated else mu
         return self._rounded(self._shares[1] * mean)
 
     @property
     def variance(self) -> Tensor:
+        """The variance of the counts."""
         (mu, nu), (zero, kept) = self._precise, self._shares
         if self._is_truncated:
             mean, variance = _positive_moments(mu, nu)
@@ -245,9 +262,20 @@ class _ZeroMixture(Family):
 
 
 class ZeroInflatedCMPMu(_ZeroMixture):
-    """An extra zero with probability `probs` (or `logits`), and otherwise a `CMPMu` count.
+    """An extra zero with probability `probs`, and otherwise a `CMPMu` count.
 
     `mu` is the mean of the `CMPMu` part, and `mean` that of the counts.
+
+    Parameters
+    ----------
+    mu, nu : Tensor or float, optional
+        The mean and the dispersion of the underlying `CMPMu`.
+    probs : Tensor or float, optional
+        The probability of the zero part.
+    log_mu, log_nu, logits : Tensor or float, optional
+        The logs of the first two and the logit of the third, each in its place.
+    validate_args : bool, optional
+        Whether bad parameters and counts raise ValueError. By default, as in torch.
 
     Examples
     --------
@@ -264,9 +292,20 @@ class ZeroInflatedCMPMu(_ZeroMixture):
 
 
 class HurdleCMPMu(_ZeroMixture):
-    """Zero with probability `probs` (or `logits`), and otherwise a `TruncatedCMPMu` count.
+    """Zero with probability `probs`, and otherwise a `TruncatedCMPMu` count.
 
     `mu` is the mean of the `CMPMu` before truncation, and `mean` that of the counts.
+
+    Parameters
+    ----------
+    mu, nu : Tensor or float, optional
+        The mean and the dispersion of the underlying `CMPMu`.
+    probs : Tensor or float, optional
+        The probability of the zero part.
+    log_mu, log_nu, logits : Tensor or float, optional
+        The logs of the first two and the logit of the third, each in its place.
+    validate_args : bool, optional
+        Whether bad parameters and counts raise ValueError. By default, as in torch.
 
     Examples
     --------

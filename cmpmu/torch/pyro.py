@@ -17,20 +17,50 @@ __all__ = ["CMPMu", "HurdleCMPMu", "MixtureCMPMu", "TruncatedCMPMu", "ZeroInflat
 
 
 class CMPMu(plain.CMPMu, TorchDistributionMixin):
-    """`cmpmu.torch.CMPMu`, for `pyro.sample`."""
+    """The class `cmpmu.torch.CMPMu`, for `pyro.sample`.
+
+    Parameters
+    ----------
+    mu, nu, log_mu, log_nu, validate_args : optional
+        As in that class.
+    """
 
 
 class ZeroInflatedCMPMu(plain.ZeroInflatedCMPMu, TorchDistributionMixin):
-    """`cmpmu.torch.ZeroInflatedCMPMu`, for `pyro.sample`."""
+    """The class `cmpmu.torch.ZeroInflatedCMPMu`, for `pyro.sample`.
+
+    Parameters
+    ----------
+    mu, nu, probs, log_mu, log_nu, logits, validate_args : optional
+        As in that class.
+    """
 
 
 class TruncatedCMPMu(plain.TruncatedCMPMu, TorchDistributionMixin):
-    """`cmpmu.torch.TruncatedCMPMu`, for `pyro.sample`."""
+    """The class `cmpmu.torch.TruncatedCMPMu`, for `pyro.sample`.
+
+    Parameters
+    ----------
+    mu, nu, log_mu, log_nu, validate_args : optional
+        As in that class.
+    """
 
 
 class HurdleCMPMu(plain.HurdleCMPMu, TorchDistributionMixin):
-    """`cmpmu.torch.HurdleCMPMu`, for `pyro.sample`."""
+    """The class `cmpmu.torch.HurdleCMPMu`, for `pyro.sample`.
+
+    Parameters
+    ----------
+    mu, nu, probs, log_mu, log_nu, logits, validate_args : optional
+        As in that class.
+    """
 
 
 class MixtureCMPMu(plain.MixtureCMPMu, TorchDistributionMixin):
-    """`cmpmu.torch.MixtureCMPMu`, for `pyro.sample`."""
+    """The class `cmpmu.torch.MixtureCMPMu`, for `pyro.sample`.
+
+    Parameters
+    ----------
+    components, weights, log_weights, validate_args : optional
+        As in that class.
+    """

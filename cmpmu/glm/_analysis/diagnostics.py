@@ -93,7 +93,15 @@ def pit_histogram(fitted: Fitted, bins: int) -> Floats:
 
 
 class SimulationTest(NamedTuple):
-    """A test by simulation: an observed figure over what the model expects, and its p-value."""
+    """The result of a test by simulation, as a named tuple.
+
+    Parameters
+    ----------
+    statistic : float
+        The observed figure, divided by what the model expects.
+    pvalue : float
+        The chance of so extreme a figure if the model is right.
+    """
 
     statistic: float
     pvalue: float

@@ -117,7 +117,16 @@ def require_same_rows(large: Arrays, small: Arrays) -> None:
 
 
 class LRTest(NamedTuple):
-    """A likelihood-ratio test: twice the gain in log-likelihood, its p-value, and its df.
+    """The result of a likelihood-ratio test, as a named tuple.
+
+    Parameters
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    pvalue : float
+        The chance of so large a gain if the smaller model is right.
+    df : int
+        The number of parameters that the larger model adds.
 
     Examples
     --------

@@ -106,13 +106,20 @@ class _Estimate(NamedTuple):
 
 
 class MarginalMeans:
-    """What `marginal_means` returns.
+    """Means at each level of some variables, as `marginal_means` returns them.
+
+    Print it to see the table, and what was averaged and held.
+
+    Parameters
+    ----------
+    grid, variables, by, which, alpha, note : object
+        The request, in a private form. You do not build the means yourself.
 
     Attributes
     ----------
     table : DataFrame
-        The mean, se, lower and upper for each cell, indexed by `by` and then the variables.
-        With Satterthwaite's degrees of freedom, those are the column df.
+        The `mean`, `se`, `lower` and `upper` of each cell, indexed by `by` and then the variables.
+        With Satterthwaite's degrees of freedom, those are the column `df`.
     exposure, offset : float or None
         Those at which the means are taken; None if the model has none, or the cells differ in it.
     """
@@ -206,10 +213,20 @@ class MarginalMeans:
     def pairwise(
         self, adjust: Literal["tukey", "holm", "none"] | None = "tukey", alpha: float | None = None
     ) -> pd.DataFrame:
-        """Return the ratio of each two means within each group of `by`, with se, limits and pvalue.
+        """Compare each two means by their ratio, within each group of `by`.
 
-        `adjust` is "tukey", "holm" or "none". It applies to the limits too, within each group;
-        under "holm" they are Bonferroni's.
+        Parameters
+        ----------
+        adjust : {"tukey", "holm", "none"}, default "tukey"
+            The correction for several comparisons, within each group. It widens the intervals too;
+            under "holm" they are Bonferroni's.
+        alpha : float, optional
+            The intervals cover with a probability of 1 - `alpha`. By default, as for the means.
+
+        Returns
+        -------
+        DataFrame
+            For each pair, its `ratio`, `se`, `lower`, `upper` and `pvalue`.
         """
         method, alpha = str(adjust).lower(), self._alpha if alpha is None else alpha
         require_alpha(alpha)
@@ -277,10 +294,20 @@ class MarginalMeans:
         return self._table(replace(self._grid, columns=columns)), True
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """Draw the means against the first variable, and return the figure.
+        """Plot the means against the first variable.
 
-        A factor gets points with intervals. A covariate gets a curve with a band, over its range
-        or over that of its values in `at`. Each value of the other variables has a colour.
+        A factor gets points with intervals. A number gets a curve with a band, over its range or
+        over that of its values in `at`. Each value of the other variables has a colour.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
         """
         if not self._variables:
             raise ValueError("a plot needs a variable: pass one to marginal_means")

@@ -233,16 +233,20 @@ class RowMeans(NamedTuple):
 
 
 class Prediction:
-    """What `get_prediction` returns: predicted values with their uncertainty.
+    """Predicted values with their uncertainty, as `get_prediction` returns them.
 
     Limits for a row's mean are made on the scale of the link. Those for any other quantity, and for
     an average, are symmetric.
 
-    Attributes
+    Parameters
     ----------
     predicted, se : ndarray
-        The values and their standard errors. Also `predicted_mean` and `se_mean`.
+        The values and their standard errors. They are kept under these names, and also as
+        `predicted_mean` and `se_mean`.
     row_labels : Index or None
+        The labels of the rows, kept under this name.
+    df, means, has_count_columns : object
+        What the limits need, in a private form. You do not build a prediction yourself.
 
     Examples
     --------
@@ -277,11 +281,21 @@ class Prediction:
         return self.predicted / self.se
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Floats:
-        """Return limits for the predicted values, or with `obs` for a new count.
+        """Return intervals for the predicted values, or for a new count.
 
-        Limits for a count are quantiles of the fitted distribution. They cover at least
-        1 - alpha of it, and leave out the uncertainty of the estimates. With random effects,
-        that distribution allows for whatever is unknown of them.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+        obs : bool, default False
+            Gives limits for a new count. They are quantiles of the fitted distribution, so they
+            leave out the uncertainty of the estimates. With random effects, they allow for whatever
+            is unknown of those.
+
+        Returns
+        -------
+        ndarray
+            A row for each value, with its lower and upper limit.
         """
         bound, means = critical_value(alpha, self._df), self._means
         if means is None and obs:
@@ -299,7 +313,20 @@ class Prediction:
         return np.column_stack([frozen.ppf(alpha / 2), frozen.isf(alpha / 2)])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the values, their standard errors and limits; by default also those of a count."""
+        """Return the values, their standard errors and their intervals as a table.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            The columns are `mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper`, and for a new
+            count `obs_ci_lower` and `obs_ci_upper`. After `which` or `average`, they are
+            `predicted`, `se`, `ci_lower` and `ci_upper`.
+        """
         values = [np.ravel(self.predicted), np.ravel(self.se), *self.conf_int(alpha).T]
         names = ["predicted", "se", "ci_lower", "ci_upper"]
         if self._has_count_columns:

@@ -70,7 +70,22 @@ class Regressors:
 
 
 class Margins(DiscreteMargins):
-    """What `get_margeff` returns: statsmodels' `DiscreteMargins`, computed for this model."""
+    """The effects that `get_margeff` returns. It extends statsmodels' `DiscreteMargins`.
+
+    Its `summary()`, `summary_frame()`, `conf_int()` and `pvalues` are those of that class.
+
+    Parameters
+    ----------
+    fitted : object
+        The fit, in a private form. You do not build these effects yourself.
+    *options
+        The arguments of `get_margeff`.
+
+    Attributes
+    ----------
+    margeff, margeff_se : ndarray
+        The effects and their standard errors.
+    """
 
     def __init__(self, fitted: Fitted, *options: Any) -> None:
         if fitted.problem.layout.dense_work(fitted.problem.size, fitted.params.size) > _MOST_WORK:
@@ -85,6 +100,7 @@ class Margins(DiscreteMargins):
 
     @property
     def tvalues(self) -> Floats:
+        """The effects divided by their standard errors."""
         if self.margeff_options["at"] == "all":
             raise ValueError("at='all' gives no standard errors")
         with np.errstate(invalid="ignore"):  # an elasticity at 0 is 0, with no error
@@ -98,6 +114,13 @@ class Margins(DiscreteMargins):
         dummy: bool = False,
         count: bool = False,
     ) -> None:
+        """Compute the effects again with other options, in place.
+
+        Parameters
+        ----------
+        at, method, atexog, dummy, count : optional
+            As in the results' `get_margeff`.
+        """
         at, method, design, fitted = at.lower(), method.lower(), self._design, self._design.fitted
         for name, value, choices in (("at", at, _PLACES), ("method", method, _METHODS)):
             if value not in choices:
@@ -147,9 +170,17 @@ def observed_leverage(problem: Problem, params: Floats) -> Floats:
 
 
 class Influence(MLEInfluence):
-    """What `get_influence` returns: statsmodels' `MLEInfluence`, computed for this model.
+    """The measures that `get_influence` returns. It extends statsmodels' `MLEInfluence`.
 
-    It holds one-step effects of deleting each row. Cook's distance is for the mean's coefficients.
+    They approximate what deleting each row would do, by one step of the solver. `dfbetas`,
+    `summary_frame()`, `plot_index()` and `plot_influence()` are those of that class.
+
+    Parameters
+    ----------
+    results : GLMResults
+        The fit.
+    leverages : ndarray
+        The diagonal of its hat matrix.
     """
 
     def __init__(self, results: Any, leverages: Floats) -> None:
@@ -167,25 +198,30 @@ class Influence(MLEInfluence):
 
     @cached_property
     def score_obs(self) -> Floats:
+        """The gradient of each row's log-likelihood."""
         return as_dense(self.results.model.score_obs(self.results.params))
 
     @cached_property
     def d_params(self) -> Floats:
+        """How much each row moves each parameter."""
         information = self.results.model.information(self.results.params)
         changes = np.linalg.solve(information, self.score_obs.T).T
         return changes / (1 - self.hat_matrix_diag)[:, None]
 
     @cached_property
     def cooks_distance(self) -> tuple[Floats, Floats]:
+        """Cook's distance of each row for the mean's coefficients, and its p-value."""
         distances = cooks_distance(self._fitted.problem, self._fitted.params, self.hat_matrix_diag)
         return distances, stats.f.sf(distances, self.k_vars, self.results.df_resid)
 
     @property
     def d_linpred(self) -> Floats:
+        """How much each row moves its own linear predictor."""
         return (self.exog * self.d_params[:, : self.k_vars]).sum(axis=1)
 
     @cached_property
     def d_fittedvalues(self) -> Floats:
+        """How much each row moves its own fitted mean."""
         problem = self._fitted.problem
         gradients = as_dense(problem.jacobian(problem.mean(self._fitted.params)[1]))
         return (gradients * self.d_params).sum(axis=1)

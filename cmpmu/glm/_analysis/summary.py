@@ -56,7 +56,21 @@ def _as_csv(rows: Iterable[Iterable[Any]]) -> str:
 
 
 class SummaryTable(SimpleTable):
-    """One of a `Summary`'s tables."""
+    """One of the `tables` of a `Summary`. It extends statsmodels' `SimpleTable`.
+
+    Parameters
+    ----------
+    data : list of list
+        The cells, row by row.
+    headers, stubs : list of str, optional
+        The labels of the columns and of the rows.
+    title : str, optional
+        The table's title.
+    datatypes, csv_fmt, txt_fmt, ltx_fmt, html_fmt, celltype, rowtype : optional
+        The layout, as in `SimpleTable`.
+    **fmt_dict
+        More options for the layout.
+    """
 
     def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
         table = copy.deepcopy(self)
@@ -65,20 +79,66 @@ class SummaryTable(SimpleTable):
         return table
 
     def as_html(self, **options: Any) -> str:
+        """Return the table as HTML.
+
+        Parameters
+        ----------
+        **options
+            The options for the layout of `SimpleTable`.
+
+        Returns
+        -------
+        str
+            The table, with special characters escaped.
+        """
         return str(SimpleTable.as_html(self._escaped(_as_html), **options))
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """Return the table as LaTeX.
+
+        Parameters
+        ----------
+        center : bool, default True
+            Whether to centre it.
+        **options
+            The options for the layout of `SimpleTable`.
+
+        Returns
+        -------
+        str
+            A `tabular`, with special characters escaped.
+        """
         options = {"replacements": {}} | options
         return str(SimpleTable.as_latex_tabular(self._escaped(_as_latex), center, **options))
 
     def as_csv(self, **options: Any) -> str:
+        """Return the table as CSV.
+
+        Parameters
+        ----------
+        **options
+            The options for the layout of `SimpleTable`.
+
+        Returns
+        -------
+        str
+            The table. A name that a spreadsheet would run as a formula gets a leading apostrophe.
+        """
         if options:  # they describe statsmodels' own layout
             return str(SimpleTable.as_csv(self._escaped(_as_csv_cell), **options))
         return _as_csv([[self.title], *self.data] if self.title else self.data)
 
 
 class Summary(StatsmodelsSummary):
-    """What `summary` returns: statsmodels' class, with `as_html`, `as_latex` and `as_csv`."""
+    """The tables and notes that `summary` returns. It extends statsmodels' `Summary`.
+
+    Print it, or export it by one of its methods.
+
+    Attributes
+    ----------
+    tables : list of SummaryTable
+        The fit, the estimates, and any smooths and random effects.
+    """
 
     def _with_notes(self, escape: Callable[[str], str]) -> statsmodels_summary.Summary:
         summary = copy.copy(self)
@@ -87,21 +147,57 @@ class Summary(StatsmodelsSummary):
         return summary
 
     def as_html(self) -> str:
+        """Return the summary as HTML.
+
+        Returns
+        -------
+        str
+            The tables and the notes, with special characters escaped.
+        """
         return str(statsmodels_summary.Summary.as_html(self._with_notes(_as_html)))
 
     def as_latex(self) -> str:
+        """Return the summary as LaTeX.
+
+        Returns
+        -------
+        str
+            The tables and the notes, with special characters escaped.
+        """
         return str(statsmodels_summary.Summary.as_latex(self._with_notes(_as_latex)))
 
     def as_csv(self) -> str:
+        """Return the summary as CSV.
+
+        Returns
+        -------
+        str
+            The tables and the notes. A name that a spreadsheet would run as a formula gets a
+            leading apostrophe.
+        """
         return str(
             statsmodels_summary.Summary.as_csv(self._with_notes(lambda line: _as_csv([[line]])))
         )
 
 
 class Summary2(StatsmodelsSummary2):
-    """What `summary2` returns: statsmodels' class, whose `tables` are frames."""
+    """The tables and notes that `summary2` returns. It extends statsmodels' class.
+
+    Attributes
+    ----------
+    tables : list of DataFrame
+        The fit, the estimates, and any smooths and random effects.
+    """
 
     def as_html(self) -> str:
+        """Return the summary as HTML.
+
+        Returns
+        -------
+        str
+            The tables and the notes, with special characters escaped.
+        """
+
         def escape(value: Any) -> Any:
             return _as_html(value) if isinstance(value, str) else value
 

@@ -66,45 +66,49 @@ def _read_groups(groups: ArrayLike | None, rows: int) -> np.ndarray | None:
 
 
 class CMPMuBoostingRegressor(CountRegressor):
-    """Boosted trees for the log mean, and then for log nu.
+    """A scikit-learn regressor with boosted trees for the log mean, and then for log nu.
 
-    Each part grows one model on each fold of a cross-validation, stops them all when the
-    held-out likelihood stops rising, and predicts with their average. The means are then
-    calibrated to the counts. The dispersion is fitted around out-of-fold means, so it includes
-    the error of the mean's trees.
+    Each of the two parts grows one model on each fold of a cross-validation, stops them all when
+    the held-out likelihood stops rising, and predicts with their average. The means are then
+    calibrated to the counts. The dispersion is fitted around out-of-fold means, so it includes the
+    error of the mean's trees.
 
     Parameters
     ----------
-    engine : "lightgbm" or "xgboost"
-    nu : "boosted", "constant" or float
+    engine : {"lightgbm", "xgboost"}, default "lightgbm"
+        The library that grows the trees.
+    nu : "boosted", "constant" or float, default "boosted"
         A dispersion that follows the columns and the mean, one estimated value, or a fixed one.
-    n_estimators : int
+    n_estimators : int, default 1000
         The most rounds for each part.
     learning_rate : float, optional
         For both parts. By default each has its own, from 0.15 to 0.3.
-    early_stopping_rounds : int or None
+    early_stopping_rounds : int or None, default 10
         The rounds without a gain after which a part stops. None keeps all `n_estimators`.
-    cv : int, splitter or list of (train, test) indices
+    cv : int, splitter or list of (train, test) indices, default 3
         A number means shuffled folds that share out each level, or whole `groups`. If some rows are
         held out more often than others, as by `TimeSeriesSplit`, the folds choose the rounds for
         one model on all rows.
     mean_params, nu_params : dict, optional
-        The engine's own parameters, for each part. With either engine, `monotone_constraints`
-        may be a dict by column name, and `interaction_constraints` may hold names.
+        The engine's own parameters, for each part. With either engine, `monotone_constraints` may
+        be a dict by column name, and `interaction_constraints` may hold names.
     n_jobs : int, optional
         The engine's threads. None leaves them to it.
-    random_state : int, RandomState or None
-    progress : bool
-        Shows a bar once a part has taken two seconds.
+    random_state : int, RandomState or None, default 0
+        The seed of the folds and of the engine.
+    progress : bool, default True
+        Whether to show a bar, once a part has taken two seconds.
 
     Attributes
     ----------
     nu_ : float
         The best constant dispersion, or the fixed one. It is 1 if events are too rare to tell.
-    feature_importances_, nu_feature_importances_ : array
+    feature_importances_, nu_feature_importances_ : ndarray
         Each feature's share of the gain. They are all 0 for a part without trees.
     n_estimators_, nu_n_estimators_ : int
         The rounds that were kept.
+    log_likelihood_scorer : callable
+        Pass it as `scoring` to a search, to judge the whole distribution and not only the mean.
 
     Examples
     --------
@@ -241,20 +245,21 @@ class CMPMuBoostingRegressor(CountRegressor):
 
         Parameters
         ----------
-        X : array, sparse matrix, or pandas or polars frame
-            Text and `category` columns are categories. NaN is a missing value.
-        y : array
+        X : array_like, sparse matrix, or pandas or polars frame
+            The features. Text and `category` columns are categories, and NaN is a missing value.
+        y : array_like
             The counts. A fractional one counts partly as each neighbour, with a warning.
-        sample_weight : array, optional
+        sample_weight : array_like, optional
             Only the ratios of the weights matter. Rows of weight 0 are left out.
-        exposure : array or float, optional
-            Multiplies the mean. It must be above 0.
-        groups : array, optional
+        exposure : array_like or float, optional
+            It multiplies the mean, and must be above 0.
+        groups : array_like, optional
             A label for each row. It goes to `cv`, where a number keeps each group in one fold.
 
         Returns
         -------
-        self
+        CMPMuBoostingRegressor
+            This estimator, fitted.
         """
         self._check_options()
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
@@ -330,7 +335,20 @@ class CMPMuBoostingRegressor(CountRegressor):
         return np.exp(self._mean.predict(features, self._categorical, self._threads) + log_exposure)
 
     def predict(self, X: Any, exposure: Any = None) -> Floats:
-        """Return the mean count."""
+        """Predict the mean count.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or frame
+            The features, with a row for each count.
+        exposure : array_like or float, optional
+            It multiplies the mean, and is needed if the fit had one.
+
+        Returns
+        -------
+        ndarray
+            A mean for each row.
+        """
         return self._mu(X, self._read_new(X), exposure)
 
     def predict_contributions(self, X: Any, exposure: Any = None) -> Floats:
@@ -338,14 +356,16 @@ class CMPMuBoostingRegressor(CountRegressor):
 
         Parameters
         ----------
-        X, exposure
-            As in `predict`.
+        X : array_like, sparse matrix or frame
+            The features, with a row for each count.
+        exposure : array_like or float, optional
+            It multiplies the mean, and is needed if the fit had one.
 
         Returns
         -------
         ndarray of shape (rows, features + 1)
-            The last column is the base value, which includes the log of any exposure. A row sums
-            to the log of its prediction.
+            The last column is the base value, which includes the log of any exposure. A row sums to
+            the log of its prediction.
         """
         features = self._read_new(X)
         log_exposure = self._log_exposure(X, features, exposure)
@@ -354,7 +374,20 @@ class CMPMuBoostingRegressor(CountRegressor):
         return parts
 
     def predict_distribution(self, X: Any, exposure: Any = None) -> Any:
-        """Return a frozen `cmp_mu` with a mean and a dispersion for each row."""
+        """Predict the whole distribution of each count.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or frame
+            The features, with a row for each count.
+        exposure : array_like or float, optional
+            It multiplies the mean, and is needed if the fit had one.
+
+        Returns
+        -------
+        frozen scipy distribution
+            A `cmp_mu` with a mean and a dispersion for each row.
+        """
         features = self._read_new(X)
         mu = self._mu(X, features, exposure)
         if not (self._dispersion.rounds or self._widening):
@@ -364,6 +397,23 @@ class CMPMuBoostingRegressor(CountRegressor):
         return cmp_mu(mu, widened_nu(log_nu, mu, self._widening))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
-        """Return D2, the share of Poisson deviance explained."""
+        """Return the share of the Poisson deviance that the means explain.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or frame
+            The features, with a row for each count.
+        y : array_like
+            The counts.
+        sample_weight : array_like, optional
+            A weight for each row. Only their ratios matter.
+        exposure : array_like or float, optional
+            It multiplies the mean, and is needed if the fit had one.
+
+        Returns
+        -------
+        float
+            D2, which is 1 for perfect means, and 0 for means no better than a constant.
+        """
         mu = self.predict(X, exposure)
         return float(d2_tweedie_score(y, mu, sample_weight=sample_weight, power=1))

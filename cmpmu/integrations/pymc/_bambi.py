@@ -10,10 +10,20 @@ if TYPE_CHECKING:
 
 
 def bambi_family(link: "str | Link" = "log") -> "Family":
-    """Return a family for `bambi.Model`, with this link for `mu` and the log link for `nu`.
+    """Return a family for `bambi.Model`.
 
-    `nu` can have a formula of its own. If it has none, its prior is LogNormal(0, 1.5), which is
-    centred on Poisson and holds 95% of its mass between 0.05 and 19.
+    `nu` has the log link, and can have a formula of its own. If it has none, its prior is
+    LogNormal(0, 1.5), which is centred on Poisson and holds 95% of its mass between 0.05 and 19.
+
+    Parameters
+    ----------
+    link : str or bambi.Link, default "log"
+        The link for `mu`.
+
+    Returns
+    -------
+    bambi.Family
+        The family, to pass as `family`.
 
     Examples
     --------

@@ -36,8 +36,16 @@ class CMPMuRV(RandomVariable):
 class CMPMu(Discrete):
     """The Conway-Maxwell-Poisson distribution with mean `mu` and dispersion `nu`, for PyMC.
 
-    `nu` < 1 is wider than Poisson, and `nu` > 1 narrower. It can be observed or latent, and
-    works inside `Censored`, `Truncated` and `Mixture`.
+    Below 1, `nu` makes the counts wider than Poisson, and above 1 narrower. The variable can be
+    observed or latent, and works inside `Censored`, `Truncated` and `Mixture`.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name in the model.
+    *args, **kwargs
+        The parameters, as in `dist`; and `observed`, `dims` and the like, as for any of PyMC's
+        distributions.
 
     Examples
     --------
@@ -53,6 +61,20 @@ class CMPMu(Discrete):
 
     @classmethod
     def dist(cls, mu: Any, nu: Any, **kwargs: Any) -> Any:
+        """Return the distribution outside a model.
+
+        Parameters
+        ----------
+        mu, nu : tensor_like
+            The mean and the dispersion.
+        **kwargs
+            Options such as `shape`, as for any of PyMC's distributions.
+
+        Returns
+        -------
+        TensorVariable
+            The random variable, for `pm.logp`, `pm.draw`, `pm.Censored` and the like.
+        """
         return super().dist([pt.as_tensor_variable(mu), pt.as_tensor_variable(nu)], **kwargs)
 
     # PyMC registers these as plain functions.

@@ -76,7 +76,22 @@ def _point(size: Variable, psi: Tensor, mu: Tensor, nu: Tensor, least: int) -> T
 class _WithZeros(Discrete):
     @classmethod
     def dist(cls, psi: TensorLike, mu: TensorLike, nu: TensorLike, **kwargs: Any) -> Tensor:
-        """Return the distribution outside a model, as for PyMC's own."""
+        """Return the distribution outside a model.
+
+        Parameters
+        ----------
+        psi : tensor_like
+            The probability of the counting part.
+        mu, nu : tensor_like
+            The mean and the dispersion of the underlying `CMPMu`.
+        **kwargs
+            Options such as `shape`, as for any of PyMC's distributions.
+
+        Returns
+        -------
+        TensorVariable
+            The random variable, for `pm.logp`, `pm.draw`, `pm.Censored` and the like.
+        """
         return super().dist([pt.as_tensor_variable(own) for own in (psi, mu, nu)], **kwargs)
 
 
@@ -85,6 +100,14 @@ class ZeroInflatedCMPMu(_WithZeros):
 
     As in `pm.ZeroInflatedPoisson`, `psi` is the counting part's share. `zi_cmp_mu` has `pi`, which
     is 1 - `psi`.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name in the model.
+    *args, **kwargs
+        The parameters, as in `dist`; and `observed`, `dims` and the like, as for any of PyMC's
+        distributions.
 
     Examples
     --------
@@ -115,6 +138,14 @@ class HurdleCMPMu(_WithZeros):
     """A positive `CMPMu` count with probability `psi`, and otherwise zero.
 
     As in `pm.HurdlePoisson`, `mu` is the mean before truncation.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name in the model.
+    *args, **kwargs
+        The parameters, as in `dist`; and `observed`, `dims` and the like, as for any of PyMC's
+        distributions.
 
     Examples
     --------
