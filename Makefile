@@ -6,7 +6,7 @@ INTEGRATIONS := .venv-integrations
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 DATA ?= $(or $(CMPMU_DATA_DIR),$(wildcard ../shared/data))
 
-.PHONY: demo test test-slow sweep test-integrations lint wheel-check floors bench paper
+.PHONY: demo test test-slow sweep test-integrations test-without-torch docs lint wheel-check floors bench paper
 
 demo: $(READY)
 	$(BIN)/python examples/quickstart.py
@@ -23,6 +23,15 @@ sweep: $(READY)
 test-integrations: $(INTEGRATIONS)/.installed
 	CMPMU_INTEGRATIONS=1 $(INTEGRATIONS)/bin/python -m pytest -q -n 2 --dist worksteal \
 		tests/integrations/pinned cmpmu/integrations/gluonts.py cmpmu/integrations/pymc
+
+test-without-torch:
+	bash .ci/check-without-torch
+
+docs: $(READY)
+	$(BIN)/python -m docs.site.assemble build/site-source
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site \
+		--doctree-dir build/site-source/.doctrees build/site-source build/site
+	@echo "Open build/site/index.html"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .glm import GLM, GLMM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM
     from .glm._estimator import CMPMuRegressor as CMPMuRegressor
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # CMPMuRegressor is left out so that a star import works without scikit-learn.
 __all__ = [

@@ -1,5 +1,16 @@
 """CMP-mu for PyTorch: distributions, an output layer, a loss, scores and a trainer."""
 
+try:
+    import torch as _torch  # noqa: F401
+except ModuleNotFoundError as error:
+    if error.name != "torch":
+        raise
+    raise ModuleNotFoundError(
+        "cmpmu.torch needs PyTorch 2.6 or later, which is not installed: run 'pip install torch'. "
+        "The rest of cmpmu works without it",
+        name="torch",
+    ) from None
+
 from ._distribution import CMPMu
 from ._functions import log_rate, rate
 from ._head import CMPMuHead
