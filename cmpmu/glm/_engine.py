@@ -35,6 +35,16 @@ _NEGATIVE_VARIANCE = (
     "few clusters or times for it"
 )
 _HARMLESS_BIAS = 0.03
+_HELD_SMOOTH = (
+    "a smooth in formula_nu or formula_zi runs off to infinity in some rows, as where no count is "
+    "an extra zero, so its bending is limited. Do not trust its shape or its test: prefer a plain "
+    "term there"
+)
+_DEPENDENT_ROWS = (
+    "smoothness is chosen as if the rows were independent, whatever cov_type is. A smooth can then "
+    "follow the noise that rows share, and its p-value can be far too small: model that noise in a "
+    "GLMM, by (1 | g) or ar1(t | g)"
+)
 _FEW_COUNTS = (
     "the counts are low, and there are few rows for each coefficient. REML then still overstates "
     "nu, here by roughly {:.0%}, so its tests find underdispersion too often. Make the factor with "
@@ -180,6 +190,10 @@ def _estimate_plain(problem: Problem, request: Request) -> tuple[Estimates, list
         warned.append(ConvergenceWarning(fit.failure))
     covariance = covariance_of(fit, request.sandwich)
     covariance, smoothness = _allowing_for_smooths(fit, covariance, request.sandwich is not None)
+    if fit.smooth is not None and fit.smooth.is_held:
+        warned.append(BoundaryWarning(_HELD_SMOOTH))
+    if smoothness is not None and request.sandwich and not request.sandwich.kind.startswith("HC"):
+        warned.append(UserWarning(_DEPENDENT_ROWS))
     if request.reml and smoothness is None:
         bias, standard_error = remaining_bias(problem, fit.params)
         if bias > max(_HARMLESS_BIAS, standard_error / 3):

@@ -80,6 +80,8 @@ def require_effects(effects: str, choices: tuple[str, ...]) -> None:
 
 
 def _check_idle(name: str, value: Any) -> None:
+    if name == "method" and str(value).upper() == "REML":
+        raise ValueError("in place of method='REML', pass reml=True. Smooths use REML in any case")
     if name == "method" and str(value).lower() not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}, not {value!r}")
     if name in _TOLERANCES and not value >= 0:

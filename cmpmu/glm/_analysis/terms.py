@@ -184,11 +184,17 @@ def _advice_on_smooths(
     for name, factors in involved.items():
         shared = smoothed.intersection(formulas.columns_in(factors))
         numbers = sorted(column for column in shared if not formulas.is_level(column))
-        if name not in smooths and numbers:
-            return (
-                f"{numbers[0]!r} is both linear and smooth. {smooths[-1]} already holds that "
-                f"straight line: remove the term {name!r}"
-            )
+        if name in smooths or not numbers:
+            continue
+        advice = (
+            f"{numbers[0]!r} is both linear and smooth. {smooths[-1]} already holds that "
+            f"straight line: remove the term {name!r}"
+        )
+        if len(factors) > 1:
+            return f"{advice}. For a curve that differs by a factor g, add s({numbers[0]}, by=g)"
+        if f"by={numbers[0]}" in smooths[-1]:
+            return f"{advice}. For a curve at each of its values, write by=C({numbers[0]})"
+        return advice
     return None
 
 

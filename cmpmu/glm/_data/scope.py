@@ -102,6 +102,8 @@ def _unknown_name(name: str, columns: pd.Index) -> str:
             return f"inside code, the dot in {column!r} means an attribute: write `{column}`"
     if name in map(str, columns):
         return f"the name of column {name} is not a string: use data.rename(columns=str)"
+    if name in ("ti()", "t2()"):
+        return f"mgcv's {name} is not offered: write te(a, b), which holds the main effects too"
     hint = "" if name.endswith("()") else nearest_columns(name, columns)
     return (
         f"the formula uses {name!r}, which is neither a column of the data nor a defined name{hint}"

@@ -63,6 +63,8 @@ def _read_by(node: ast.expr, text: str) -> Use:
     in_c = _call_of(node, ["C"])
     if in_c and len(in_c.args) == 1 and not in_c.keywords:
         node = in_c.args[0]
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        raise ValueError(f"in {text}, by must be a column without quotes: write by={node.value}")
     if (name := _column_of(node)) is None:
         raise ValueError(f"in {text}, by must be a column or C(column): compute it beforehand")
     return Use(name, is_level=bool(in_c), is_bare=not in_c)
@@ -75,7 +77,8 @@ def _read_term(text: str, call: ast.Call) -> SmoothTerm:
     has_number = any(isinstance(node, ast.Constant) for node in call.args)
     if has_number or len(call.args) not in ((1, 2) if function == "s" else (2,)):
         raise ValueError(
-            f"cannot read {text}: write s(x), s(x, y) or te(a, b), and name any option, as in k=10"
+            f"cannot read {text}: a smooth has one variable or two. Write s(x), s(x, y) or "
+            "te(a, b), and name any option, as in k=10"
         )
     variables = [
         Factor(name, eval_method="lookup")
@@ -139,7 +142,9 @@ def _read_knots(given: Any, bs: str) -> Floats:
 def _read_margin(k: Any, bs: Any, knots: Any, usual_k: int) -> Margin:
     if bs == "re":
         raise ValueError("bs='re' is a random effect: write (1 | g), in a GLMM")
-    if not isinstance(bs, str) or bs not in _LEAST_K:
+    if not isinstance(bs, str):
+        raise ValueError(f"bs must be one of {list(_LEAST_K)}, in quotes")
+    if bs not in _LEAST_K:
         raise ValueError(f"bs must be one of {list(_LEAST_K)}, not {bs!r}")
     knots = None if knots is None else _read_knots(knots, bs)
     count = 0 if knots is None or len(knots) == 2 else len(knots)

@@ -262,14 +262,22 @@ def _corners(white: Whitened, params: Floats) -> Iterator[Boundary]:
         mu, nu, _ = rows.row_parameters(params)
         return nu > SHARP * (mu + 1)
 
+    def is_geometric(rows: Problem) -> np.ndarray:
+        mu, nu, _ = rows.row_parameters(params)
+        return nu * (mu + 1) < 1e-6
+
     count, direction = _count_and_sum(white.problem, DISPERSION, is_sharp)
     if count:
+        wide = _count_and_sum(white.problem, DISPERSION, is_geometric)[0]
+        elsewhere = ""
+        if wide:
+            elsewhere = f". In {wide} other rows nu runs to 0: they are wider than geometric"
         names = _movers(white, white.problem.slices[DISPERSION], direction, 1e-4)
         yield Boundary(
             names,
             f"nu runs to infinity in {count} rows, whose counts are within 1 of their means, so "
             f"there is no finite estimate of {listed(names)}. The likelihood has a corner there: "
-            "the fit stopped short of it, and standard errors do not hold",
+            f"the fit stopped short of it, and standard errors do not hold{elsewhere}",
         )
 
 

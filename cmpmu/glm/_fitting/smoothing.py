@@ -31,6 +31,8 @@ VAGUE = 0.1  # added to a log smoothing parameter's information, which is 0 at a
 _FIRST_MOVE, _LONGEST_MOVE = 4.0, 24.0  # of a log smoothing parameter
 _RANGE = 45.0  # around its start
 _UNBRAKED_ROUNDS = 4
+# On the scale of log nu or of the logit: a bend that has run off, and the sd of one that is held.
+_RUN_OFF, _HELD_SD = 25.0, 2.0
 
 
 def first_log_lambdas(problem: Problem) -> Floats:
@@ -48,6 +50,31 @@ def first_log_lambdas(problem: Problem) -> Floats:
     return np.array(found)
 
 
+def _least_log_lambdas(problem: Problem) -> Floats:
+    """Return those at which the smooths of nu and of the zeros can bend only moderately."""
+    found = []
+    for kind, predictor in problem.predictors.items():
+        for at, penalties in predictor.smooths:
+            squares = np.average(predictor.matrix[:, at] ** 2, 0, problem.row_weights)
+            for own in penalties:
+                prior_variance = (squares[own > 0] / own[own > 0]).sum() + 1e-300
+                found.append(-np.inf if kind == MEAN else np.log(prior_variance / _HELD_SD**2))
+    return np.array(found)
+
+
+def _has_run_off(problem: Problem, params: Floats) -> bool:
+    """Whether a smooth of nu or of the zeros heads for infinity in some rows.
+
+    Those rows then say nothing more, so REML lowers the penalty, and the smooth goes further still.
+    """
+    bending = params * problem.penalties.any(axis=0)
+    return any(
+        abs(predictor.matrix @ bending[problem.slices[kind]]).max() > _RUN_OFF
+        for kind, predictor in problem.predictors.items()
+        if kind != MEAN and predictor.smooths
+    )
+
+
 def _information(problem: Problem, point: Point) -> Floats:
     """A slight ridge keeps a direction without an estimate out of the determinant."""
     found = (
@@ -61,6 +88,11 @@ class SmoothFit(NamedTuple):
     ascent: Ascent  # its point has the penalty too
     log_lambdas: Floats
     tilt: Floats
+    least: Floats | None = None  # lower limits of `log_lambdas`, once a smooth has run off
+
+    @property
+    def is_held(self) -> bool:
+        return self.least is not None and bool((self.log_lambdas <= self.least + SETTLED).any())
 
     @property
     def penalty(self) -> Floats:
@@ -116,7 +148,9 @@ def _step(fit: SmoothFit, log_lambdas: Floats, tilt: Tilt) -> tuple[SmoothFit, f
     negligible = (_settled_move(white.problem) / 20) ** 2 if white.problem.has_many_rows else 0.0
     ascent = maximise(white, start, 1, objective, roughly=negligible)
     reached = ascent._replace(point=lean(ascent.point, sign=-1.0))
-    return SmoothFit(white, reached, log_lambdas, tilt.slopes), ascent.point.value - start.value
+    return SmoothFit(
+        white, reached, log_lambdas, tilt.slopes, fit.least
+    ), ascent.point.value - start.value
 
 
 class _Pace:
@@ -154,6 +188,8 @@ def _alternate(fit: SmoothFit, maxiter: int) -> SmoothFit:
         if tilt is None or not is_long or has_moved:
             tilt, tilted_at = Tilt.at(problem, point, information + fit.penalty), point.params
         bounds = np.clip([old - pace.reach, old + pace.reach], first - _RANGE, first + _RANGE)
+        if fit.least is not None:
+            bounds = np.maximum(bounds, fit.least)
         log_lambdas = WorkingModel(problem, point, information, tilt.slopes).climb(old, *bounds)
         braking = pace.brake * information * np.outer(of_nu, of_nu)
         fit, gain = _step(fit, log_lambdas, tilt._replace(curvature=tilt.curvature + braking))
@@ -161,22 +197,34 @@ def _alternate(fit: SmoothFit, maxiter: int) -> SmoothFit:
         is_settled = abs(pace.move).max() < settled and gain < tolerance
         ascent = Ascent(*fit.ascent[:2], is_settled and fit.ascent.converged, iteration)
         fit = fit._replace(ascent=ascent)
-        if is_settled:
+        if is_settled or (fit.least is None and _has_run_off(problem, ascent.point.params)):
             break
     return fit
 
 
-def choose_smoothness(white: Whitened, start: Floats | None, maxiter: int) -> SmoothFit:
-    """`start` holds whitened parameters."""
+def _from_start(
+    white: Whitened, start: Floats | None, maxiter: int, least: Floats | None = None
+) -> SmoothFit:
     problem, log_lambdas = white.problem, first_log_lambdas(white.problem)
+    if least is not None:
+        log_lambdas = np.maximum(log_lambdas, least)
     white = white.with_smoothing(log_lambdas)
     point = first_point(white) if start is None else evaluate_penalised(white, start)
     assert point is not None
     near_enough = max(point.params.size, problem.size / 100)
     ascent = maximise(white, point, min(maxiter, 3), roughly=near_enough)._replace(converged=False)
-    fit = _alternate(SmoothFit(white, ascent, log_lambdas, np.zeros_like(point.score)), maxiter)
+    fit = SmoothFit(white, ascent, log_lambdas, np.zeros_like(point.score), least)
+    fit = _alternate(fit, maxiter)
     may_peak_twice = problem.family.zeros == "inflated" or problem.upper is not None
     if may_peak_twice and maxiter:
         other = MultiStart(maxiter).run(fit.white, fit.ascent.point)[0]
         fit = _alternate(fit._replace(ascent=other), maxiter)
+    return fit
+
+
+def choose_smoothness(white: Whitened, start: Floats | None, maxiter: int) -> SmoothFit:
+    """`start` holds whitened parameters."""
+    fit = _from_start(white, start, maxiter)
+    if _has_run_off(white.problem, fit.ascent.point.params):
+        return _from_start(white, start, maxiter, _least_log_lambdas(white.problem))
     return fit
