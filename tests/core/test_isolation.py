@@ -155,7 +155,20 @@ def test_works_with_the_jit_disabled_for_other_code():
     assert run_python("-c", code, NUMBA_DISABLE_JIT="1").split()[1:] == ["-2.0", "function"]
 
 
+def test_without_torch_the_error_says_what_to_install():
+    code = """
+import sys, cmpmu
+sys.modules["torch"] = None
+try:
+    import cmpmu.torch
+except ModuleNotFoundError as error:
+    print(error)
+"""
+    assert "pip install torch" in run_python("-c", code)
+
+
 def test_private_names_may_go():
+    pytest.importorskip("torch")
     code = """
 import scipy.stats._distn_infrastructure as infrastructure, torch
 from numba.core import compiler_lock

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.smpickle import load_pickle
 
 from cmpmu import GLM
-from cmpmu.torch import CMPMuHead
 from tests.glm.data import KINDS, simulated, suited_to
 
 FORMULA = "y ~ g * flag + bs(x, df=4) + poly(z, 2) + C(w, contr.sum) + pd.cut(x, [-9, 0, 9])"
@@ -79,7 +78,8 @@ def test_arrays_predict_and_make_a_head():
     fit = GLM(data.y.to_numpy(), exog).fit()
     loaded = pickle.loads(shipped(fit))
     assert_allclose(loaded.predict(exog), fit.fittedvalues)
-    assert_allclose(CMPMuHead.from_glm(loaded).mu_layer.weight.detach()[0], fit.params[:2])
+    head = pytest.importorskip("cmpmu.torch").CMPMuHead.from_glm(loaded)
+    assert_allclose(head.mu_layer.weight.detach()[0], fit.params[:2])
 
 
 def test_terms_that_would_mislead_are_still_refused():
