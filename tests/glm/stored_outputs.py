@@ -41,6 +41,30 @@ def _mixed_outputs(data):
     }
 
 
+def _smooth_and_censored_outputs(data):
+    data = data.assign(y=data.y + (6 + 6 * np.sin(3 * data.x)).astype(int))
+    data["low"], data["most"] = data.y.clip(upper=20), data.y.where(data.y < 20, np.inf)
+    terms = {
+        "thin plate": "s(x, k=6)",
+        "by a factor": "g + s(x, by=g, bs='ps', k=5)",
+        "cyclic": "s(x, bs='cc', k=6, knots=[-3, 3]) + s(scale(hours), bs='cr', k=4, by=k)",
+        "surface": "s(x, hours, k=12)",
+        "tensor": "te(x, hours, k=[5, 3])",
+    }
+    found = {name: cmpmu.GLM.from_formula(f"y ~ {own}", data).fit() for name, own in terms.items()}
+    censored = cmpmu.GLM.from_formula("low ~ s(x, k=6)", data, "~ s(hours, k=4)", upper="most")
+    mixed = cmpmu.GLMM.from_formula("low ~ s(x, k=6) + (1 | k)", data, upper="most")
+    for name, model in {"censored": censored, "censored and mixed": mixed}.items():
+        found[name], found[f"{name}, no rows"] = model.fit(), model.fit()
+        found[f"{name}, no rows"].remove_data()
+    return found | {
+        "censored model": cmpmu.GLM.from_formula("low ~ s(x, k=6)", data, upper="most"),
+        "smooth means": found["thin plate"].marginal_means("x", at={"x": [-1, 0, 1]}),
+        "smooth prediction": found["censored and mixed"].get_prediction(NEW),
+        "smooth summary": found["censored"].summary(),
+    }
+
+
 def outputs():
     data, on_hours = _data(), {"exposure": "hours"}
     plain = cmpmu.GLM.from_formula("y ~ g + x:flag + scale(hours):g", data, **on_hours).fit(
@@ -66,6 +90,7 @@ def outputs():
     return (
         found
         | _mixed_outputs(data)
+        | _smooth_and_censored_outputs(data)
         | {
             "probabilities": hurdle.get_prediction(NEW, which="prob", y_values=[0, 3]),
             "average": plain.get_prediction(which="mean", average=True),
@@ -105,6 +130,7 @@ def described(output):
         fit.aic,
         str(list(fit.bse.index)),
         *_of_serial_effects(fit),
+        *([fit.smooths.to_numpy(), fit.model.n_censored] if len(fit.smooths) else []),
     ]
 
 
