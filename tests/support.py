@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from docs.site.outputs import STEP, printed_by
+
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 DATA_DIR = Path(os.environ.get("CMPMU_DATA_DIR", ROOT.parent / "shared" / "data"))
@@ -20,6 +22,9 @@ DATA_DIR = Path(os.environ.get("CMPMU_DATA_DIR", ROOT.parent / "shared" / "data"
 REFERENCE = pd.read_csv(ROOT / "tests/reference/distribution.csv")
 GLM_FITS = json.loads((ROOT / "tests/reference/glm_fits.json").read_text())
 ZERO_FITS = json.loads((ROOT / "tests/reference/zero_fits.json").read_text())
+INTEGRATION_PAGES = [
+    ROOT / f"docs/{name}.md" for name in ("boosting", "gluonts", "pymc", "recipes")
+]
 PINNED = "pins old versions, so it has its own environment: run make test-integrations"
 LIGHTNING_NOISE = [
     "ignore::UserWarning:lightning",
@@ -89,8 +94,9 @@ def run_manual(text):
     # A real module, so that the classes defined in it can be pickled.
     sys.modules["manual"] = ModuleType("manual")
     namespace = vars(sys.modules["manual"])
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, namespace)
+    for code, shown, _ in (step.groups() for step in STEP.finditer(text)):
+        printed = printed_by(code, namespace)
+        assert shown is None or printed.split() == shown.split(), printed
         # A line that ends in a number as its comment claims that value.
         for expression, claim in re.findall(r"^(\w[^=\n]*?)  # (-?[\d.]+)$", code, re.MULTILINE):
             assert f"{float(eval(expression, namespace)):.{len(claim.partition('.')[2])}f}" == claim
@@ -98,9 +104,13 @@ def run_manual(text):
 
 
 def run_integration(heading):
-    """Run one section of the page whose libraries live in two environments."""
-    text = (ROOT / "docs/integrations.md").read_text(encoding="utf-8")
-    (section,) = [part for part in re.split(r"\n##+ ", text) if part.startswith(heading + "\n")]
+    """Run one section of the pages whose libraries live in two environments."""
+    text = "".join("\n" + page.read_text(encoding="utf-8") for page in INTEGRATION_PAGES)
+    (section,) = [
+        part
+        for part in re.split(r"\n#+ (?=[A-Za-z].*\n\n)", text)
+        if part.startswith(heading + "\n")
+    ]
     return run_manual(section)
 
 

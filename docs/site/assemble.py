@@ -25,10 +25,10 @@ def front_page():
     tables = re.findall(
         r"^\| (\w[^|]*) \|.*\n\|---.*\n((?:\|.*\n)+)", text.split("## Manual")[1], re.MULTILINE
     )
-    return text + "".join(
-        _toctree(re.findall(r"^\| \[.*?\]\((.*?)\.md\)", rows, re.MULTILINE), caption.capitalize())
-        for caption, rows in tables
-    )
+    for caption, rows in tables:
+        links = re.findall(r"^\| \[(.*?)\]\((.*?)\.md\)", rows, re.MULTILINE)
+        text += _toctree([f"{title} <{page}>" for title, page in links], caption.capitalize())
+    return text
 
 
 def _member_entry(path, member):
@@ -38,7 +38,10 @@ def _member_entry(path, member):
 
 def reference_page(module, name):
     target = getattr(module, name)
-    lines = [name, "=" * len(name), "", f".. currentmodule:: {module.__name__}", ""]
+    library = module.__name__.rpartition(".")[2]
+    title = f"{name} ({library})" if library in ("torch", "pyro", "pymc") else name
+    lines = [title, "=" * len(title), "", f"``from {module.__name__} import {name}``", ""]
+    lines += [f".. currentmodule:: {module.__name__}", ""]
     if inspect.isfunction(target):
         return "\n".join([*lines, f".. autofunction:: {name}\n"])
     if inspect.isclass(target):

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from numpydoc.docscrape_sphinx import SphinxDocString
+from sphinx.ext.autodoc.mock import mock, undecorate
 from sphinx.util.docutils import SphinxDirective
 
 import cmpmu
@@ -30,6 +31,13 @@ html_title = f"cmpmu {release}"
 html_show_copyright = html_show_sourcelink = html_copy_source = False
 html_static_path = ["style.css"]
 html_css_files = ["style.css"]
+
+
+# GluonTS's stand-in would hide this class's own signature.
+with mock(PINNED_LIBRARIES):
+    from cmpmu.integrations.gluonts import CMPMuOutput
+_, *arguments = inspect.signature(undecorate(CMPMuOutput.__init__)).parameters.values()
+CMPMuOutput.__signature__ = inspect.Signature(arguments)
 
 
 class Distribution(SphinxDirective):

@@ -41,11 +41,9 @@ class CMPMu(Discrete):
 
     Parameters
     ----------
-    name : str
-        The variable's name in the model.
     *args, **kwargs
-        The parameters, as in `dist`; and `observed`, `dims` and the like, as for any of PyMC's
-        distributions.
+        The variable's name, and then the parameters, as in `dist`. `observed`, `dims` and the like
+        work as for any of PyMC's distributions.
 
     Examples
     --------

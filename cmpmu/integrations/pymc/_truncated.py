@@ -4,6 +4,8 @@ PyMC's general form would take the float type of `icdf`, and invert a cdf that r
 in the tails.
 """
 
+from __future__ import annotations
+
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value, check_parameters

@@ -103,11 +103,9 @@ class ZeroInflatedCMPMu(_WithZeros):
 
     Parameters
     ----------
-    name : str
-        The variable's name in the model.
     *args, **kwargs
-        The parameters, as in `dist`; and `observed`, `dims` and the like, as for any of PyMC's
-        distributions.
+        The variable's name, and then the parameters, as in `dist`. `observed`, `dims` and the like
+        work as for any of PyMC's distributions.
 
     Examples
     --------
@@ -141,11 +139,9 @@ class HurdleCMPMu(_WithZeros):
 
     Parameters
     ----------
-    name : str
-        The variable's name in the model.
     *args, **kwargs
-        The parameters, as in `dist`; and `observed`, `dims` and the like, as for any of PyMC's
-        distributions.
+        The variable's name, and then the parameters, as in `dist`. `observed`, `dims` and the like
+        work as for any of PyMC's distributions.
 
     Examples
     --------
