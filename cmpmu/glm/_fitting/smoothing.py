@@ -184,7 +184,8 @@ def _alternate(fit: SmoothFit, maxiter: int) -> SmoothFit:
         information = _information(problem, point)
         # With many rows the tilt is so slight that a small change of it does not show.
         has_moved = abs(pace.move).max() > 20 * settled
-        has_moved |= abs(point.params - tilted_at).max() > settled
+        sizes = np.where(of_nu & problem.has_constant_nu, np.maximum(point.params, 1), 1)
+        has_moved |= (abs(point.params - tilted_at) > settled * sizes).any()
         if tilt is None or not is_long or has_moved:
             tilt, tilted_at = Tilt.at(problem, point, information + fit.penalty), point.params
         bounds = np.clip([old - pace.reach, old + pace.reach], first - _RANGE, first + _RANGE)
