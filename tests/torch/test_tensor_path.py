@@ -156,6 +156,7 @@ def test_constants_reach_a_device_once():
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore::FutureWarning:torch")
 class TestCompilers:
+    @pytest.mark.slow
     def test_inductor_sees_the_path(self, tensor_path):
         y, mu, nu = float32_problem(1000)
         arguments = CMPMu, y, mu.log(), nu.log()

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast
 import numpy as np
 import pandas as pd
 from scipy import interpolate, stats
-from statsmodels.stats.multitest import multipletests
 
 from ..._checks import BoundaryWarning, warn
 from ..._core import Floats
@@ -60,15 +59,20 @@ def _range_tails(ranges: Floats, means: int, df: Any) -> Floats:
     return np.exp(interpolate.CubicSpline(nodes, logs)(ranges))
 
 
+def _holm(pvalues: Floats) -> Floats:
+    """statsmodels' own runs the garbage collector, which can take a second for each family."""
+    order, adjusted = np.argsort(pvalues), np.empty_like(pvalues)  # NaN comes last, and stays
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
 def _adjusted_pvalues(statistics: Floats, means: int, df: Any, adjust: str) -> Floats:
     """Return two-sided p-values for one family: all the pairs of so many means."""
     single = 2 * stats.t.sf(abs(statistics), df)
     if adjust == "none" or means == 2:
         return single
     if adjust == "holm":
-        return np.where(
-            np.isnan(single), np.nan, multipletests(np.nan_to_num(single, nan=1), method="holm")[1]
-        )
+        return _holm(single)
     pvalues = np.minimum(single * len(single), 1)
     is_wide = pvalues > _LEAST_TAIL
     own_df = df[is_wide] if np.ndim(df) else df
