@@ -72,6 +72,8 @@ class GLM(Model):
         The number of rows, and the sum of their weights.
     n_dropped, n_censored : int
         How many rows were dropped for a missing value, and how many are censored.
+    k_extra : int
+        The number of parameters for nu and for the zeros.
 
     Examples
     --------
@@ -164,7 +166,7 @@ class GLM(Model):
         offset : array_like or str, optional
             It is added to the mean's linear predictor. Here and below, a text names a column.
         exposure : array_like or str, optional
-            It multiplies the mean, as the time at risk does. Do not take its log.
+            It multiplies the mean, as the time at risk does. It must be above 0, and not logged.
         freq_weights : array_like or str, optional
             How many observations each row stands for.
         upper : array_like or str, optional
@@ -250,7 +252,7 @@ class GLM(Model):
             "hac-panel" or "hac-groupsum".
         cov_kwds : dict, optional
             The options of `cov_type`, such as `groups` or `maxlags`. `groups` and `time` may be
-            names of columns.
+            names of columns. "HC1" to "HC3" equal "HC0", unless `use_correction` is True.
         use_t : bool, optional
             Whether Wald tests and intervals use the t and F distributions. By default, as `reml`.
         reml : bool, default False
@@ -580,6 +582,8 @@ class GLMResults(Results):
         Whether the fit is by REML, and whether its Wald tests use t and F.
     cov_type : str
         The kind of standard errors.
+    mle_retvals, fit_history : dict
+        The number of steps that the solver took, under the keys that statsmodels uses.
 
     Examples
     --------

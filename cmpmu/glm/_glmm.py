@@ -31,6 +31,8 @@ class GLMM(Model):
         The number of rows, and the sum of their weights.
     n_dropped, n_censored : int
         How many rows were dropped for a missing value, and how many are censored.
+    k_extra : int
+        The number of parameters for nu and for the zeros.
 
     Examples
     --------
@@ -84,7 +86,7 @@ class GLMM(Model):
         offset : array_like or str, optional
             It is added to the mean's linear predictor. Here and below, a text names a column.
         exposure : array_like or str, optional
-            It multiplies the mean, as the time at risk does. Do not take its log.
+            It multiplies the mean, as the time at risk does. It must be above 0, and not logged.
         freq_weights : array_like or str, optional
             How many observations each row stands for.
         upper : array_like or str, optional

@@ -100,6 +100,8 @@ class GLMMResults(Results):
         Whether the fit is by REML, and whether its Wald tests use t and F.
     cov_type : str
         The kind of standard errors.
+    mle_retvals, fit_history : dict
+        The number of steps that the solver took, under the keys that statsmodels uses.
     n_groups : dict
         The number of levels of each grouping. A serial effect has one for each time of each series.
     nodes : int

@@ -369,9 +369,11 @@ class Results(_Base):
         Returns
         -------
         DataFrame or ndarray
-            A row for each parameter, with its lower and upper limit.
+            A row for each parameter. Column 0 has the lower limit, and column 1 the upper.
         """
         fitted, chosen = self._fitted, cast(Any, slice(None) if cols is None else cols)
+        if np.asarray(chosen).dtype.kind == "U":
+            raise ValueError("cols must hold positions. For names, use conf_int().loc[names]")
         places = np.arange(len(fitted.params))[chosen]
         if method == "wald":
             margins = critical_value(alpha, fitted.df_of()) * fitted.covariance.errors()
@@ -561,6 +563,8 @@ class Results(_Base):
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test each term of the model, with all of its columns together.
+
+        Smooth terms are left out: their tests are in `smooths`.
 
         Parameters
         ----------
@@ -1014,8 +1018,8 @@ class Results(_Base):
         Returns
         -------
         DataFrame
-            A row for each number and each level: the effect in counts, its standard error by the
-            delta method, its limits and its p-value.
+            A row for each number and each level, with the `effect` in counts, its `se` by the delta
+            method, its `pvalue`, and the limits `lower` and `upper`.
         """
         return average_effects(self._with_rows, alpha)
 
@@ -1108,7 +1112,7 @@ class Results(_Base):
 
     @cached_property
     def null_deviance(self) -> float:
-        """The null model's deviance at the fitted nu, so that it compares with `deviance`."""
+        """The null model's deviance at the fitted nu. A mixed model raises an error."""
         problem, params = self.model._whole_problem, self._estimates.params
         if problem.groupings:
             self._independent_rows("null_deviance")
@@ -1236,7 +1240,7 @@ class Results(_Base):
         return simulation_test(problem, params, measure, simulations, alternative, random_state)
 
     def get_hat_matrix_diag(self, observed: bool = False) -> Floats:
-        """Return each row's leverage on the mean's coefficients.
+        """Return each row's leverage on the mean's coefficients. A mixed model raises an error.
 
         Parameters
         ----------
@@ -1256,13 +1260,16 @@ class Results(_Base):
 
     @computed
     def leverage(self) -> Vector:
-        """The diagonal of the hat matrix of the mean's weighted least squares."""
+        """The diagonal of the hat matrix for the mean. A mixed model raises an error."""
         leverages = self.get_hat_matrix_diag()
         return self._by_row(lambda *_: leverages)
 
     @computed
     def cooks_distance(self) -> Vector:
-        """The one-step estimate of how far deleting each row moves the mean's coefficients."""
+        """How far deleting each row would move the mean's coefficients, by one step.
+
+        A mixed model raises an error.
+        """
         free = self._independent_rows("cooks_distance")
         free[0].require_exact_counts("cooks_distance", "look at leverage and resid_quantile")
         return self._by_row(
@@ -1270,7 +1277,7 @@ class Results(_Base):
         )
 
     def get_influence(self, observed: bool = False) -> Influence:
-        """Return measures of how much each row moves the fit, as statsmodels does.
+        """Return measures of how much each row moves the fit. A mixed model raises an error.
 
         Parameters
         ----------
@@ -1525,7 +1532,8 @@ class Results(_Base):
         """Drop the fitted rows from these results, so that they are small and safe to pass on.
 
         They still summarise, make Wald tests and marginal means, and predict for new rows. The
-        model that made them keeps its rows.
+        model that made them keeps its rows. A mixed model's `get_prediction` then needs
+        `effects="zero"` or `"average"`.
         """
         if self.model._problem.size:
             for name in self._kept_without_rows:

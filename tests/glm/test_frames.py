@@ -123,7 +123,7 @@ def test_a_dot_leaves_the_response_out_of_every_formula(response):
         ("y ~ as.factor(w)", r"write C\(column\)"),
         ("y ~ x + (1|g)", "random effects.*GLMM"),
         ("y ~ x + nothing", "'nothing', which is neither"),
-        ("y ~ s(x)", r"'s\(\)', which is neither"),
+        ("y ~ lo(x)", r"'lo\(\)', which is neither"),
         ("y ~ my x", "backticks"),
         ("~ x", "must look like"),
         ("y + w ~ x", "one column"),

@@ -121,8 +121,12 @@ def test_prediction_from_arrays():
             fit.predict(exog[:2], **new | {left_out: None})
     with pytest.raises(ValueError, match="3 columns"):
         fit.predict(np.ones((2, 3)), **new)
-    with pytest.raises(ValueError, match="which must be"):
+    with pytest.raises(ValueError, match="has no zero part"):
         fit.predict(which="pi")
+    with pytest.raises(ValueError, match="which must be"):
+        fit.predict(which="mode")
+    with pytest.raises(ValueError, match="cols must hold positions"):
+        fit.conf_int(cols=["x"])
 
 
 def test_identity_link_never_predicts_a_negative_mean():

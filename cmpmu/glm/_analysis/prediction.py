@@ -73,9 +73,11 @@ def read_which(which: Any, problem: Problem) -> str:
             "offset, exposure, transform or y_values by name"
         )
     which = _STATSMODELS_WHICH.get(which, which)
-    if which not in WHICH or (which == "pi" and not problem.family.has_zero_part):
+    if which not in WHICH:
+        raise ValueError(f"which must be one of {WHICH}, not {which!r}")
+    if which == "pi" and not problem.family.has_zero_part:
         raise ValueError(
-            f"which must be one of {WHICH} ('pi' if there is a zero part), not {which!r}"
+            "this model has no zero part: which='pi' needs zeros='inflated' or 'hurdle'"
         )
     return which
 

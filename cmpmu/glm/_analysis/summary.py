@@ -132,7 +132,7 @@ class SummaryTable(SimpleTable):
 class Summary(StatsmodelsSummary):
     """The tables and notes that `summary` returns. It extends statsmodels' `Summary`.
 
-    Print it, or export it by one of its methods.
+    Print it, or export it by `as_text` or by one of the methods below.
 
     Attributes
     ----------
