@@ -111,7 +111,7 @@ def test_every_part_recovers_its_curve(zeros, is_censored):
         data["y"] *= rng.random(len(data)) > pi[data.index]
         options["formula_zi"] = "~ s(z)"
     if is_censored:
-        data["y"], options["upper"] = data.y.clip(upper=10), data.y.where(data.y < 10, np.inf)
+        data["y"], options["upper"] = data.y.clip(upper=10), np.where(data.y < 10, data.y, np.inf)
     fit = GLM.from_formula(
         "y ~ s(x) + s(z)", data, "~ s(u)", zeros=zeros, exposure="hours", **options
     ).fit()
