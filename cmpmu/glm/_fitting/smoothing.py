@@ -31,6 +31,7 @@ VAGUE = 0.1  # added to a log smoothing parameter's information, which is 0 at a
 _FIRST_MOVE, _LONGEST_MOVE = 4.0, 24.0  # of a log smoothing parameter
 _RANGE = 45.0  # around its start
 _UNBRAKED_ROUNDS = 4
+_RIDGE = FLAT / 60  # for each observation, so that weights equal repeated rows
 # On the scale of log nu or of the logit: a bend that has run off, and the sd of one that is held.
 _RUN_OFF, _HELD_SD = 25.0, 2.0
 
@@ -80,7 +81,7 @@ def _information(problem: Problem, point: Point) -> Floats:
     found = (
         expected_information(problem, point.params) if point.expected is None else point.expected
     )
-    return found + FLAT * problem.mean_weight * np.eye(len(found))
+    return found + _RIDGE * problem.total_weight * np.eye(len(found))
 
 
 class SmoothFit(NamedTuple):
