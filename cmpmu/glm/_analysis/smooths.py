@@ -25,11 +25,10 @@ _MOST_PANELS = 36
 
 def smooths_of(fitted: Fitted) -> Iterator[tuple[int, PlacedSmooth]]:
     """Yield each with its predictor, under its full name, and placed among all the parameters."""
-    formulas = fitted.schema.formulas
-    for kind, block in fitted.problem.slices.items():
+    formulas, places = fitted.schema.formulas, iter(fitted.problem.smooth_places)
+    for kind in fitted.problem.predictors:
         for own in formulas.placed_smooths(kind) if formulas else ():
-            at = slice(block.start + own.at.start, block.start + own.at.stop)
-            yield kind, own._replace(title=PREFIXES[kind] + own.title, at=at)
+            yield kind, own._replace(title=PREFIXES[kind] + own.title, at=next(places))
 
 
 def smooth_table(fitted: Fitted, smoothness: Smoothness | None) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from .information import expected_information
 from .likelihood import Point
 from .problem import Problem
 from .reml import FLAT
-from .solver import Ascent, evaluate_penalised, maximise, penalised
+from .solver import Ascent, evaluate_penalised, gain_tolerance, maximise, penalised
 from .starts import MultiStart, first_point
 from .tilt import Tilt, integrated_root
 from .whitening import Whitened
@@ -174,10 +174,11 @@ class _Pace:
         self.move, self._nu_step, self._rounds = move, nu_step, self._rounds + 1
 
 
-def _alternate(fit: SmoothFit, maxiter: int) -> SmoothFit:
-    problem, first = fit.white.problem, first_log_lambdas(fit.white.problem)
+def _alternate(fit: SmoothFit, first: Floats, maxiter: int) -> SmoothFit:
+    """The log smoothing parameters stay within a range around `first`."""
+    problem = fit.white.problem
     of_nu, is_long = problem.is_of_nu, problem.has_many_rows
-    tolerance = 1e-9 * problem.mean_weight * max(1, problem.size / 1000)
+    tolerance = gain_tolerance(problem)
     pace = _Pace(np.full(len(first), _LONGEST_MOVE if is_long else _FIRST_MOVE))
     settled, tilt, tilted_at = _settled_move(problem), None, fit.ascent.point.params
     for iteration in range(1, maxiter + 1):
@@ -207,20 +208,19 @@ def _alternate(fit: SmoothFit, maxiter: int) -> SmoothFit:
 def _from_start(
     white: Whitened, start: Floats | None, maxiter: int, least: Floats | None = None
 ) -> SmoothFit:
-    problem, log_lambdas = white.problem, first_log_lambdas(white.problem)
-    if least is not None:
-        log_lambdas = np.maximum(log_lambdas, least)
+    problem, first = white.problem, first_log_lambdas(white.problem)
+    log_lambdas = first if least is None else np.maximum(first, least)
     white = white.with_smoothing(log_lambdas)
     point = first_point(white) if start is None else evaluate_penalised(white, start)
     assert point is not None
     near_enough = max(point.params.size, problem.size / 100)
     ascent = maximise(white, point, min(maxiter, 3), roughly=near_enough)._replace(converged=False)
     fit = SmoothFit(white, ascent, log_lambdas, np.zeros_like(point.score), least)
-    fit = _alternate(fit, maxiter)
+    fit = _alternate(fit, first, maxiter)
     may_peak_twice = problem.family.zeros == "inflated" or problem.upper is not None
     if may_peak_twice and maxiter:
         other = MultiStart(maxiter).run(fit.white, fit.ascent.point)[0]
-        fit = _alternate(fit._replace(ascent=other), maxiter)
+        fit = _alternate(fit._replace(ascent=other), first, maxiter)
     return fit
 
 

@@ -94,6 +94,11 @@ def _needs_no_pass(point: Point, step: Floats, problem: Problem) -> bool:
     )
 
 
+def gain_tolerance(problem: Problem) -> float:
+    """Return the gain in log-likelihood below which a climb is close to its end."""
+    return 1e-9 * problem.mean_weight * max(1, problem.size / 1000)
+
+
 def maximise(
     white: Whitened,
     point: Point,
@@ -109,7 +114,7 @@ def maximise(
     objective = objective or partial(evaluate_penalised, white)
     bounded = problem.slices[DISPERSION].start if problem.has_constant_nu else None
     unit = problem.mean_weight
-    tolerance = 1e-9 * unit * max(1, problem.size / 1000)
+    tolerance = gain_tolerance(problem)
     radius, was_close, idle_steps = _FIRST_RADIUS, False, 0
     for iteration in range(maxiter + 1):
         is_free = np.ones(point.params.size, dtype=bool)
