@@ -450,7 +450,7 @@ class GLM(Model):
             A row for each row of the data, times its weight, and a column for each parameter.
         """
         rows, problem = self._rows.in_memory(), self._problem
-        scores = scale_rows(row_scores(problem, self._params(params))[1], problem.row_weights)
+        scores = scale_rows(row_scores(problem, self._params(params)), problem.row_weights)
         return for_the_user(scores, self._schema, rows, self._schema.names, "score_obs")
 
 

@@ -80,7 +80,7 @@ def _observations(problem: Problem) -> float:
 
 
 def _row_squares(rows: Problem, params: Floats) -> Squares:
-    return Squares.of(scale_rows(row_scores(rows, params)[1], np.sqrt(rows.row_weights)))
+    return Squares.of(scale_rows(row_scores(rows, params), np.sqrt(rows.row_weights)))
 
 
 def _row_root(problem: Problem, params: Floats, sandwich: Sandwich) -> Floats:
@@ -98,9 +98,7 @@ def _row_root(problem: Problem, params: Floats, sandwich: Sandwich) -> Floats:
 
 def _cluster_sums(problem: Problem, codes: np.ndarray, params: Floats) -> Matrix:
     chunks = problem.chunks()
-    return sums_by_code(
-        (scale_rows(row_scores(r, params)[1], r.row_weights) for r in chunks), codes
-    )
+    return sums_by_code((scale_rows(row_scores(r, params), r.row_weights) for r in chunks), codes)
 
 
 def _cluster_root(problem: Problem, params: Floats, clusters: Clusters, corrects: bool) -> Floats:
@@ -118,7 +116,7 @@ def _score_covariance(problem: Problem, params: Floats, sandwich: Sandwich) -> F
             root = _cluster_root(problem, params, clusters, sandwich.use_correction)
             total += sign * (root.T @ root)
         return total
-    scores = as_dense(row_scores(problem, params)[1], f"cov_type={sandwich.kind!r}")
+    scores = as_dense(row_scores(problem, params), f"cov_type={sandwich.kind!r}")
     bare, lags = (scores, np.eye(scores.shape[1])), sandwich.maxlags
     options = {"weights_func": sandwich.kernel, "use_correction": sandwich.use_correction}
     if sandwich.times is None:

@@ -26,13 +26,13 @@ def row_values(problem: Problem, params: Floats) -> Floats:
     return problem.family.scores(problem.y, problem.upper, *problem.row_parameters(params)).value
 
 
-def row_scores(problem: Problem, params: Floats) -> tuple[Floats, Matrix]:
-    """Return each row's unweighted log-likelihood and score."""
+def row_scores(problem: Problem, params: Floats) -> Matrix:
+    """Return the gradient of each row's log-likelihood, without its weight."""
     curves = problem.curves(params)
     with np.errstate(all="ignore"):
         terms = problem.family.terms(problem.y, problem.upper, *(curve.value for curve in curves))
     slopes = {kind: terms.first[kind] * curves[kind].slope for kind in problem.predictors}
-    return terms.value, problem.jacobian(slopes)
+    return problem.jacobian(slopes)
 
 
 @np.errstate(all="ignore")  # a trial step may leave the range
