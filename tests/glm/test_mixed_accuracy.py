@@ -217,3 +217,18 @@ def test_draws_of_the_effects_have_the_true_skew():
     chances = np.exp(weights) * cmp_mu.pmf(0, np.exp(fit.params.iloc[0] + effects), 1) ** 2
     cdf = np.cumsum(chances) / chances.sum()
     assert stats.kstest(draws[is_zero, 0], lambda b: np.interp(b, effects, cdf)).pvalue > 0.01
+
+
+@pytest.mark.parametrize("effects", ["(x | g)", "(x || g)"])
+def test_weights_and_repeated_rows_share_the_quadrature_grid(effects):
+    data = grouped(rows=90, slope=0.5)
+    data["w"] = np.where(data.x > 0.5, 4, data.w % 2)  # so that they move the mean of x
+    formula = f"y ~ x + {effects}"
+    options = {"use_t": True, "nodes": 5, "progress": False}
+    weighted = GLMM.from_formula(formula, data, freq_weights="w").fit(**options)
+    repeated = GLMM.from_formula(formula, data.loc[data.index.repeat(data.w)]).fit(**options)
+    # The two routes take the same steps, so they differ by rounding, and not by the rule's error.
+    assert_allclose(weighted.llf, repeated.llf, rtol=0, atol=1e-7)
+    assert_allclose(weighted.params, repeated.params, rtol=1e-6)
+    assert_allclose(weighted.conf_int(), repeated.conf_int(), rtol=1e-4)
+    assert_allclose(weighted.variance_components, repeated.variance_components, rtol=1e-4)

@@ -41,11 +41,17 @@ class Place(NamedTuple):
     to_raw: Floats  # a level's effects on the user's columns, from those on z's
 
 
-def whitening(grouping: Grouping) -> Floats:
-    """Return T, so that each correlated set of columns @ T is orthogonal, of mean square 1."""
+def whitening(grouping: Grouping, row_weights: Floats | None = None) -> Floats:
+    """Return T, so that each correlated set of columns @ T is orthogonal, of mean square 1.
+
+    T sets the axes of the quadrature's grid, and so its error. The means are weighted, so that
+    weights give the same grid as repeated rows.
+    """
     matrix, names = grouping.columns
     if names == ["Intercept"]:
         return np.eye(1)
+    if row_weights is not None:
+        matrix = matrix * np.sqrt(row_weights / row_weights.mean())[:, None]
     whole = stack_triangle(np.zeros((len(names), len(names))), matrix) / np.sqrt(len(matrix))
     result = np.zeros_like(whole)
     for at in grouping.correlated:
@@ -74,11 +80,13 @@ class EffectsDesign:
         fixed: Predictor | None = None,
         like: "EffectsDesign | None" = None,
         log_lambdas: Sequence[float] | Floats = (),
+        row_weights: Floats | None = None,
     ) -> None:
         order, chain = self._order = elimination_order(groupings) if like is None else like._order
         ordered, rows = [groupings[j] for j in order], len(groupings[0].codes)
         transforms = [
-            whitening(groupings[j]) if like is None else like.places[j].to_raw for j in order
+            whitening(groupings[j], row_weights) if like is None else like.places[j].to_raw
+            for j in order
         ]
         if fixed is not None and fixed.names:
             columns = Block(fixed.matrix, fixed.names)
@@ -139,8 +147,9 @@ class EffectsDesign:
         """Return the design of a whitened problem, perhaps with other groupings."""
         groupings = list(problem.groupings) if groupings is None else groupings
         if not reml:
-            return cls(groupings)
-        return cls(groupings, problem.predictors[MEAN], None, first_log_lambdas(problem))
+            return cls(groupings, row_weights=problem.weights)
+        log_lambdas = first_log_lambdas(problem)
+        return cls(groupings, problem.predictors[MEAN], None, log_lambdas, problem.weights)
 
     def _link_series(self) -> None:
         self.serials = []

@@ -122,7 +122,7 @@ def fit_laplace(white: Whitened, parameters: Parameters, maxiter: int, tick: Tic
         plain = Objective(parameters)
         return list(filter(None, (_fit_from(own, white, plain, maxiter, tick) for own in thetas)))
 
-    if not (fits := fits_from(first_thetas(parameters.design))):
+    if not (fits := fits_from(first_thetas(parameters.design, white.problem.row_weights))):
         raise ValueError(
             "found no start with a finite likelihood: check the offset and nu"
             + offset_advice(white.problem)

@@ -25,14 +25,14 @@ _LARGEST_SD = 100.0
 
 
 def _with_first(
-    grouping: Grouping, component: Component, column: int
+    grouping: Grouping, component: Component, column: int, row_weights: Floats | None
 ) -> tuple[Grouping, Component, int, float]:
     """Turn whitened columns so that one effect is a multiple of the first of its correlated set.
 
     Its standard deviation is then a single parameter. Also return that column, and the multiple.
     """
     at = next(at for at in grouping.correlated if at.start <= column < at.stop)
-    to_raw = whitening(grouping)
+    to_raw = whitening(grouping, row_weights)
     size = float(np.linalg.norm(row := to_raw[column, at].copy()))
     to_raw[:, at] = to_raw[:, at] @ np.c_[row / size, linalg.null_space(row[None])]
     from_raw, (matrix, names) = np.linalg.inv(to_raw), grouping.columns
@@ -125,7 +125,7 @@ class Profiles:
     def of_sd(self, number: int, column: int, bound: float) -> Floats:
         groupings, components = list(self._problem.groupings), self._components.copy()
         groupings[number], components[number], first, size = _with_first(
-            groupings[number], components[number], column
+            groupings[number], components[number], column, self._problem.weights
         )
         if (top := self._top(groupings, components)) is None:
             return np.full(2, np.nan)

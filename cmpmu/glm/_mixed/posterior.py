@@ -54,7 +54,7 @@ class Posterior:
 
     def __init__(self, problem: Problem, params: Floats, components: Sequence[Component]) -> None:
         self._problem, self._params, self._components = problem.weighted_rows(), params, components
-        self._design = EffectsDesign(list(self._problem.groupings))
+        self._design = EffectsDesign.of(self._problem, reml=False)
         self._design.lower_floors(
             spherical(self._design, components)[0], self._problem.weighted_counts
         )

@@ -36,7 +36,8 @@ class Satterthwaite(NamedTuple):
         if not at.stop:
             return cls(np.empty((0, 0)), np.empty((0, 0, 0)))
         if not parameters.skipped:
-            design = EffectsDesign(design.groupings, problem.predictors[MEAN])
+            fixed = problem.predictors[MEAN]
+            design = EffectsDesign(design.groupings, fixed, row_weights=problem.weights)
 
         def covariance(outer: Floats) -> Floats:
             setting = parameters.setting(outer)

@@ -43,7 +43,7 @@ def first_theta(
     return np.r_[entries, angles, design.first_scales]
 
 
-def first_thetas(design: EffectsDesign) -> Iterator[Floats]:
+def first_thetas(design: EffectsDesign, row_weights: Floats) -> Iterator[Floats]:
     """Yield moderate variances, and then large ones for each independent slope far from 0.
 
     Within a level such a column, a year say, is almost a constant. The likelihood may then peak a
@@ -51,15 +51,19 @@ def first_thetas(design: EffectsDesign) -> Iterator[Floats]:
     """
     deviations, far = np.full(design.z.shape[1], _FIRST_SD), []
     for grouping, place in zip(design.groupings, design.places, strict=True):
-        z, sizes = design.z[:, place.columns], np.maximum(np.bincount(grouping.codes), 1)
+        z = design.z[:, place.columns]
+        row_totals = np.bincount(grouping.codes, row_weights)[grouping.codes]  # of each row's level
         for at in grouping.correlated if len(grouping.correlated) > 1 else ():
             others = np.delete(np.arange(z.shape[1]), at)
             for j in range(at.start, at.stop):
-                means = np.bincount(grouping.codes, z[:, j]) / sizes
-                within = (z[:, j] - means[grouping.codes]).std()  # the column's mean square is 1
+                sums = np.bincount(grouping.codes, row_weights * z[:, j])
+                centred = z[:, j] - sums[grouping.codes] / row_totals
+                # This is a share of the column's size, since its mean square is 1.
+                within = np.sqrt(np.average(centred**2, weights=row_weights))
                 if 1e-9 < within < _FAR:
                     shares = np.eye(z.shape[1])[j]
-                    shares[others] = np.linalg.lstsq(z[:, others], z[:, j], rcond=None)[0]
+                    scaled = z * np.sqrt(row_weights)[:, None]
+                    shares[others] = np.linalg.lstsq(scaled[:, others], scaled[:, j], rcond=None)[0]
                     far.append(deviations.copy())
                     far[-1][place.columns] = np.hypot(_FIRST_SD, _FIRST_SLOPE * shares / within)
     together = [np.max(far, axis=0)] if len(far) > 1 else []
