@@ -41,7 +41,7 @@ from ._analysis.variances import (
 )
 from ._data.new_rows import NewData
 from ._engine import Estimates, refit_mixed
-from ._fitting.problem import Problem
+from ._fitting.problem import NotOfferedError, Problem
 from ._likelihoods import Likelihood
 from ._mixed.fit import Method
 from ._mixed.limits import Profiles
@@ -188,7 +188,7 @@ class GLMMResults(Results):
         return (self.llf if reml else self._ml_llf) - gain
 
     def _independent_rows(self, member: str) -> NoReturn:
-        raise ValueError(f"{member} is not offered for a mixed model: {_NOT_OFFERED[member]}")
+        raise NotOfferedError(f"{member} is not offered for a mixed model: {_NOT_OFFERED[member]}")
 
     def _by_level(self, values: list[Floats]) -> dict[str, pd.DataFrame]:
         parts = zip(self._groupings, values, self._groups.levels(), strict=True)

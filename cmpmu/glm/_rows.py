@@ -24,7 +24,7 @@ from ._data.schema import LearnedFormulas, Schema, Typical, typical_values
 from ._data.scope import Subset
 from ._data.syntax import Bar
 from ._fitting.covariance import Clusters, Codes
-from ._fitting.problem import Problem
+from ._fitting.problem import NotOfferedError, Problem
 from ._linalg.matrices import Matrix, as_given, column_ends
 
 if TYPE_CHECKING:
@@ -154,14 +154,14 @@ class RowsElsewhere:
         return self.overview.vector_means[name], self.overview.vector_means[name]
 
     def in_memory(self) -> NoReturn:
-        raise ValueError(_ON_DASK if self.was_on_dask else _REMOVED)
+        raise NotOfferedError(_ON_DASK if self.was_on_dask else _REMOVED)
 
     def held_problem(self, form: Problem) -> Problem:
         return form
 
     def _on_dask(self) -> "DaskData":
         if self.dask is None:
-            raise ValueError(_NOT_STORED if self.was_on_dask else _REMOVED)
+            raise NotOfferedError(_NOT_STORED if self.was_on_dask else _REMOVED)
         return self.dask
 
     def whole_problem(self, held: Problem) -> Problem:

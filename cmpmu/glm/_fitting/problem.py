@@ -27,8 +27,11 @@ _BY_ROW = "y", "upper", "exposure", "weights", "fixed_nu"
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
 
 
-class NotOfferedError(ValueError, NotImplementedError):
-    """A result has no meaning for this model. statsmodels' summaries then leave it out."""
+class NotOfferedError(ValueError, NotImplementedError, AttributeError):
+    """A result has no meaning for this model, or needs rows that are not at hand.
+
+    statsmodels' summaries then leave it out, and `hasattr` answers False for a property.
+    """
 
 
 def as_link(link: Any) -> links.Link:
