@@ -136,6 +136,16 @@ class Model(LikelihoodModel):
         """The names of all the parameters."""
         return self.data.xnames if "data" in vars(self) else self._names
 
+    @property
+    def _param_labels(self) -> list[str]:
+        """The labels of the estimates, which a user may replace by `data.param_names`."""
+        return self.data.param_names if "data" in vars(self) else self._names
+
+    @property
+    def _cov_labels(self) -> list[str]:
+        """The labels of their covariance, which a user may replace by `data.cov_names`."""
+        return self.data.cov_names if "data" in vars(self) else self._names
+
     def _columns(self, kind: int) -> Matrix | None:
         if kind not in self._schema.names or not self._problem.size:
             return None

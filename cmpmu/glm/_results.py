@@ -204,7 +204,10 @@ class Results(_Base):
         return bare
 
     def _by_parameter(self, values: Floats) -> Any:
-        names = pd.Index(self.model.exog_names) if self._is_labelled else None
+        if not self._is_labelled:
+            return values
+        is_covariance = np.ndim(values) == 2
+        names = pd.Index(self.model._cov_labels if is_covariance else self.model._param_labels)
         return labelled(values, names, names)
 
     def _by_row(self, function: Callable[[Problem, Floats], Floats]) -> Vector:
@@ -385,7 +388,7 @@ class Results(_Base):
         else:
             raise ValueError(f"method must be 'wald' or 'profile', not {method!r}")
         return (
-            pd.DataFrame(limits, pd.Index(self.model.exog_names)[places])
+            pd.DataFrame(limits, pd.Index(self.model._param_labels)[places])
             if self._is_labelled
             else limits
         )

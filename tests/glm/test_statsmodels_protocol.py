@@ -4,6 +4,7 @@ import inspect
 import pickle
 
 import pytest
+from statsmodels.iolib.summary2 import summary_col
 
 from cmpmu import GLM, GLMM
 from tests.glm.data import grouped
@@ -53,3 +54,24 @@ def test_a_member_that_needs_dask_rows_counts_as_missing():
     assert "deviance" in dict(inspect.getmembers(fit))
     assert "params" in dict(inspect.getmembers(stored))
     assert not hasattr(fit, "resid")
+
+
+@pytest.mark.parametrize("attribute", ["param_names", "xnames"])
+def test_names_set_on_the_data_label_the_estimates(results, attribute):
+    names = ["Constant", "Dose", "Second", "Third", "Dispersion"]
+    slope = results.params["x"]
+    setattr(results.model.data, attribute, names)
+    for values in (results.params, results.bse, results.tvalues, results.pvalues):
+        assert values.index.tolist() == names
+    for covariance in (results.cov_params(), results.normalized_cov_params):
+        assert covariance.index.tolist() == covariance.columns.tolist() == names
+    assert results.conf_int().index.tolist() == names
+    assert results.conf_int(cols=[1]).index.tolist() == ["Dose"]
+    assert "Dose" in summary_col([results]).as_text()
+    assert results.params["Dose"] == results.t_test("x = 0").effect.item() == slope
+
+
+def test_cov_names_label_the_covariance_alone(results):
+    results.model.data.cov_names = list("abcde")
+    assert results.cov_params().columns.tolist() == list("abcde")
+    assert results.params.index[0] == "Intercept"
