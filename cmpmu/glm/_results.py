@@ -174,10 +174,13 @@ class Results(_Base):
     def _results(self) -> Self:
         """The same results without labels, under the name by which statsmodels looks for them."""
         bare = object.__new__(type(self))
-        is_own = {
-            name: not isinstance(getattr(Results, name, None), computed) for name in vars(self)
-        }
-        vars(bare).update({n: v for n, v in vars(self).items() if is_own[n]}, _is_labelled=False)
+        for name, value in vars(self).items():
+            if not isinstance(getattr(Results, name, None), computed):
+                vars(bare)[name] = value
+        bare._is_labelled = False
+        # statsmodels' tests would read these two if a user set them, and then contradict `bse`.
+        bare.scale = 1.0
+        vars(bare).pop("cov_params_default", None)
         return bare
 
     @property
@@ -1521,7 +1524,10 @@ class Results(_Base):
             Print it, or read its `tables`.
         """
         summary, names = Summary2(), parameter_names(self.model, xname)
-        summary.add_base(self, alpha, float_format, title or self._title, names, yname)
+        bare = self._results
+        summary.add_base(bare, alpha, float_format, title or self._title, names, yname)
+        for name, value in vars(bare).items():  # keep what took a refit, such as llnull
+            vars(self).setdefault(name, value)
         if self._fitted.satterthwaite is not None:
             summary.tables[1]["df"] = self._fitted.df_of()
         summary.tables[1] = summary.tables[1][self._is_parametric]

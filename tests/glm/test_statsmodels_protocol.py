@@ -3,7 +3,11 @@
 import inspect
 import pickle
 
+import numpy as np
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose, assert_equal
 from statsmodels.iolib.summary2 import summary_col
 
 from cmpmu import GLM, GLMM
@@ -75,3 +79,43 @@ def test_cov_names_label_the_covariance_alone(results):
     results.model.data.cov_names = list("abcde")
     assert results.cov_params().columns.tolist() == list("abcde")
     assert results.params.index[0] == "Intercept"
+
+
+def wald_figures(results):
+    return {
+        "bse": results.bse.to_numpy(),
+        "cov_params": results.cov_params().to_numpy(),
+        "conf_int": results.conf_int().to_numpy(),
+        "t_test": results.t_test("x = 0").sd,
+        "wald_test": results.wald_test("x = 0").statistic,
+        "f_test": results.f_test("x = 0").statistic,
+        "terms": results.wald_test_terms().table.statistic.to_numpy(),
+        "pairs": results.t_test_pairwise("kind").result_frame["std err"].to_numpy(),
+        "summary2": results.summary2().tables[1].to_numpy(),
+    }
+
+
+@pytest.mark.parametrize(("name", "value"), [("scale", 4.0), ("cov_params_default", np.eye(5))])
+def test_an_attribute_set_after_the_fit_changes_no_test(results, name, value):
+    before = wald_figures(results)
+    setattr(results, name, value)
+    for fit in (results, pickle.loads(pickle.dumps(results))):
+        assert_equal(getattr(fit, name), value)
+        assert_equal(wald_figures(fit), before)
+    assert_allclose(results.cov_params(scale=4), 4 * before["cov_params"])
+
+
+def test_summary2_shows_the_fit_whatever_was_overwritten(results):
+    before = results.summary2().tables[1].to_numpy()
+    assert "llnull" in vars(results)  # so that it is fitted only once
+    results.bse = 2 * results.bse
+    assert_equal(results.summary2().tables[1].to_numpy(), before)
+
+
+def test_statsmodels_treats_a_later_scale_alike():
+    ours = GLM.from_formula("y ~ x", DATA, nu=1).fit()
+    peer = smf.glm("y ~ x", DATA, family=sm.families.Poisson()).fit(tol=1e-13)
+    ours.scale = peer.scale = 4.0
+    assert_allclose(ours.bse, peer.bse, rtol=1e-6)
+    assert_allclose(ours.cov_params(), peer.cov_params(), rtol=1e-6)
+    assert_allclose(ours.t_test("x = 0").sd, peer.t_test("x = 0").sd, rtol=1e-6)
