@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.iolib.smpickle import load_pickle, save_pickle
 from statsmodels.stats.contrast import (
     ContrastResults,
@@ -103,7 +103,13 @@ if TYPE_CHECKING:  # statsmodels has no types, so a subclass of it would seem to
     _Base = object
     computed = property
 else:
-    _Base = LikelihoodModelResults
+
+    class _Base(LikelihoodModelResults, LikelihoodResultsWrapper):
+        """Tools such as Stargazer know labelled results by the class of statsmodels' wrapper."""
+
+        # These results label their values themselves, so nothing is passed on to inner ones.
+        __getattribute__ = object.__getattribute__
+        __dir__ = object.__dir__
 
     class computed:
         """A property that a user may overwrite, as with any attribute of statsmodels' results."""

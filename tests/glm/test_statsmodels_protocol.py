@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_equal
+from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib.summary2 import summary_col
 
 from cmpmu import GLM, GLMM
@@ -119,3 +120,20 @@ def test_statsmodels_treats_a_later_scale_alike():
     assert_allclose(ours.bse, peer.bse, rtol=1e-6)
     assert_allclose(ours.cov_params(), peer.cov_params(), rtol=1e-6)
     assert_allclose(ours.t_test("x = 0").sd, peer.t_test("x = 0").sd, rtol=1e-6)
+
+
+def test_results_have_the_class_that_tools_for_tables_look_for(results):
+    assert ResultsWrapper in type(results).__mro__
+
+
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("has_rows", [True, False])
+def test_stargazer_makes_a_table(kind, has_rows):
+    stargazer = pytest.importorskip("stargazer.stargazer")
+    fit = MODELS[kind]().fit()
+    if not has_rows:
+        fit.remove_data()
+    table = stargazer.Stargazer([fit])
+    for text in (table.render_latex(), table.render_html()):
+        assert f"{fit.params['Intercept']:.3f}" in text
+        assert f"({fit.bse['Intercept']:.3f})" in text
