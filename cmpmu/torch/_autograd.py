@@ -5,6 +5,8 @@ the compilers, Functions for forward mode and torch.func, and `_graph` to keep D
 replacing the Functions with the operators.
 """
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 import torch
@@ -163,6 +165,50 @@ class _Eager(torch.autograd.Function):
         if torch.is_grad_enabled():  # the partials may be differentiated in their turn
             _, by_first, by_second = _FirstOrder.apply(ctx.name, ctx.logs, *inputs)
         return _for_inputs(ctx, grad * by_first, grad * by_second)
+
+
+def slopes_by_recomputing(
+    function: Callable[..., Tensor], inputs: Sequence[Tensor], grad: Tensor
+) -> list[Tensor | None]:
+    """Return the gradients of a quick Function, from a slower `function` that autograd follows."""
+    is_second_order = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views keep the partial derivatives apart, where one input was made from another.
+        views = [tensor.view_as(tensor) for tensor in inputs]
+        result = function(*views)
+    wanted = [view for view in views if view.requires_grad]
+    slopes = iter(
+        torch.autograd.grad(result, wanted, grad, create_graph=is_second_order, allow_unused=True)
+    )
+    return [next(slopes) if view.requires_grad else None for view in views]
+
+
+class OneNode(torch.autograd.Function):
+    """A mixture's log pmf as one node. Its many small operations would cost more than the core.
+
+    `quick` gives the value and the derivative in each parameter. `general` gives the value by
+    operations that autograd can follow, for second derivatives. Both take (value, *parameters).
+    """
+
+    @staticmethod
+    def forward(ctx: Any, quick: Any, general: Any, value: Tensor, *parameters: Tensor) -> Tensor:
+        log_p, *slopes = quick(value, *parameters)
+        ctx.general = general
+        ctx.save_for_backward(value, *parameters, *slopes)
+        return log_p
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        if ctx.needs_input_grad[2]:
+            _refuse_value("log_prob")
+        value, *saved = ctx.saved_tensors
+        parameters, slopes = saved[: len(saved) // 2], saved[len(saved) // 2 :]
+        if torch.is_grad_enabled():
+            general = partial(ctx.general, value)
+            return None, None, None, *slopes_by_recomputing(general, parameters, grad)
+        by_component = grad.unsqueeze(-1)
+        grads = [slope * (by_component if slope.dim() > grad.dim() else grad) for slope in slopes]
+        return None, None, None, *grads
 
 
 # Exported programs call the operators directly.

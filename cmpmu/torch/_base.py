@@ -3,23 +3,35 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from numbers import Real
 from typing import Any, Self, cast
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
-from torch.distributions import Distribution
 
+from ._container import Container
 from ._inputs import as_float_array, as_limit, as_tensor, as_unrounded, require_limit
-from ._modes import all_true, is_eager
+from ._modes import all_true, can_look, is_eager
 from ._ops import is_plain, result_dtype, takes_cpu_route
+from ._padding import with_safe_padding
 
 Shape = torch.Size | list[int] | tuple[int, ...]
 
 
-class CountDistribution(Distribution):
-    """Subclasses give `_log_prob`, `_sample`, both tails and their inverses, and `_moved`."""
+def _read_levels(levels: ArrayLike) -> Tensor | NDArray[np.float64]:
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(levels)
+    return as_float_array(levels, "levels")
+
+
+def _can_check(levels: Tensor | NDArray[np.float64]) -> bool:
+    return not isinstance(levels, Tensor) or (levels.is_cpu and can_look(levels))
+
+
+class CountDistribution(Container):
+    """Subclasses give `_log_prob`, `_sample`, and both tails with their inverses."""
 
     @property
     def _given(self) -> tuple[Tensor, Tensor]:
@@ -37,7 +49,7 @@ class CountDistribution(Distribution):
 
     def _beside(self, tensor: Tensor) -> Self:
         """Follow a tensor from the CPU, where numbers put the parameters, to its device."""
-        return self if tensor.is_cpu or not self._given[0].is_cpu else self._moved(tensor.device)
+        return self if tensor.is_cpu or not self._given[0].is_cpu else self.to(tensor.device)
 
     def _at_numbers(self, method: Callable[[Self, Tensor], Tensor], value: ArrayLike) -> Tensor:
         """Call a method on a number or an array, with none of its digits lost."""
@@ -51,7 +63,7 @@ class CountDistribution(Distribution):
             tensor = as_unrounded(value, "value", like.dtype)
             if tensor.dtype != like.dtype and not (like.is_cpu or like.is_meta):
                 # The value needs float64, which the device may lack.
-                return method(self._moved(tensor.device), tensor).to(like.dtype).to(like.device)
+                return method(self.to(tensor.device), tensor).to(like.dtype).to(like.device)
         return self._rounded(method(self, tensor))
 
     def log_prob(
@@ -62,7 +74,7 @@ class CountDistribution(Distribution):
         Parameters
         ----------
         value : Tensor or array_like
-            The counts. Without validation, one outside the support gives -inf.
+            The counts. Without validation, one outside the support gives -inf and has no gradient.
         upper : Tensor or array_like, optional
             For censored counts: gives the probability of a count from `value` to `upper`, both
             included. It is inf for "or more". Without validation, a bad one gives NaN.
@@ -81,7 +93,7 @@ class CountDistribution(Distribution):
         if upper is not None:
             upper = as_limit(upper, value)
         if not self._validate_args:
-            return self._log_prob(value, upper)
+            return self._unchecked_log_prob(value, upper)
         if value.shape == self._batch_shape and is_plain(value, upper, *self._given):
             result = self._log_prob(value, upper)
             if not result.detach().sum().item() > -math.inf:  # or else all are on the support
@@ -89,6 +101,10 @@ class CountDistribution(Distribution):
             return result
         self._validate_ends(value, upper)
         return self._log_prob(value, upper)
+
+    def _unchecked_log_prob(self, value: Tensor, upper: Tensor | None) -> Tensor:
+        least_count = cast(Any, self.support).lower_bound
+        return with_safe_padding(self._log_prob, value, upper, least_count)
 
     def _validate_ends(self, value: Tensor, upper: Tensor | None) -> None:
         if upper is not None:
@@ -227,6 +243,46 @@ class CountDistribution(Distribution):
         k = torch.where(is_late, k - 1, torch.where(is_early, k + 1, k))
         return self._rounded(torch.where((q >= 0) & (q <= 1), k.abs(), math.nan), q)
 
+    def quantiles(self, levels: Tensor | ArrayLike) -> Tensor:
+        """Return several quantiles of each distribution of the batch.
+
+        Parameters
+        ----------
+        levels : Tensor or array_like
+            Probabilities from 0 to 1, such as `[0.05, 0.5, 0.95]`.
+
+        Returns
+        -------
+        Tensor
+            The quantiles, with the levels on a last axis. A single number adds no axis.
+        """
+        given = levels if isinstance(levels, Tensor) else _read_levels(levels)
+        if given.ndim > 1:
+            raise ValueError(f"levels must have at most one axis, not shape {tuple(given.shape)}")
+        if _can_check(given) and not ((given >= 0) & (given <= 1)).all():
+            raise ValueError(f"levels must be probabilities from 0 to 1, not {given.tolist()}")
+        counts = self.detach()
+        return (counts[..., None] if given.ndim else counts).icdf(levels)
+
+    def interval(self, confidence: float) -> tuple[Tensor, Tensor]:
+        """Return the central interval of each distribution of the batch, as scipy does.
+
+        Parameters
+        ----------
+        confidence : float
+            The least probability that the interval holds, from 0 to 1.
+
+        Returns
+        -------
+        low, high : Tensor
+            Its first and last counts. Each tail beyond has at most `(1 - confidence) / 2`.
+        """
+        if not isinstance(confidence, (Real, Tensor)) or not 0 <= float(confidence) <= 1:
+            raise ValueError(f"confidence must be one number from 0 to 1, not {confidence!r}")
+        tail = (1 - float(confidence)) / 2
+        low, high = self.quantiles([tail, 1 - tail]).unbind(-1)
+        return low, high
+
     def _icdf_at_numbers(self, value: ArrayLike) -> Tensor:
         """float32 would round a probability near 1, but it holds the upper tail's."""
         like = self._given[0]
@@ -246,11 +302,15 @@ class CountDistribution(Distribution):
         mask = as_tensor(is_upper, "value").to(like.device)
         return from_above.where(mask, self.icdf(as_tensor(lower, "value")))
 
-    def _moved(self, device: torch.device) -> Self:
-        raise NotImplementedError
-
     def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
         """One that `is_part` of a mixture has its derivatives capped, as in `_ops.CAPPED`."""
+        raise NotImplementedError
+
+    def _positive_parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return mu, nu and log weights, with components on a last axis.
+
+        From the count 1 on, the pmf is the weighted sum of these components' `CMPMu` pmfs.
+        """
         raise NotImplementedError
 
     def _sample(self, shape: torch.Size) -> Tensor:

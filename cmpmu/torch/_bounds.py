@@ -23,6 +23,12 @@ def _straight_part(bounds: tuple[float, float]) -> tuple[float, float, float]:
     return bounds[0] + margin, bounds[1] - margin, margin
 
 
+def is_straight(x: Tensor, bounds: tuple[float, float]) -> bool:
+    """Whether `soft_clamp` would leave all of x as it is. It synchronises."""
+    low, high, _ = _straight_part(bounds)
+    return is_within(x, low, high)
+
+
 def shift_and_clamp(
     x: Tensor, offset: Tensor, bounds: tuple[float, float], may_look: bool
 ) -> tuple[Tensor, Tensor | None]:
@@ -30,7 +36,7 @@ def shift_and_clamp(
 
     An offset that is not finite takes the place of the result, and gives `x` no gradient.
     """
-    if may_look and is_within(shifted := x + offset, *_straight_part(bounds)[:2]):
+    if may_look and is_straight(shifted := x + offset, bounds):
         return shifted, None
     finite = offset.nan_to_num(0, 0, 0)
     clamped = soft_clamp(x + finite, bounds, may_look=False)

@@ -51,6 +51,40 @@ def derivatives(
     return [torch.from_numpy(term) for term in terms[3 * order - 3 : 3 * order]]
 
 
+def _scores(
+    logs: bool, value: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> list[np.ndarray]:
+    return _core.scores(
+        value,
+        first,
+        second,
+        logs=logs,
+        is_coarse=first.dtype == np.float32,
+        threads=torch.get_num_threads(),
+        dtype=first.dtype,
+    )
+
+
+def mixture_scores(
+    logs: bool, value: Tensor, first: Tensor, second: Tensor, logits: Tensor
+) -> Sequence[Tensor]:
+    """Return a mixture's log pmf, and its derivatives in each of the three parameters."""
+    values = _array(value)[..., None].repeat(first.shape[-1], -1)
+    scores = _scores(logs, values, _array(first), _array(second))
+    log_p, slopes = _core.mixture_scores(scores, _array(logits))
+    return [torch.from_numpy(array) for array in (log_p, *slopes)]
+
+
+def robust_scores(
+    shares: tuple[float, float], value: Tensor, log_mu: Tensor, shape: Tensor
+) -> Sequence[Tensor]:
+    """Return the log pmf of one component with a geometric part, and its two derivatives."""
+    y, first, second = _array(value), _array(log_mu), _array(shape)
+    scores = _scores(True, y, first, second[..., 0])
+    arrays = _core.robust_scores(scores, y, first, second, shares)
+    return [torch.from_numpy(array) for array in arrays]
+
+
 def query(name: str, value: Tensor, mu: Tensor, nu: Tensor, dtype: torch.dtype) -> Tensor:
     result = _QUERIES[name](_array(value), _array(mu), _array(nu), threads=torch.get_num_threads())
     return torch.from_numpy(result).to(dtype)

@@ -64,6 +64,10 @@ class CMPMu(Family):
     def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
         return self._base_log_prob(value, upper, is_part)
 
+    def _positive_parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        mu, nu = self[..., None]._precise
+        return mu, nu, torch.zeros_like(mu)
+
     def _sample(self, shape: torch.Size) -> Tensor:
         return self._base_sample(shape)
 

@@ -1,8 +1,8 @@
 """A distribution with one (mu, nu) for each element, given as they are or as logs."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self, overload
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Generic, Self, TypeVar, overload
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from ._functions import as_parameters, is_within
 from ._modes import all_true
 from ._ops import CAPPED, is_plain, takes_cpu_route
 
+Value = TypeVar("Value")
+
 _RANGES = {
     "mu": (0, MAX_MU),
     "nu": (0, math.inf),
@@ -26,13 +28,16 @@ _RANGES = {
 }
 
 
-class derived(lazy_property):
+class derived(lazy_property, Generic[Value]):
     """A parameter that follows from a given one. Never cached, since that one may be trained."""
+
+    def __init__(self, wrapped: Callable[[Any], Value]) -> None:
+        super().__init__(wrapped)
 
     @overload
     def __get__(self, instance: None, owner: Any = None) -> Any: ...
     @overload
-    def __get__(self, instance: Distribution, owner: Any = None) -> Tensor: ...
+    def __get__(self, instance: Distribution, owner: Any = None) -> Value: ...
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         return super().__get__(None, owner) if instance is None else self.wrapped(instance)
 
@@ -156,11 +161,12 @@ class Family(CountDistribution):
         mu, nu = self._precise
         return query("positive_sample" if positive else "sample", mu.detach(), nu.detach(), seeds)
 
-    def _moved(self, device: torch.device) -> Self:
-        new = self.expand(self.batch_shape)
-        for name in self._names:
-            setattr(new, name, getattr(self, name).to(device))
-        return new
+    @property
+    def _form(self) -> tuple[str, ...]:
+        return self._names
+
+    def _shape_from_children(self) -> torch.Size:
+        return getattr(self._given[0], "shape", torch.Size())
 
     def expand(self, batch_shape: Shape, _instance: Any = None) -> Self:
         """Return the same distribution with a larger batch shape.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -9,11 +10,18 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MixtureSameFamily, constraints
 
+from .._core import MAX_MU
+from . import _cpu_path
+from ._autograd import OneNode
 from ._base import CountDistribution, Shape
-from ._family import Family
-from ._functions import as_parameters, at_most_zero
+from ._calls import differentiable
+from ._distribution import CMPMu
+from ._family import Family, derived
+from ._functions import as_parameters, at_most_zero, is_within
 from ._inputs import broadcasts_to
+from ._mixing import SHARES, with_geometric_part
 from ._modes import all_true, can_look
+from ._ops import CAPPED, is_plain, result_dtype
 
 _MAX_HALVINGS = 56  # enough for any quantile of a mean up to 1e15
 
@@ -64,6 +72,20 @@ def _first_count(has_passed: Callable[[Tensor], Tensor], most: Tensor) -> Tensor
     return above
 
 
+def _general_log_prob(
+    logs: bool, value: Tensor, first: Tensor, second: Tensor, logits: Tensor
+) -> Tensor:
+    terms = differentiable(CAPPED + "log_prob", first, second, value.unsqueeze(-1), logs=logs)
+    return (terms + logits.log_softmax(-1)).logsumexp(-1)
+
+
+def _general_robust(value: Tensor, log_mu: Tensor, shape: Tensor) -> Tensor:
+    return _general_log_prob(True, value, *with_geometric_part(log_mu, shape))
+
+
+_quick_robust = partial(_cpu_path.robust_scores, SHARES)
+
+
 class MixtureCMPMu(CountDistribution):
     """A mixture of `CMPMu` distributions, or of one of their forms for zeros.
 
@@ -88,6 +110,8 @@ class MixtureCMPMu(CountDistribution):
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+    _compact_log_mu: Tensor  # see `_compact`
+    _compact_shape: Tensor
 
     def __init__(
         self,
@@ -114,6 +138,67 @@ class MixtureCMPMu(CountDistribution):
         if self._validate_args and not all_true(self.weights.detach() >= 0):  # or it is NaN
             name = "log_weights" if weights is None else "weights"
             raise ValueError(f"{name} must give finite weights from 0, and not all of them 0")
+
+    @classmethod
+    def _from_logs(
+        cls, components: Family, log_weights: Tensor, validate_args: bool | None
+    ) -> Self:
+        """Build from a head's outputs, sooner than the constructor does."""
+        is_usual = (
+            is_plain(log_weights)
+            and log_weights.shape == components.batch_shape
+            and log_weights.dtype == components._given[0].dtype
+        )
+        should_check = cls._validate_args if validate_args is None else validate_args
+        if not is_usual or (should_check and not math.isfinite(log_weights.data.sum().item())):
+            return cls(components, log_weights=log_weights, validate_args=validate_args)
+        new = cls.__new__(cls)
+        new._has_logs = True
+        new.components = components
+        new._weights = log_weights
+        Distribution.__init__(new, log_weights.shape[:-1], validate_args=False)
+        new._validate_args = should_check
+        return new
+
+    @classmethod
+    def _compact(cls, log_mu: Tensor, shape: Tensor) -> Self:
+        """Hold a robust head's one component as the arguments of `with_geometric_part`.
+
+        A training step then never builds the components, which would add a third to its time.
+        """
+        new = cls.__new__(cls)
+        new._has_logs = True
+        new._compact_log_mu = log_mu
+        new._compact_shape = shape
+        Distribution.__init__(new, log_mu.shape, validate_args=False)
+        new._validate_args = cls._validate_args
+        if new._validate_args:
+            is_valid = is_within(log_mu, -math.inf, math.log(MAX_MU))
+            if not (is_valid and is_within(shape, -math.inf, math.inf)):
+                new._components_and_weights(validate_args=True)  # torch names the fault
+        return new
+
+    @property
+    def _is_compact(self) -> bool:
+        return "_compact_shape" in self.__dict__
+
+    def _components_and_weights(self, validate_args: bool = False) -> tuple[Family, Tensor]:
+        *parameters, log_weights = with_geometric_part(self._compact_log_mu, self._compact_shape)
+        components = CMPMu._from_logs(parameters, validate_args)
+        components._validate_args = self._validate_args
+        return components, log_weights
+
+    @derived
+    def components(self) -> Family:
+        """The components, as one distribution with them on its last batch axis."""
+        return self._components_and_weights()[0]
+
+    @derived
+    def _weights(self) -> Tensor:
+        return self._components_and_weights()[1]
+
+    def _in_general_form(self) -> Self:
+        return self.expand(self.batch_shape) if self._is_compact else self
 
     def _read_weights(self, given: Any, like: Tensor, count: int) -> Tensor:
         if count == 0:
@@ -173,10 +258,14 @@ class MixtureCMPMu(CountDistribution):
         new._validate_args = self._validate_args
         return new
 
-    def _moved(self, device: torch.device) -> Self:
-        new = self.expand(self.batch_shape)
-        new.components, new._weights = self.components._moved(device), self._weights.to(device)
-        return new
+    @property
+    def _form(self) -> tuple[str, ...]:
+        return (*self.components._form, "log_weights" if self._has_logs else "weights")
+
+    def _shape_from_children(self) -> torch.Size:
+        if self._is_compact:
+            return getattr(self._compact_log_mu, "shape", torch.Size())
+        return self.components.batch_shape[:-1]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.components!r})"
@@ -184,14 +273,18 @@ class MixtureCMPMu(CountDistribution):
     @property
     def support(self) -> constraints.Constraint:
         """The counts that can occur, as a torch constraint."""
-        return self.components.support
+        return CMPMu.support if self._is_compact else self.components.support
 
     @property
     def _given(self) -> tuple[Tensor, Tensor]:
+        if self._is_compact:
+            return self._compact_log_mu, self._compact_shape
         return self.components._given
 
     @property
     def _tensors(self) -> list[Tensor]:
+        if self._is_compact:
+            return list(self._given)
         return [*self.components._tensors, self._weights]
 
     def _normalised(self, given: Tensor) -> Tensor:
@@ -233,10 +326,21 @@ class MixtureCMPMu(CountDistribution):
         gaps = gaps - (weights * gaps).sum(-1, keepdim=True)  # takes out the mean's rounding
         return (weights * (self.components.variance + gaps * gaps)).sum(-1)
 
+    def _positive_parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        mu, nu, log_weights = (part.squeeze(-1) for part in self.components._positive_parts())
+        weights = self._normalised(self._weights.to(mu.dtype))
+        return mu, nu, log_weights + weights.log()
+
     def _sample(self, shape: torch.Size) -> Tensor:
         return self._same_family.sample(shape[: len(shape) - len(self.batch_shape)])
 
     def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
+        if upper is None and self._takes_one_node(value):
+            if self._is_compact:
+                return OneNode.apply(_quick_robust, _general_robust, value, *self._given)
+            logs = self.components._has_logs
+            routes = partial(_cpu_path.mixture_scores, logs), partial(_general_log_prob, logs)
+            return OneNode.apply(*routes, value, *self._tensors)
         values = value.unsqueeze(-1)
         if value.shape == self._batch_shape:  # equal shapes spare a small batch the broadcasting
             values = values.expand_as(self._weights)
@@ -244,6 +348,15 @@ class MixtureCMPMu(CountDistribution):
             return self._mixed(self.components._log_prob(values, None, is_part=True))
         terms = self.components._log_prob(values, upper.unsqueeze(-1), is_part=True)
         return at_most_zero(self._mixed(terms))
+
+    def _takes_one_node(self, value: Tensor) -> bool:
+        """Whether this is a training batch on a CPU, under a mixture of plain components."""
+        if not (self._is_compact or (self._has_logs and type(self.components) is CMPMu)):
+            return False
+        tensors = self._tensors
+        dtype = result_dtype(value, *tensors)
+        is_alike = value.shape == self._batch_shape and all(t.dtype == dtype for t in tensors)
+        return is_alike and is_plain(value, *tensors)
 
     def _mixed(self, terms: Tensor) -> Tensor:
         """Return the log of the weighted sum of the components' probabilities, from their logs."""

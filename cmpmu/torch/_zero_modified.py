@@ -64,6 +64,11 @@ def _positive_mean(mu: Tensor, nu: Tensor) -> Tensor:
     return _positive_moments(mu, nu, with_variance=False)[0]
 
 
+def _truncated_parts(mu: Tensor, nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    mu = _off_zero(mu)
+    return mu, nu, -_positive_mass(mu, nu).log()
+
+
 def _positive_sf(mu: Tensor, nu: Tensor, value: Tensor) -> Tensor:
     mu = _off_zero(mu)
     return (
@@ -128,6 +133,9 @@ class TruncatedCMPMu(Family):
 
     def _log_prob(self, value: Tensor, upper: Tensor | None, is_part: bool = False) -> Tensor:
         return self._base_log_prob(value, upper, is_part, "truncated_log_prob")
+
+    def _positive_parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        return _truncated_parts(*self[..., None]._precise)
 
     def _sample(self, shape: torch.Size) -> Tensor:
         return self._base_sample(shape, positive=True)
@@ -231,6 +239,14 @@ class _ZeroMixture(Family):
         counted = self._base_log_prob(first, last, True, form).exp()
         counted = counted.masked_fill(last == 0, 0) if self._is_truncated else counted
         return zero.where(first == 0, 0) + kept * counted
+
+    def _positive_parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        mu, nu = self[..., None]._precise
+        log_kept = self._shares[1].log().unsqueeze(-1)
+        if not self._is_truncated:
+            return mu, nu, log_kept
+        mu, nu, log_weight = _truncated_parts(mu, nu)
+        return mu, nu, log_kept + log_weight
 
     def _sample(self, shape: torch.Size) -> Tensor:
         counts = self._base_sample(shape, self._is_truncated)
