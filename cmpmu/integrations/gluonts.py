@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from .._extras import needs_extra
@@ -14,8 +14,16 @@ from ..torch import CMPMu, MixtureCMPMu
 from ..torch._base import CountDistribution
 from ..torch._bounds import log_bounds, soft_clamp
 from ..torch._family import Family
-from ..torch._head import FAMILIES, Zeros, largest_mean, require_form, split_mean
-from ..torch._starts import spread_apart
+from ..torch._head import FAMILIES, Zeros, require_form
+from ..torch._levels import add_levels, level_parts
+from ..torch._mixing import (
+    bounded_shape,
+    largest_mean,
+    overall_log_mean,
+    split_mean,
+    with_geometric_part,
+)
+from ..torch._starts import robust_start, spread_apart
 
 with needs_extra("gluonts", __name__):
     from gluonts.core.component import validated
@@ -29,6 +37,19 @@ _FIRST_SPREAD = 0.5  # of the components, as a share of the mean
 
 def _log_softplus(x: Tensor) -> Tensor:
     return torch.where(x < -20, x, softplus(x.clamp(min=-20)).log())
+
+
+class _WithLevels(nn.Module):
+    """Adds quick levels to a projection's second output, for the nus and the geometric share."""
+
+    def __init__(self, projection: nn.Module, count: int) -> None:
+        super().__init__()
+        self.projection = projection
+        self.level_bias = nn.Parameter(torch.zeros(count, level_parts(1)))
+
+    def forward(self, features: Tensor) -> tuple[Tensor, ...]:
+        mean, shape, *others = self.projection(features)
+        return mean, add_levels(shape, self.level_bias, self.level_bias.dtype), *others
 
 
 class CMPMuOutput(DistributionOutput):
@@ -48,6 +69,8 @@ class CMPMuOutput(DistributionOutput):
         As in `CMPMuHead`: selects one of the forms for zeros.
     components : int, default 1
         As in `CMPMuHead`: above 1, the output is a mixture of so many, which allows longer tails.
+    robust : bool, default False
+        As in `CMPMuHead`: adds a geometric part with the same mean, and a quick level for `nu`.
 
     Examples
     --------
@@ -58,9 +81,10 @@ class CMPMuOutput(DistributionOutput):
 
     args_dim = {"mean": 1, "log_nu": 1}  # noqa: RUF012
     distr_cls = CMPMu
-    # Outputs that were stored without these two take them from here.
+    # Outputs that were stored without these three take them from here.
     zeros: Zeros | None = None
     components = 1
+    robust = False
 
     @validated()
     def __init__(
@@ -69,16 +93,34 @@ class CMPMuOutput(DistributionOutput):
         nu_bounds: tuple[float, float] = (1e-10, 1e4),
         zeros: Zeros | None = None,
         components: int = 1,
+        robust: bool = False,
     ) -> None:
         super().__init__(beta=beta)
-        require_form(zeros, components)
+        require_form(zeros, components, robust)
+        self.robust = robust
         self.nu_bounds, self.zeros, self.components = nu_bounds, zeros, components
         self._log_nu_bounds = log_bounds("nu_bounds", nu_bounds, 1e15)
-        self.args_dim = {"mean": 1, "log_nu": components}
+        self.args_dim = {"mean": 1, "log_nu": components + robust}  # then the geometric share
         if zeros in ("inflated", "hurdle"):
             self.args_dim["zero_logit"] = 1
         if components > 1:
             self.args_dim["mixing"] = 2 * components
+
+    def get_args_proj(self, in_features: int) -> nn.Module:
+        """Return the network's last layer. GluonTS calls this.
+
+        Parameters
+        ----------
+        in_features : int
+            The size of its input.
+
+        Returns
+        -------
+        Module
+            A layer whose outputs are the arguments of `distribution`.
+        """
+        projection = super().get_args_proj(in_features)
+        return _WithLevels(projection, self.args_dim["log_nu"]) if self.robust else projection
 
     @classmethod
     def domain_map(cls, mean: Tensor, log_nu: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
@@ -118,19 +160,44 @@ class CMPMuOutput(DistributionOutput):
         mean, log_nu, *others = distr_args
         scale = torch.ones_like(mean) if scale is None else scale.clamp(min=_LEAST_SCALE)
         log_mu = scale.log() + _log_softplus(mean if loc is None else mean + loc / scale)
-        bounds = math.log(1e-12), math.log(largest_mean(self.components) / 10)
-        log_mu = soft_clamp(log_mu, bounds, may_look=False)
+        if self.robust:
+            return self._robust_mixture(log_mu, log_nu, others)
+        log_mu = self._bounded_mean(log_mu)
         if self.components == 1:
-            return self._family(log_mu, log_nu, others)
+            return self._family(log_mu, self._bounded_nu(log_nu), others)
         # A network's outputs start near 0, where equal components would never part.
         biases = spread_apart(np.zeros(1), np.array([_FIRST_SPREAD]), self.components)
         nu_bias, mixing_bias = (mean.new_tensor(bias.tolist()) for bias in biases)
-        log_mu, log_weights = split_mean(log_mu, others.pop() + mixing_bias, may_look=False)
-        parts = self._family(log_mu, log_nu + nu_bias, [logit.unsqueeze(-1) for logit in others])
+        log_ratios, log_weights = split_mean(others.pop() + mixing_bias, may_look=False)
+        log_mus = log_mu.unsqueeze(-1) + log_ratios
+        log_nus = self._bounded_nu(log_nu + nu_bias)
+        parts = self._family(log_mus, log_nus, [logit.unsqueeze(-1) for logit in others])
         return MixtureCMPMu(parts, log_weights=log_weights)
 
+    def _robust_mixture(self, log_mu: Tensor, shape: Tensor, others: list[Tensor]) -> MixtureCMPMu:
+        """`shape` has each component's log nu, and then the logit of the geometric share."""
+        start = robust_start(np.zeros(1), np.zeros(1), self.components, has_free_nu=True)
+        shape = shape + shape.new_tensor(start.levels[0, : self.components + 1].tolist())
+        shape = bounded_shape(shape, self._log_nu_bounds, may_look=False)
+        split = None
+        if self.components > 1:
+            mixing = others.pop() + shape.new_tensor(start.mixing[0].tolist())
+            split = split_mean(mixing, may_look=False)
+            log_mu = overall_log_mean(log_mu, split[0])
+        log_mus, log_nus, log_weights = with_geometric_part(
+            self._bounded_mean(log_mu), shape, split
+        )
+        parts = self._family(log_mus, log_nus, [logit.unsqueeze(-1) for logit in others])
+        return MixtureCMPMu(parts, log_weights=log_weights)
+
+    def _bounded_mean(self, log_mu: Tensor) -> Tensor:
+        bounds = math.log(1e-12), math.log(largest_mean(self.components) / 10)
+        return soft_clamp(log_mu, bounds, may_look=False)
+
+    def _bounded_nu(self, log_nu: Tensor) -> Tensor:
+        return soft_clamp(log_nu, self._log_nu_bounds, may_look=False)
+
     def _family(self, log_mu: Tensor, log_nu: Tensor, zero_logits: list[Tensor]) -> Family:
-        log_nu = soft_clamp(log_nu, self._log_nu_bounds, may_look=False)
         zero_part: dict[str, Any] = {"logits": zero_logits[0]} if zero_logits else {}
         return FAMILIES[self.zeros](log_mu=log_mu, log_nu=log_nu, **zero_part)
 

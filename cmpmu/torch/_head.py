@@ -1,12 +1,15 @@
 """An output layer that turns features into a count distribution."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
+from torch.nn.functional import pad
 from torch.types import Device
 
 from .._core import MAX_MU
@@ -14,11 +17,14 @@ from ._base import CountDistribution
 from ._bounds import log_bounds, shift_and_clamp, soft_clamp
 from ._distribution import CMPMu
 from ._family import Family
-from ._functions import is_within
-from ._inputs import offset_by_row, require_fit
+from ._functions import as_parameters
+from ._inputs import as_tensor, offset_by_row, require_fit
+from ._layers import Layers, in_full_precision, shardable
+from ._levels import LEVEL_SPEED, add_levels, bare_parameter, level_parts
+from ._mixing import bounded_shape, largest_mean, overall_log_mean, split_mean, with_geometric_part
 from ._mixture import MixtureCMPMu
-from ._ops import is_plain, result_dtype, takes_cpu_route
-from ._starts import Start, assign, by_output, fitted_start, silence, spread_apart
+from ._ops import is_plain, takes_cpu_route
+from ._starts import Start, assign, by_output, fitted_start, robust_start, silence, spread_apart
 from ._zero_modified import HurdleCMPMu, TruncatedCMPMu, ZeroInflatedCMPMu
 
 if TYPE_CHECKING:
@@ -32,46 +38,23 @@ FAMILIES: dict[str | None, type[Family]] = {
     "inflated": ZeroInflatedCMPMu,
     "hurdle": HurdleCMPMu,
 }
-_MAX_RATIO = 1e5  # between two components' means, and between their weights
-_MIXTURE_BOUNDS = -math.log(_MAX_RATIO) / 2, math.log(_MAX_RATIO) / 2
-_MAX_FEATURE = 1e18  # so that a product with the weights, or with a gradient, stays finite
 
 
-def _call_widened(layer: nn.Module, features: Tensor) -> Tensor:
-    """Call a layer of half precision in float32."""
-    state = dict([*layer.named_parameters(), *layer.named_buffers()])
-    widened = {name: t.float() for name, t in state.items() if t.is_floating_point()}
-    output = torch.func.functional_call(layer, widened, (features,))
-    for name, buffer in layer.named_buffers():  # a spectral norm updates its own
-        if widened.get(name, buffer) is not buffer:
-            buffer.copy_(widened[name].detach())
-    return output
-
-
-def require_form(zeros: Zeros | None, components: int) -> None:
+def require_form(zeros: Zeros | None, components: int, robust: bool) -> None:
     if zeros not in FAMILIES:
         raise ValueError(f"zeros must be one of {list(FAMILIES)}, not {zeros!r}")
     if not isinstance(components, (int, np.integer)) or components < 1:
         raise ValueError(f"components must be a whole number from 1, not {components!r}")
-
-
-def largest_mean(components: int) -> float:
-    """Return the overall mean at which a component's may reach the limit."""
-    return MAX_MU if components == 1 else MAX_MU / _MAX_RATIO
-
-
-def split_mean(log_mu: Tensor, mixing: Tensor, may_look: bool) -> tuple[Tensor, Tensor]:
-    """Return the log means and log weights of components whose overall mean is mu."""
-    logits, shifts = soft_clamp(mixing, _MIXTURE_BOUNDS, may_look).chunk(2, -1)
-    log_weights, log_shares_of_mean = logits.log_softmax(-1), (logits + shifts).log_softmax(-1)
-    return log_mu.unsqueeze(-1) + (log_shares_of_mean - log_weights), log_weights
+    if not isinstance(robust, (bool, np.bool_)):
+        raise ValueError(f"robust must be True or False, not {robust!r}")
 
 
 class CMPMuHead(nn.Module):
     """A network's last layer, whose output is a distribution of counts.
 
-    It is linear in log mu and log nu, and starts at Poisson. Call `initialize` to start from the
-    targets instead.
+    For prediction, use `CMPMuHead(in_features, robust=True, components=3).initialize(targets)`.
+    With the defaults the head is linear in log mu and log nu, as a regression is. It starts at
+    Poisson unless you call `initialize`.
 
     Parameters
     ----------
@@ -88,6 +71,10 @@ class CMPMuHead(nn.Module):
         Above 1, the output is a `MixtureCMPMu` of so many, whose overall `mu` is the head's. The
         components' weights and relative means depend on the features. Each has its own `nu`, unless
         that is fixed, and they share any zero part.
+    robust : bool, default False
+        Makes the head train well in any loop. The output is then a `MixtureCMPMu` with one more
+        component: a geometric distribution with the same `mu`, whose learned share of 1% or more
+        limits what one surprising count can cost. Also, `nu` finds its level 100 times as quickly.
     mu_bounds, nu_bounds : tuple of float
         Limits that the outputs approach smoothly. Within a factor e of them (less, for a narrow
         range) the layer starts to bend. Everywhere else it is exactly log-linear.
@@ -103,7 +90,9 @@ class CMPMuHead(nn.Module):
     tensor([10., 10.])
     """
 
-    components = 1  # for heads that were stored without it
+    # Heads that were stored without these two take them from here.
+    components = 1
+    robust = False
 
     def __init__(
         self,
@@ -113,6 +102,7 @@ class CMPMuHead(nn.Module):
         *,
         zeros: Zeros | None = None,
         components: int = 1,
+        robust: bool = False,
         mu_bounds: tuple[float, float] = (1e-12, 1e10),
         nu_bounds: tuple[float, float] = (1e-10, 1e4),
         device: Device = None,
@@ -125,7 +115,8 @@ class CMPMuHead(nn.Module):
             raise ValueError(
                 f"dispersion must be 'input', 'shared' or a number from 0, not {dispersion!r}"
             )
-        require_form(zeros, components)
+        require_form(zeros, components, robust)
+        self.robust = bool(robust)
         self.in_features, self.out_features = in_features, out_features
         self.dispersion, self.zeros, self.components = dispersion, zeros, int(components)
         self._log_mu_bounds = log_bounds("mu_bounds", mu_bounds, largest_mean(components))
@@ -133,20 +124,47 @@ class CMPMuHead(nn.Module):
 
         width = 1 if out_features is None else out_features
         parts = width * self.components
-        self.mu_layer = nn.Linear(in_features, width, device=device, dtype=dtype)
-        if dispersion == "input":
-            self.nu_layer = nn.Linear(in_features, parts, device=device, dtype=dtype)
+        layer = partial(nn.Linear, device=device, dtype=dtype)
+        self.mu_layer = layer(in_features, width)
+        if robust:
+            if dispersion == "input":  # the levels are its biases
+                self.nu_layer = layer(in_features, parts + width, bias=False)
+            outputs = () if out_features is None else (out_features,)
+            shape = *outputs, sum(self._level_sizes), level_parts(width)
+            # Trainers spare a parameter from weight decay if "bias" is in its name.
+            self.level_bias = bare_parameter(torch.empty(shape, device=device, dtype=dtype))
+        elif dispersion == "input":
+            self.nu_layer = layer(in_features, parts)
         elif dispersion == "shared":
-            self.log_nu = nn.Parameter(torch.empty(parts, device=device, dtype=dtype))
+            self.log_nu = bare_parameter(torch.empty(parts, device=device, dtype=dtype))
         if self._has_zero_part:
-            self.zero_layer = nn.Linear(in_features, width, device=device, dtype=dtype)
+            self.zero_layer = layer(in_features, width)
         if components > 1:
-            self.mixture_layer = nn.Linear(in_features, 2 * parts, device=device, dtype=dtype)
+            self.mixture_layer = layer(in_features, 2 * parts)
         self.reset_parameters()
 
     @property
     def _has_zero_part(self) -> bool:
         return self.zeros in ("inflated", "hurdle")
+
+    @property
+    def _is_mixture(self) -> bool:
+        return self.robust or self.components > 1
+
+    @property
+    def _level_sizes(self) -> tuple[int, int, int]:
+        """How many levels an output has: for the log nus, the geometric share, and the weights."""
+        nus = self.components if isinstance(self.dispersion, str) else 0
+        weights = self.components if self.components > 1 else 0
+        return nus, 1, weights
+
+    def _level_parameters(self) -> list[nn.Parameter]:
+        """Return the parameters that set the level of nu, also if pruned or parametrized."""
+        return [
+            parameter
+            for name, parameter in self.named_parameters()
+            if "level_bias" in name or "log_nu" in name or ("nu_layer" in name and "bias" in name)
+        ]
 
     def reset_parameters(self) -> None:
         """Return to a random mean with `nu` = 1, or with components on both sides of that."""
@@ -157,13 +175,27 @@ class CMPMuHead(nn.Module):
     def _ignore_features(self, starts: list[Start], with_mean: bool = True) -> None:
         """Make the layers return constants, those of one start for each output."""
         log_mu, log_nu, zero_logit, spread = np.array(starts).T
-        biases = {"mu_layer": log_mu} if with_mean else {}
-        if self.components > 1:
-            log_nu, biases["mixture_layer"] = spread_apart(log_nu, spread, self.components)
-        if self.dispersion == "input":
-            biases["nu_layer"] = log_nu
-        elif self.dispersion == "shared":
-            assign(self, "log_nu", log_nu)
+        biases = {}
+        if self.robust:
+            has_free_nu = isinstance(self.dispersion, str)
+            start = robust_start(log_nu, spread, self.components, has_free_nu)
+            log_mu = log_mu + start.log_first_ratio
+            levels = start.levels[0] if self.out_features is None else start.levels
+            parts = levels[..., None] / LEVEL_SPEED
+            assign(self, "level_bias", np.broadcast_to(parts, self.level_bias.shape))
+            if self.dispersion == "input":
+                silence(self.nu_layer, self.in_features)
+            if self.components > 1:
+                biases["mixture_layer"] = start.mixing.flatten()
+        else:
+            if self.components > 1:
+                log_nu, biases["mixture_layer"] = spread_apart(log_nu, spread, self.components)
+            if self.dispersion == "input":
+                biases["nu_layer"] = log_nu
+            elif self.dispersion == "shared":
+                assign(self, "log_nu", log_nu)
+        if with_mean:
+            biases["mu_layer"] = log_mu
         if self._has_zero_part:
             biases["zero_layer"] = zero_logit
         for name, bias in biases.items():
@@ -187,66 +219,137 @@ class CMPMuHead(nn.Module):
             The logs of `mu` and `nu`, and then the logits of any zero part. A mixture gives those
             of its components, on a last axis, and then their log weights.
         """
-        # bfloat16 would move a mean of 1e4 by three standard deviations.
-        kind = "cpu" if features.is_cpu else features.device.type
-        if kind != "meta" and torch.is_autocast_enabled(kind):
-            with torch.autocast(kind, enabled=False):
-                return self._log_parameters(features, offset)
-        return self._log_parameters(features, offset)
+        return shardable(in_full_precision(self._log_parameters, features, offset))
 
     def _log_parameters(self, features: Tensor, offset: Tensor | None) -> tuple[Tensor, ...]:
-        mu_layer = self.mu_layer
-        bias = getattr(mu_layer, "bias", None)
-        if not isinstance(bias, nn.Parameter):  # any parameter will do; a quantised layer has none
-            bias = next(mu_layer.parameters(), None)
-        dtype = result_dtype(bias)
-        is_half = bias is not None and bias.dtype != dtype
-        if features.dtype != dtype:
-            features = features.to(dtype)
-        may_look = is_plain(features, bias, offset)  # on a CPU, that costs less than clamping
-        if not (may_look and is_within(features, -_MAX_FEATURE, _MAX_FEATURE)):
-            features = features.clamp(-_MAX_FEATURE, _MAX_FEATURE)
+        layers = Layers(self.mu_layer, features, offset, self.out_features)
+        if self.robust:
+            log_mu, shape, split, is_unexposed = self._robust_outputs(layers, offset)
+            log_mus, log_nus, log_weights = with_geometric_part(log_mu, shape, split)
+            return log_mus, log_nus, *self._zero_logits(layers, is_unexposed, log_mus), log_weights
 
-        outputs = () if self.out_features is None else (self.out_features,)
-        parts = outputs if self.components == 1 else (*outputs, self.components)
-
-        # The type is quoted because torch 2.6 cannot compile it.
-        def linear(layer: nn.Module, axes: "tuple[int, ...]" = outputs) -> Tensor:
-            output = _call_widened(layer, features) if is_half else layer(features)
-            if len(axes) == 1:
-                return output
-            return output.unflatten(-1, axes) if axes else output.squeeze(-1)
-
-        log_mu, is_unexposed = linear(mu_layer), None
-        if offset is None:
-            log_mu = soft_clamp(log_mu, self._log_mu_bounds, may_look)
-        else:
-            if self.out_features is not None:
-                offset = offset_by_row(offset, log_mu.shape)
-            require_fit("offset", offset.shape, log_mu)
-            offset = offset.to(log_mu.device, dtype)
-            log_mu, is_unexposed = shift_and_clamp(log_mu, offset, self._log_mu_bounds, may_look)
-        if self.components > 1:
-            mixing = linear(self.mixture_layer, (*outputs, 2 * self.components))
-            log_mu, log_weights = split_mean(log_mu, mixing, may_look)
-
-        if self.dispersion == "input":
-            log_nu = soft_clamp(linear(self.nu_layer, parts), self._log_nu_bounds, may_look)
-        elif self.dispersion == "shared":
-            log_nu = soft_clamp(self.log_nu.to(dtype), self._log_nu_bounds, may_look)
-            log_nu = log_nu.reshape(parts).expand_as(log_mu)
-        else:
-            log_nu = torch.full_like(
-                log_mu, math.log(float(self.dispersion)) if self.dispersion else -math.inf
-            )
-
-        zero_logits = [linear(self.zero_layer)] if self._has_zero_part else []
-        if self.zeros == "hurdle" and is_unexposed is not None:  # or it could still count 1
-            zero_logits = [zero_logits[0].masked_fill(is_unexposed, math.inf)]
+        log_mu, is_unexposed = self._bounded_mean(layers.value(self.mu_layer), offset, layers)
         if self.components == 1:
-            return log_mu, log_nu, *zero_logits
-        shared_logits = [logits.unsqueeze(-1).expand_as(log_mu) for logits in zero_logits]
-        return log_mu, log_nu, *shared_logits, log_weights
+            log_nu = self._plain_log_nu(layers, log_mu)
+            return log_mu, log_nu, *self._zero_logits(layers, is_unexposed)
+
+        mixing = layers.vector(self.mixture_layer)
+        log_ratios, log_weights = split_mean(mixing, layers.may_look)
+        log_mus = log_mu.unsqueeze(-1) + log_ratios
+        log_nus = self._plain_log_nu(layers, log_mus)
+        return log_mus, log_nus, *self._zero_logits(layers, is_unexposed, log_mus), log_weights
+
+    def _robust_outputs(
+        self, layers: Layers, offset: Tensor | None
+    ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor] | None, Tensor | None]:
+        """Return the three arguments of `with_geometric_part`, and where there is no exposure."""
+        nus, _, weights = self._level_sizes
+        levels = self.level_bias
+        log_mu = layers.value(self.mu_layer)
+        split = None
+        if weights:
+            levels, weight_levels = levels.split([nus + 1, weights], -2)
+            logit_levels = pad(add_levels(None, weight_levels, layers.dtype), (0, weights))
+            split = split_mean(layers.vector(self.mixture_layer) + logit_levels, layers.may_look)
+            log_mu = overall_log_mean(log_mu, split[0])
+        log_mu, is_unexposed = self._bounded_mean(log_mu, offset, layers)
+
+        by_row = layers.vector(self.nu_layer) if self.dispersion == "input" else None
+        shape = add_levels(by_row, levels, layers.dtype)
+        if nus:
+            shape = bounded_shape(shape, self._log_nu_bounds, layers.may_look)
+        else:
+            shape = pad(shape, (self.components, 0), value=self._fixed_log_nu)
+        if by_row is None:
+            shape = shape.expand(*log_mu.shape, self.components + 1)
+        return log_mu, shape, split, is_unexposed
+
+    def _compact_output(self, features: Tensor, offset: Tensor | None) -> MixtureCMPMu:
+        layers = Layers(self.mu_layer, features, offset, self.out_features)
+        log_mu, shape, _, _ = self._robust_outputs(layers, offset)
+        return MixtureCMPMu._compact(*shardable((log_mu, shape)))
+
+    def _bounded_mean(
+        self, log_mu: Tensor, offset: Tensor | None, layers: Layers
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return log mu with its offset, and where there is no exposure, if that can be."""
+        if offset is None:
+            return soft_clamp(log_mu, self._log_mu_bounds, layers.may_look), None
+        if self.out_features is not None:
+            offset = offset_by_row(offset, log_mu.shape)
+        require_fit("offset", offset.shape, log_mu)
+        offset = offset.to(log_mu.device, layers.dtype)
+        return shift_and_clamp(log_mu, offset, self._log_mu_bounds, layers.may_look)
+
+    @property
+    def _fixed_log_nu(self) -> float:
+        return math.log(float(self.dispersion)) if self.dispersion else -math.inf
+
+    def _plain_log_nu(self, layers: Layers, like: Tensor) -> Tensor:
+        """Return log nu for a head that is not robust, in the shape of `like`."""
+        if self.dispersion == "input":
+            call = layers.value if self.components == 1 else layers.vector
+            return soft_clamp(call(self.nu_layer), self._log_nu_bounds, layers.may_look)
+        if self.dispersion == "shared":
+            log_nu = soft_clamp(self.log_nu.to(layers.dtype), self._log_nu_bounds, layers.may_look)
+            outputs = () if self.out_features is None else (self.out_features,)
+            parts = outputs if self.components == 1 else (*outputs, self.components)
+            return log_nu.reshape(parts).expand_as(like)
+        return torch.full_like(like, self._fixed_log_nu)
+
+    def _zero_logits(
+        self, layers: Layers, is_unexposed: Tensor | None, components: Tensor | None = None
+    ) -> list[Tensor]:
+        """Return the logits of any zero part, which a mixture's `components` all share."""
+        if not self._has_zero_part:
+            return []
+        logits = layers.value(self.zero_layer)
+        if self.zeros == "hurdle" and is_unexposed is not None:  # or it could still count 1
+            logits = logits.masked_fill(is_unexposed, math.inf)
+        return [logits if components is None else logits.unsqueeze(-1).expand_as(components)]
+
+    def distribution(self, *parameters: Tensor | ArrayLike) -> Any:
+        """Return the distribution that `log_parameters` describes.
+
+        Use it where a tool passes on only tensors or arrays, as Hugging Face's Trainer does.
+
+        Parameters
+        ----------
+        *parameters : Tensor or array
+            All that `log_parameters` returned, in that order. Their rows may have been picked,
+            joined or moved since.
+
+        Returns
+        -------
+        Distribution
+            What `forward` returns for the same rows.
+        """
+        names = ["log_mu", "log_nu"]
+        names += ["logits"] * self._has_zero_part + ["log_weights"] * self._is_mixture
+        if len(parameters) != len(names):
+            raise TypeError(
+                f"this head has {len(names)} parameters ({', '.join(names)}), but got "
+                f"{len(parameters)}: call head.distribution(*head.log_parameters(features))"
+            )
+        tensors = as_parameters(*map(as_tensor, parameters, names))
+        count = self.components + self.robust
+        if self._is_mixture and tensors[0].shape[-1:] != (count,):
+            raise ValueError(
+                f"log_mu must end in an axis of {count} for this head's components, but has "
+                f"shape {tuple(tensors[0].shape)}"
+            )
+        for name, tensor in zip(names, tensors, strict=True):
+            require_fit(name, tensor.shape, tensors[0], "log_mu")
+        return self._from_parameters(tensors)
+
+    def _from_parameters(self, parameters: Sequence[Tensor]) -> CountDistribution:
+        family = FAMILIES[self.zeros]
+        is_checked = takes_cpu_route(parameters[0]) and not torch.compiler.is_compiling()
+        validate_args = None if is_checked else False
+        if not self._is_mixture:
+            return family._from_logs(parameters, validate_args)
+        parts = family._from_logs(parameters[:-1], validate_args)
+        return MixtureCMPMu._from_logs(parts, parameters[-1], validate_args)
 
     def forward(self, features: Tensor, offset: Tensor | None = None) -> CountDistribution:
         """Return the distribution of the counts.
@@ -262,15 +365,13 @@ class CMPMuHead(nn.Module):
         Returns
         -------
         Distribution
-            A `CMPMu`, or the class that `zeros` and `components` select.
+            A `CMPMu`, or the class that `zeros`, `components` and `robust` select.
         """
-        family, parameters = FAMILIES[self.zeros], self.log_parameters(features, offset)
-        is_checked = takes_cpu_route(features) and not torch.compiler.is_compiling()
-        validate_args = None if is_checked else False
-        if self.components == 1:
-            return family._from_logs(parameters, validate_args)
-        parts = family._from_logs(parameters[:-1], validate_args)
-        return MixtureCMPMu(parts, log_weights=parameters[-1], validate_args=validate_args)
+        is_compact = self.robust and self.components == 1 and self.zeros is None
+        is_overridden = type(self).log_parameters is not CMPMuHead.log_parameters
+        if is_compact and not is_overridden and is_plain(features):
+            return in_full_precision(self._compact_output, features, offset)
+        return self._from_parameters(self.log_parameters(features, offset))
 
     if TYPE_CHECKING:
         # The result's class, and so whether it has `nu` or `probs`, follows from the options.
@@ -354,4 +455,6 @@ class CMPMuHead(nn.Module):
         """
         sizes = f"{self.in_features}, {self.out_features}"
         options = f"{sizes}, dispersion={self.dispersion!r}, zeros={self.zeros!r}"
-        return options if self.components == 1 else f"{options}, components={self.components}"
+        if self.components > 1:
+            options += f", components={self.components}"
+        return f"{options}, robust=True" if self.robust else options

@@ -101,11 +101,13 @@ def broadcasts_to(shape: torch.Size, wanted: tuple[int, ...]) -> bool:
     return len(shape) <= len(wanted) and all(own == 1 or own == size for own, size in pairs)
 
 
-def require_fit(name: str, shape: torch.Size, target: Tensor) -> None:
+def require_fit(
+    name: str, shape: torch.Size, target: Tensor, target_name: str = "the target"
+) -> None:
     """Refuse a shape that would broadcast the target, such as (n, 1) against (n,)."""
     if shape != target.shape and not broadcasts_to(shape, target.shape):
         raise ValueError(
-            f"{name} has shape {tuple(shape)}, which does not broadcast to the target's "
+            f"{name} has shape {tuple(shape)}, which does not broadcast to {target_name}'s "
             f"shape {tuple(target.shape)}: squeeze or unsqueeze one of them"
         )
 

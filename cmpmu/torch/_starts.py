@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from scipy.optimize import brentq
+from scipy.special import log_softmax, logsumexp
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
@@ -18,6 +19,7 @@ from .._core import MAX_MU, Floats
 from ..dist._cmp_mu import cmp_mu
 from ..dist._fit import ALL_OPEN_ENDED, CensoredSample
 from ._inputs import as_doubles, as_tensor, broadcasts_to, offset_by_row, require_fit
+from ._mixing import FIRST_SHARE_LOGIT
 from ._modes import keeping_modes
 
 _ENOUGH_ROWS, _ENOUGH_CENSORED_ROWS = 100_000, 20_000  # for a starting nu
@@ -143,6 +145,35 @@ def spread_apart(log_nu: Floats, spread: Floats, components: int) -> tuple[Float
     logits = np.broadcast_to(-1.2 * centred, shifts.shape)
     log_nus = log_nu[:, None] + 0.7 - 0.9 * ranks
     return log_nus.flatten(), np.hstack([logits, shifts]).flatten()
+
+
+class RobustStart(NamedTuple):
+    """The biases of a robust head, with a row for each output."""
+
+    levels: Floats
+    mixing: Floats
+    log_first_ratio: Floats  # of the first component's mean to the overall mean
+
+
+def robust_start(log_nu: Floats, spread: Floats, components: int, has_free_nu: bool) -> RobustStart:
+    """Return biases near those of one component, which fit the mean sooner than a wide mixture."""
+    # A fit without features takes all that they explain for noise, so its nu is too low. With the
+    # geometric part to catch the misses, start halfway from there to Poisson.
+    log_nu = np.maximum(log_nu, log_nu / 2)
+    zeros = np.zeros((len(log_nu), 1))
+    share_logit = zeros + FIRST_SHARE_LOGIT
+    if components == 1:
+        levels = [log_nu[:, None], share_logit] if has_free_nu else [share_logit]
+        return RobustStart(np.hstack(levels), zeros[:, :0], zeros[:, 0])
+
+    # Components with their own nus will part without different means.
+    log_nus, mixing = spread_apart(log_nu, spread * (not has_free_nu), components)
+    logits, shifts = np.split(mixing.reshape(len(log_nu), -1), 2, axis=1)
+    logits = 2 * logits  # the first component takes 90% of the weight
+    levels = [log_nus.reshape(logits.shape)] if has_free_nu else []
+    levels += [share_logit, np.zeros_like(logits)]
+    log_first_ratio = shifts[:, 0] - logsumexp(log_softmax(logits, axis=1) + shifts, axis=1)
+    return RobustStart(np.hstack(levels), np.hstack([logits, shifts]), log_first_ratio)
 
 
 def assign(module: nn.Module, name: str, values: Floats) -> None:
