@@ -14,7 +14,7 @@ except ModuleNotFoundError as error:
 from ._distribution import CMPMu
 from ._functions import log_rate, rate
 from ._head import CMPMuHead
-from ._loss import CMPMuNLLLoss, cmp_mu_nll_loss
+from ._loss import CMPMuNLLLoss, cmp_mu_nll_loss, nll_loss
 from ._mixture import MixtureCMPMu
 from ._scores import randomized_pit, ranked_probability_score
 from ._trainer import History, fit
@@ -32,6 +32,7 @@ __all__ = [
     "cmp_mu_nll_loss",
     "fit",
     "log_rate",
+    "nll_loss",
     "randomized_pit",
     "ranked_probability_score",
     "rate",

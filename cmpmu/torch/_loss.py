@@ -1,49 +1,92 @@
 """The negative log-likelihood as a loss."""
 
 import math
-from typing import TYPE_CHECKING, Literal
+from numbers import Real
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import constraints
+from torch.distributions import Distribution, constraints
 
 from .._core import MAX_MU
+from ._base import CountDistribution
 from ._calls import differentiable, query
 from ._functions import as_parameters
 from ._inputs import as_limit, require_fit, require_limit
 from ._modes import all_true
-from ._ops import takes_cpu_route
+from ._ops import is_plain, takes_cpu_route
+from ._padding import with_safe_padding
 
 Reduction = Literal["none", "mean", "sum"]
+
+_HARMLESS_COUNT = 1  # in every support, truncated or not
+_HARMLESS_PARAMETER = 0.5  # valid as a mean, a dispersion, a probability or a weight, and as a log
+
+
+def require_beta(beta: float) -> None:
+    if not 0 <= beta < math.inf:
+        raise ValueError(f"beta must be finite and at least 0, not {beta}")
 
 
 def _require_options(beta: float, reduction: str) -> None:
     if reduction not in ("none", "mean", "sum"):
         raise ValueError(f"reduction must be 'none', 'mean' or 'sum', not {reduction!r}")
-    if not 0 <= beta < math.inf:
-        raise ValueError(f"beta must be finite and at least 0, not {beta}")
+    require_beta(beta)
 
 
-def _explain(log_mu: Tensor, target: Tensor, weight: Tensor | None, upper: Tensor | None) -> None:
-    """Raise for the input that made the loss infinite or NaN, if one is at fault."""
-    checks = [
-        (
-            "target",
-            "counts (whole numbers from 0)",
-            target,
-            constraints.nonnegative_integer.check(target),
-        ),
-        ("log_mu", f"values up to log({MAX_MU:g})", log_mu, ~(log_mu > math.log(MAX_MU))),
-    ]
+def _require_tensor(value: object, name: str) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(value).__name__}")
+
+
+def _is_kept(target: Tensor, ignore_index: float) -> Tensor:
+    if not isinstance(ignore_index, Real) or isinstance(ignore_index, bool):
+        raise TypeError(f"ignore_index must be one number, such as -100, not {ignore_index!r}")
+    if math.isnan(ignore_index):
+        return ~target.isnan()
+    if not target.is_floating_point():
+        target = target.long()  # in uint8, -100 would be the count 156
+    return target != ignore_index
+
+
+def _require_all(is_valid: Tensor, tensor: Tensor, name: str, demand: str) -> None:
+    if not all_true(is_valid):
+        raise ValueError(f"{name} must hold {demand}, but has {tensor[~is_valid][0].item()}")
+
+
+def require_weights(weight: Tensor) -> None:
+    _require_all((weight >= 0) & (weight < math.inf), weight, "weight", "finite values from 0")
+
+
+def _explain(target: Tensor, weight: Tensor | None, upper: Tensor | None) -> None:
+    """Raise for the data that made the loss infinite or NaN, if any is at fault."""
+    is_count = constraints.nonnegative_integer.check(target)
+    _require_all(is_count, target, "target", "counts (the support is whole numbers from 0)")
     if weight is not None:
-        checks.append(
-            ("weight", "finite values from 0", weight, (weight >= 0) & (weight < math.inf))
-        )
-    for name, demand, tensor, is_valid in checks:
-        if not all_true(is_valid):
-            raise ValueError(f"{name} must hold {demand}, but has {tensor[~is_valid][0].item()}")
+        require_weights(weight)
     if upper is not None:
         require_limit(upper, target)
+
+
+def _needs_explaining(loss: Tensor, validate_args: bool | None) -> bool:
+    if validate_args is None:  # not Distribution's default, which torch.compile turns off
+        validate_args = takes_cpu_route(loss)
+    return validate_args and not torch.compiler.is_compiling() and not all_true(loss < math.inf)
+
+
+def _reduced(log_p: Tensor, weight: Tensor | None, reduction: Reduction) -> Tensor:
+    """Return the loss from the targets' log probabilities."""
+    if weight is not None:
+        weight = weight.to(log_p.dtype)
+        log_p = log_p * weight.where(weight >= 0, math.nan)
+    if reduction == "none":
+        return -log_p
+    if reduction == "sum":
+        return -log_p.sum()
+    if weight is None:
+        return -log_p.mean()
+    total = weight.expand(log_p.shape).sum()
+    return -log_p.sum() / total.where(total != 0, 1)
 
 
 def cmp_mu_nll_loss(
@@ -94,8 +137,7 @@ def cmp_mu_nll_loss(
     tensor(1.)
     """
     _require_options(beta, reduction)
-    if not isinstance(target, Tensor):
-        raise TypeError(f"target must be a tensor, not {type(target).__name__}")
+    _require_tensor(target, "target")
     log_mu, log_nu = as_parameters(log_mu, log_nu)
     require_fit("log_mu", log_mu.shape, target)
     require_fit("log_nu", log_nu.shape, target)
@@ -113,27 +155,170 @@ def cmp_mu_nll_loss(
         )
         upper = None if upper is None else upper.where(weight != 0, 0)
 
-    terms = differentiable("log_prob", log_mu, log_nu, target, logs=True, upper=upper)
+    def log_prob(value: Tensor, limit: Tensor | None) -> Tensor:
+        return differentiable("log_prob", log_mu, log_nu, value, logs=True, upper=limit)
+
+    may_be_masked = reduction == "none"
+    terms = with_safe_padding(log_prob, target, upper) if may_be_masked else log_prob(target, upper)
     if beta:
         variance = query("variance", log_mu.detach().exp(), log_nu.detach().exp())
         terms = terms * variance**beta
+    loss = _reduced(terms, weight, reduction)
+    if _needs_explaining(loss, validate_args):
+        _explain(target, weight, upper)
+        is_in_range = ~(log_mu > math.log(MAX_MU))
+        _require_all(is_in_range, log_mu, "log_mu", f"values up to log({MAX_MU:g})")
+    return loss
+
+
+class Terms(NamedTuple):
+    """What a loss is made of. Masked entries have a weight of 0, and harmless values."""
+
+    predicted: Distribution
+    target: Tensor
+    upper: Tensor | None
+    weight: Tensor | None
+    log_p: Tensor
+
+    def scaled(self, beta: float) -> Tensor:
+        """Return the log probabilities, weighted as by Seitzer et al. (2022)."""
+        if not beta:
+            return self.log_p
+        if self.predicted.event_shape:
+            raise ValueError("beta needs a distribution of single counts, with no event shape")
+        with torch.no_grad():
+            variance = self.predicted.variance.detach()
+        return self.log_p * variance**beta
+
+    def explain(self) -> None:
+        """Raise for the data that made the loss infinite or NaN, if any is at fault."""
+        if not isinstance(self.predicted, CountDistribution):
+            return
+        _explain(self.target, self.weight, self.upper)
+        if self.predicted.support is constraints.positive_integer:
+            most = self.target if self.upper is None else self.upper
+            _require_all(most > 0, most, "target", "counts (a truncated support starts at 1)")
+        is_unexposed = (self.log_p == -math.inf) & (self.predicted.mean == 0)
+        if not all_true(~is_unexposed):
+            raise ValueError(
+                f"a target is {self.target[is_unexposed][0].item():g} where the mean is 0, as it "
+                "is under an offset of -inf (no exposure)"
+            )
+
+
+def _masked(predicted: CountDistribution, is_kept: Tensor) -> CountDistribution:
+    """Replace the parameters of masked entries, which may be NaN or have an infinite gradient."""
+
+    def replace(parameter: Tensor) -> Tensor:
+        component_axes = (None,) * (parameter.dim() - is_kept.dim())
+        return parameter.where(is_kept[(..., *component_axes)], _HARMLESS_PARAMETER)
+
+    return predicted._map_to(is_kept.shape)._map(replace)
+
+
+def loss_terms(
+    predicted: Distribution, target: Tensor, weight: Tensor | None, upper: Tensor | None
+) -> Terms:
+    """Score each target. The tensors are on the distribution's device, and their shapes fit."""
+    is_ours = isinstance(predicted, CountDistribution)
+    if upper is not None and not is_ours:
+        raise TypeError(f"upper needs one of cmpmu's distributions, not {type(predicted).__name__}")
     if weight is not None:
-        terms = terms * weight.to(terms.dtype).where(weight >= 0, math.nan)
+        if predicted.event_shape:
+            raise ValueError("weight needs a distribution of single counts, with no event shape")
+        is_kept = (weight != 0).expand(target.shape)
+        if not (is_plain(is_kept) and is_kept.all()):
+            target = target.masked_fill(~is_kept, _HARMLESS_COUNT)
+            upper = None if upper is None else upper.where(is_kept, _HARMLESS_COUNT)
+            if isinstance(predicted, CountDistribution):
+                predicted = _masked(predicted, is_kept)
 
-    if reduction == "none":
-        loss = -terms
-    elif reduction == "sum":
-        loss = -terms.sum()
-    elif weight is None:
-        loss = -terms.mean()
-    else:
-        total = weight.to(terms.dtype).expand(target.shape).sum()
-        loss = -terms.sum() / total.where(total != 0, 1)
+    if not isinstance(predicted, CountDistribution):
+        log_p = predicted.log_prob(target)
+        if weight is not None:
+            log_p = log_p.where(is_kept, 0)
+    elif type(predicted).log_prob is CountDistribution.log_prob:
+        log_p = predicted._unchecked_log_prob(target, upper)
+    else:  # a user's subclass
+        log_p = predicted.log_prob(target) if upper is None else predicted.log_prob(target, upper)
+    return Terms(predicted, target, upper, weight, log_p)
 
-    if validate_args is None:  # not Distribution's default, which torch.compile turns off
-        validate_args = takes_cpu_route(loss)
-    if validate_args and not torch.compiler.is_compiling() and not all_true(loss < math.inf):
-        _explain(log_mu, target, weight, upper)
+
+def nll_loss(
+    predicted: Distribution,
+    target: Tensor,
+    *,
+    weight: Tensor | None = None,
+    beta: float = 0.0,
+    ignore_index: float | None = None,
+    upper: Tensor | float | None = None,
+    reduction: Reduction = "mean",
+) -> Tensor:
+    """Return the negative log-likelihood of counts under a predicted distribution, as a loss.
+
+    On a CPU a bad target, weight or upper limit raises ValueError. On other devices and in compiled
+    code, where a check would synchronise, it makes the loss inf or NaN.
+
+    Parameters
+    ----------
+    predicted : Distribution
+        Any distribution of this module, such as a head's output. One of torch's own serves too, but
+        cannot be censored. Its batch shape must broadcast to the shape of `target`.
+    target : Tensor
+        The counts.
+    weight : Tensor, optional
+        It multiplies each term, and must broadcast to the shape of `target`. A weight of 0 masks
+        its entry, even a NaN, in the gradient too.
+    beta : float, default 0.0
+        Weights each term by its detached variance to this power, so that a poor mean is less easily
+        explained away as noise.
+    ignore_index : int or NaN, optional
+        Targets with this value are padding, and are masked. Common ones are -1, -100 and NaN.
+    upper : Tensor, optional
+        For censored counts: each lies between `target` and `upper`, both included. It is inf for
+        "or more", and equals `target` where the count is exact.
+    reduction : {"mean", "sum", "none"}, default "mean"
+        How the terms are joined. "mean" divides by the number of targets that are not masked, or by
+        the sum of their weights. It gives 0 if all are masked.
+
+    Returns
+    -------
+    Tensor
+        One number, or with `reduction="none"` one for each target.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from cmpmu.torch import CMPMu, nll_loss
+    >>> nll_loss(CMPMu(1.0, 1.0), torch.tensor([0, 1, -100]), ignore_index=-100)
+    tensor(1.)
+    """
+    _require_options(beta, reduction)
+    if not isinstance(predicted, Distribution):
+        raise TypeError(
+            f"predicted must be a distribution, not {type(predicted).__name__}: for log mu and "
+            "log nu as tensors, use head.distribution or cmp_mu_nll_loss"
+        )
+    _require_tensor(target, "target")
+    require_fit("predicted", predicted.batch_shape + predicted.event_shape, target)
+    if isinstance(predicted, CountDistribution):
+        predicted = predicted._beside(target)
+        target = target.to(predicted._given[0].device)
+    if upper is not None:
+        upper = as_limit(upper, target)
+        require_fit("upper", upper.shape, target)
+    if weight is not None:
+        _require_tensor(weight, "weight")
+        require_fit("weight", weight.shape, target)
+        weight = weight.to(target.device)
+    if ignore_index is not None:
+        is_kept = _is_kept(target, ignore_index)
+        weight = is_kept if weight is None else weight.expand(target.shape).masked_fill(~is_kept, 0)
+
+    terms = loss_terms(predicted, target, weight, upper)
+    loss = _reduced(terms.scaled(beta), weight, reduction)
+    if _needs_explaining(loss, None):
+        terms.explain()
     return loss
 
 

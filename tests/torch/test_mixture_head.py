@@ -11,15 +11,9 @@ from torch.testing import assert_close
 
 from cmpmu.torch import CMPMu, CMPMuHead, MixtureCMPMu, fit
 from tests.support import FIXTURES
+from tests.torch.kinds import scrambled
 
 ZEROS = [None, "inflated", "truncated", "hurdle"]
-
-
-def scrambled(*arguments, scale=0.4, **options):
-    head = CMPMuHead(*arguments, **options)
-    for parameter in head.parameters():
-        torch.nn.init.normal_(parameter, std=scale)
-    return head
 
 
 @pytest.mark.parametrize("zeros", ZEROS)
