@@ -9,14 +9,16 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from scipy.stats import rv_continuous, rv_discrete
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, NegativeBinomial, Poisson, constraints
 
 from ._base import CountDistribution
+from ._distribution import CMPMu
 from ._inputs import as_float_array, as_tensor, as_unrounded, broadcasts_to, require_fit
 from ._modes import all_true
+from ._negative_binomial import negative_binomial_tails
 from ._ops import result_dtype, takes_cpu_route
 
-_Function = Callable[[Tensor], Tensor]
+Tail = Callable[[Tensor], Tensor]
 
 
 class FrozenDistribution(Protocol):
@@ -32,10 +34,15 @@ class FrozenDistribution(Protocol):
 class Forecast(NamedTuple):
     """Both tails, and the counts in the shape of the result and the type to compute in."""
 
-    cdf: _Function
-    sf: _Function
+    cdf: Tail
+    sf: Tail
     counts: Tensor
-    as_result: _Function  # gives a score its type and device
+    as_result: Callable[[Tensor], Tensor]  # gives a score its type and device
+    predicted: CountDistribution | None = None  # if these are the tails of one of ours
+
+
+def tails_of(predicted: CountDistribution) -> tuple[Tail, Tail]:
+    return predicted.cdf, partial(predicted._tail, is_upper=True)
 
 
 def _read_counts(target: Tensor | ArrayLike, batch_shape: torch.Size) -> Tensor:
@@ -56,21 +63,34 @@ def _read_counts(target: Tensor | ArrayLike, batch_shape: torch.Size) -> Tensor:
 
 def _from_torch(distribution: Distribution, target: Tensor | ArrayLike) -> Forecast:
     name = type(distribution).__name__
-    if type(distribution).cdf is Distribution.cdf:
+    has_cdf = type(distribution).cdf is not Distribution.cdf
+    if not (has_cdf or isinstance(distribution, (Poisson, NegativeBinomial))):
         raise TypeError(f"distribution must have a cdf, and {name} has none")
     if distribution.support is None or not distribution.support.is_discrete:
         raise TypeError(f"distribution must be one of counts, not {name}")
+    if isinstance(distribution, Poisson) and not has_cdf:
+        distribution = CMPMu(distribution.rate, 1.0, validate_args=False)
+
     counts = _read_counts(target, distribution.batch_shape)
     typed = [target] if isinstance(target, Tensor) else []
-    cdf, sf = distribution.cdf, lambda k: 1 - distribution.cdf(k)
-    like = counts
+    predicted = None
     if isinstance(distribution, CountDistribution):
-        own = distribution._beside(counts)
-        cdf, sf, like = own.cdf, partial(own._tail, is_upper=True), own._given[0]
+        moved = distribution._beside(counts)
+        cdf, sf = tails_of(moved)
+        like = moved._given[0]
         typed.append(like)
+        if type(moved).cdf is CountDistribution.cdf:
+            predicted = moved
+    elif isinstance(distribution, NegativeBinomial) and not has_cdf:
+        cdf, sf = negative_binomial_tails(distribution)
+        like = distribution.total_count
+        typed.append(like)
+    else:
+        cdf, sf = distribution.cdf, lambda k: 1 - distribution.cdf(k)
+        like = counts
     dtype = result_dtype(*typed)
     counts = counts.to(like.device, torch.float64 if takes_cpu_route(like) else dtype)
-    return Forecast(cdf, sf, counts, lambda score: score.to(dtype))
+    return Forecast(cdf, sf, counts, lambda score: score.to(dtype), predicted)
 
 
 def _from_scipy(frozen: FrozenDistribution, target: Tensor | ArrayLike) -> Forecast:

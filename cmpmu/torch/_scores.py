@@ -1,21 +1,30 @@
-"""Scores for predicted count distributions, from their two tails alone."""
+"""Scores for predicted count distributions."""
 
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.utils import _pytree as pytree
 
-from ._forecasts import FrozenDistribution, read_forecast
+from .. import _core
+from ._autograd import slopes_by_recomputing
+from ._base import CountDistribution
+from ._forecasts import FrozenDistribution, Tail, read_forecast, tails_of
+from ._inputs import as_doubles
 from ._modes import all_true
+from ._ops import is_plain
 
 _LEVELS = 5
 _INTERVALS = 2**_LEVELS  # in one panel of a long sum
 _MAX_PANELS, _MAX_STEP = 5000, 1e20  # a mean of 1e15 takes about a hundred panels
 _MAX_VALUES = 2**20  # of the cdf in one call, unless the batch alone is larger
+# Masses below these change no digit of a score in float32, and in float64.
+_LEAST_LOG_MASS = -23.0, -38.0
 
 
 def _at_unit_step(sums: list[Tensor], steps: list[Tensor]) -> Tensor:
@@ -76,6 +85,46 @@ def _add_squares(tail: Callable[[Tensor], Tensor], counts: Tensor, total: Tensor
     raise ValueError("distribution has a cdf that does not rise smoothly from 0 to 1")
 
 
+def _from_tails(cdf: Tail, sf: Tail, counts: Tensor) -> Tensor:
+    below = _add_squares(lambda i: cdf(counts - 1 - i), counts, torch.zeros_like(counts))
+    return _add_squares(lambda i: sf(counts + i), counts, below)
+
+
+def _from_table(predicted: CountDistribution, counts: Tensor) -> Tensor:
+    """Sum each row's probabilities in the core. Rows that spread too far go by their tails."""
+    rows = predicted._map_to(counts.shape)
+    least_log_mass = _LEAST_LOG_MASS[predicted._given[0].dtype == torch.float64]
+    y = as_doubles(counts).ravel()
+    zero_mass = as_doubles(rows._cdf(counts.new_zeros(()))).ravel()
+    parts = rows._positive_parts()
+    mu, nu, log_weights = (as_doubles(part).reshape(-1, part.shape[-1]) for part in parts)
+    scores = _core.ranked_score(y, zero_mass, mu, nu, log_weights, least_log_mass)
+    result = torch.from_numpy(scores).reshape(counts.shape)
+    is_left = result.isnan()
+    if is_left.any():
+        result[is_left] = _from_tails(*tails_of(rows[is_left]), counts[is_left])
+    return result
+
+
+class _TabulatedScore(torch.autograd.Function):
+    """The score by the quick route. Its derivatives, which few need, come from the tails."""
+
+    @staticmethod
+    def forward(ctx: Any, layout: pytree.TreeSpec, counts: Tensor, *tensors: Tensor) -> Tensor:
+        ctx.layout = layout
+        ctx.save_for_backward(counts, *tensors)
+        return _from_table(pytree.tree_unflatten(tensors, layout), counts)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        counts, *tensors = ctx.saved_tensors
+
+        def score(*parameters: Tensor) -> Tensor:
+            return _from_tails(*tails_of(pytree.tree_unflatten(parameters, ctx.layout)), counts)
+
+        return None, None, *slopes_by_recomputing(score, tensors, grad)
+
+
 def ranked_probability_score(
     distribution: Distribution | FrozenDistribution, target: Tensor | ArrayLike
 ) -> Tensor:
@@ -88,8 +137,9 @@ def ranked_probability_score(
     Parameters
     ----------
     distribution : Distribution, or a frozen scipy distribution
-        Any of this module's, or another distribution of counts that has a `cdf`. A frozen one is
-        what `predict_distribution` and `get_distribution` return.
+        Any of this module's, torch's `Poisson` or `NegativeBinomial`, or another distribution of
+        counts that has a `cdf`. A frozen one is what `predict_distribution` and
+        `get_distribution` return.
     target : Tensor, array or number
         The counts that were observed.
 
@@ -104,9 +154,12 @@ def ranked_probability_score(
     >>> ranked_probability_score(CMPMu(3.0, float("inf")), [3, 5])
     tensor([0., 2.])
     """
-    cdf, sf, counts, as_result = read_forecast(distribution, target)
-    below = _add_squares(lambda i: cdf(counts - 1 - i), counts, torch.zeros_like(counts))
-    return as_result(_add_squares(lambda i: sf(counts + i), counts, below))
+    forecast = read_forecast(distribution, target)
+    predicted = forecast.predicted
+    if predicted is None or not is_plain(forecast.counts, *predicted._tensors):
+        return forecast.as_result(_from_tails(forecast.cdf, forecast.sf, forecast.counts))
+    tensors, layout = pytree.tree_flatten(predicted)
+    return forecast.as_result(_TabulatedScore.apply(layout, forecast.counts, *tensors))
 
 
 def randomized_pit(
@@ -124,8 +177,9 @@ def randomized_pit(
     Parameters
     ----------
     distribution : Distribution, or a frozen scipy distribution
-        Any of this module's, or another distribution of counts that has a `cdf`. A frozen one is
-        what `predict_distribution` and `get_distribution` return.
+        Any of this module's, torch's `Poisson` or `NegativeBinomial`, or another distribution of
+        counts that has a `cdf`. A frozen one is what `predict_distribution` and
+        `get_distribution` return.
     target : Tensor, array or number
         The counts that were observed.
     generator : torch.Generator, optional
@@ -142,7 +196,7 @@ def randomized_pit(
     >>> bool(0.5 <= randomized_pit(CMPMu(1.0, 0.0), 1) <= 0.75)
     True
     """
-    cdf, _, counts, as_result = read_forecast(distribution, target)
+    cdf, _, counts, as_result, _ = read_forecast(distribution, target)
     low, high = cdf(counts - 1), cdf(counts)
     device = low.device if generator is None else generator.device
     dtype = low.dtype if device == low.device else torch.float32  # it may lack float64

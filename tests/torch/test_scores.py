@@ -8,6 +8,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from torch.distributions import NegativeBinomial, Poisson
 from torch.testing import assert_close
 
 from cmpmu import cmp_mu, truncated_cmp_mu, zi_cmp_mu
@@ -21,6 +22,7 @@ from cmpmu.torch import (
     randomized_pit,
     ranked_probability_score,
 )
+from tests.torch.kinds import KINDS, scrambled
 
 SCORES = [ranked_probability_score, randomized_pit]
 
@@ -119,8 +121,8 @@ def test_refuses_bad_input(score):
             score(counts, target)
     with pytest.raises(ValueError, match=r"target's shape \(3, 1\)"):
         score(counts, torch.ones(3, 1))
-    with pytest.raises(TypeError, match="Poisson has none"):
-        score(torch.distributions.Poisson(1.0), 1)
+    with pytest.raises(TypeError, match="Binomial has none"):
+        score(torch.distributions.Binomial(3, 0.5), 1)
     with pytest.raises(TypeError, match="of counts, not Normal"):
         score(torch.distributions.Normal(0.0, 1.0), 1)
 
@@ -181,3 +183,57 @@ def test_another_distribution_with_a_cdf():
     die.reach = 0.9
     with pytest.raises(ValueError, match="does not rise"):
         ranked_probability_score(die, 6)
+
+
+def summed_score(log_prob, y, counts=3000):
+    k = torch.arange(counts, dtype=torch.float64)[:, None]
+    return (log_prob(k).exp().cumsum(0) - (k >= y).double()).square().sum(0)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda a, b: Poisson(a * b),
+        lambda a, b: NegativeBinomial(a, logits=b.log()),
+        lambda a, b: NegativeBinomial(a, probs=b / (1 + b)),
+    ],
+)
+def test_torchs_own_distributions(make):
+    parameters = (
+        double([0.3, 4, 50, 2]).requires_grad_(),
+        double([9, 1, 0.2, 1e-6]).requires_grad_(),
+    )
+    y = torch.tensor([40, 3, 0, 0])
+    score = ranked_probability_score(make(*parameters), y)
+    expected = summed_score(make(*parameters).log_prob, y)
+    assert_close(score, expected, rtol=1e-8, atol=0)
+    slopes = [torch.autograd.grad(value.sum(), parameters) for value in (score, expected)]
+    assert_close(*slopes, rtol=1e-6, atol=1e-12)
+    many = make(*(p.detach().float().repeat(500) for p in parameters))
+    pit = randomized_pit(many, many.sample())
+    assert pit.dtype == torch.float32
+    assert stats.kstest(pit, "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_head_against_a_sum_with_two_orders_of_derivatives(kind):
+    torch.distributions.Distribution.set_default_validate_args(False)
+    head = scrambled(2, dtype=torch.float64, **KINDS[kind] | {"out_features": None})
+    x, y = (
+        torch.randn(5, 2, dtype=torch.float64, requires_grad=True),
+        torch.tensor([0, 1, 2, 5, 90]),
+    )
+    results = []
+    for score in ranked_probability_score(head(x), y), summed_score(head(x).log_prob, y, 600):
+        (slope,) = torch.autograd.grad(score.sum(), x, create_graph=True)
+        results.append([score, slope, *torch.autograd.grad(slope.sum(), x)])
+    assert_close(*results, rtol=1e-8, atol=1e-9)
+    single = ranked_probability_score(head(x).to(torch.float32), y)
+    assert_close(single, results[1][0].float(), rtol=2e-6, atol=0)
+
+
+def test_rows_too_wide_for_a_table_do_not_disturb_the_others():
+    mu, y = double([3, 1e9, 2e4, 40, 1e-9]), torch.tensor([1, 10**9, 0, 500, 0])
+    mixture = MixtureCMPMu(CMPMu(torch.stack([mu, 2 * mu], -1), double([30, 0.5])), [0.9, 0.1])
+    alone = [ranked_probability_score(mixture[j], y[j]) for j in range(5)]
+    assert_close(ranked_probability_score(mixture, y), torch.stack(alone), rtol=1e-12, atol=0)
