@@ -4,6 +4,7 @@ import importlib
 import json
 import os
 import re
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -126,3 +127,11 @@ def run_python(*arguments, cwd=ROOT, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def on_two_processes(*arguments):
+    """Run a script under torchrun, over the loopback interface, and return what it prints."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    return run_python("-m", "torch.distributed.run", *launch, *arguments, GLOO_SOCKET_IFNAME="lo")

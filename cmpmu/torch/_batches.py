@@ -1,43 +1,47 @@
-"""Batches from tensors or a DataLoader, shared among processes under DistributedDataParallel."""
+"""Batches from tensors or from a DataLoader, shared among a team of processes."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, distributed, nn
-from torch.nn.parallel import DistributedDataParallel
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from .._checks import BoundaryWarning, warn
 from ..dist._fit import ALL_OPEN_ENDED
-from ._casting import input_dtypes
+from ._casting import Caller
 from ._inputs import as_tensor, broadcasts_to, narrowed, require_fit, require_limit
+from ._loss import require_weights
+from ._team import Team
 
-_TRIAL_ROWS = 256
+_TARGET_KEYS = "labels", "label", "target", "y"  # the first is Hugging Face's
 
 
-class Team:
-    """The processes that train one model: those of a DistributedDataParallel, or just this one."""
+class Batch(NamedTuple):
+    """This process's share of a batch, and two sizes of the whole batch."""
 
-    def __init__(self, model: nn.Module) -> None:
-        parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        if not parameters:
-            raise ValueError("model has no parameters to train")
-        self.device, self.dtype = parameters[0].device, parameters[0].dtype
-        self.model, self.full_dtype = model, torch.promote_types(self.dtype, torch.float32)
-        # torch.compile, or any other wrapper, holds it as a submodule.
-        parallel = (part for part in model.modules() if isinstance(part, DistributedDataParallel))
-        self.group = next((part.process_group for part in parallel), None)
-        self.rank = 0 if self.group is None else distributed.get_rank(self.group)
-        self.size = 1 if self.group is None else distributed.get_world_size(self.group)
+    inputs: list[Any]
+    target: Tensor
+    upper: Tensor | None
+    weight: Tensor | None
+    targets: float
+    total_weight: float
 
-    def add_up(self, tensor: Tensor) -> Tensor:
-        """Return the sum of `tensor` over the processes."""
-        if self.size > 1:
-            tensor = tensor.to(self.device, copy=True)
-            distributed.all_reduce(tensor, group=self.group)
-        return tensor
+
+class Batches:
+    """The data of training or of validation. Each pass over it yields a `Batch` at a time."""
+
+    def __init__(self, name: str, team: Team) -> None:
+        self.name = name
+        self.team = team
+        self.call_model = Caller(team.model, team.device, team.dtype)
+        self.most_rows = 0  # in any batch so far
+        self.mean_weight = 1.0
+
+    def __iter__(self) -> Iterator[Batch]:
+        raise NotImplementedError
 
 
 def _read_input(values: Any, name: str, team: Team) -> Tensor:
@@ -56,115 +60,210 @@ def _read_target(values: Any, name: str, team: Team) -> Tensor:
     return tensor.long() if tensor.dtype == torch.bool else tensor
 
 
-def _read_upper(values: Any, target: Tensor, team: Team) -> Tensor:
+def _read_weight(values: Any, target: Tensor, team: Team) -> Tensor:
+    weight = as_tensor(values, "weight").detach().to(team.full_dtype)
+    require_weights(weight)
+    if target.dim() > 1 and weight.shape == target.shape[:1]:  # one for each row
+        weight = weight.view(-1, *[1] * (target.dim() - 1))
+    require_fit("weight", weight.shape, target)
+    return weight.expand(target.shape)
+
+
+def _read_upper(values: Any, target: Tensor, weight: Tensor | None, team: Team) -> Tensor:
     upper = _read_target(values, "upper", team)
     require_fit("upper", upper.shape, target)
-    require_limit(upper, target)  # before any shuffling, so that an error names the user's row
+    # Check before any shuffling, so that an error names the user's row.
+    if weight is None:
+        require_limit(upper, target)
+    else:
+        require_limit(upper.where(weight != 0, 0), target.where(weight != 0, 0))
     if (upper == math.inf).all():
         warn(f"{ALL_OPEN_ENDED}: no weights are the best", BoundaryWarning)
     return upper.expand(target.shape)
 
 
-class Batches:
-    """Yields (inputs, target, any upper, number of targets in the batch over all processes).
+def _batch_edges(rows: int, size: int, least: int) -> list[int]:
+    """Return where the batches start and end. The last has at least `least` rows, if others do."""
+    edges = [*range(0, rows, size), rows]
+    if len(edges) > 2 and rows - edges[-2] < least <= size:
+        middle = (edges[-3] + rows + 1) // 2
+        if rows - middle >= least:
+            edges[-2] = middle  # the last two share their rows evenly
+        else:
+            del edges[-2]
+    return edges
 
-    For a DataLoader, `upper` is True if each of its batches ends in the upper limits.
+
+class TensorBatches(Batches):
+    """Batches of `size` rows from data in memory. Each process takes its share of each."""
+
+    def __init__(
+        self, name: str, inputs: Any, target: Any, upper: Any, weight: Any, team: Team
+    ) -> None:
+        super().__init__(name, team)
+        self.size: int | None = None
+        self.generator: torch.Generator | None = None
+        self.least_rows = 1
+        self.target = _read_target(target, name, team)
+        self.weight = None if weight is None else _read_weight(weight, self.target, team)
+        self.upper = None if upper is None else _read_upper(upper, self.target, self.weight, team)
+        if self.weight is not None:
+            self.mean_weight = self.weight.mean().item()
+            if self.mean_weight == 0:
+                raise ValueError(f"weight is 0 for all the targets of {name}")
+
+        self.keys = list(inputs) if isinstance(inputs, Mapping) else None
+        if isinstance(inputs, Mapping):
+            inputs = tuple(inputs.values())
+        elif not isinstance(inputs, tuple):
+            inputs = (inputs,)
+        self._read_inputs([_read_input(x, name, team) for x in inputs])
+
+    def _read_inputs(self, tensors: list[Tensor]) -> None:
+        rows = self.target.shape[:1]
+        one_row = (1, *self.target.shape[1:])
+        # An offset may be the same in every row. With all its axes, no batch can mistake it.
+        self.is_shared = [x.shape[:1] != rows and broadcasts_to(x.shape, one_row) for x in tensors]
+        if self.keys is None or all(self.is_shared):  # the features come first
+            self.is_shared[:1] = [False]
+        self.inputs = [
+            x[(None,) * (self.target.dim() - x.dim())] if is_shared else x
+            for x, is_shared in zip(tensors, self.is_shared, strict=True)
+        ]
+        by_row = [x for x, is_shared in zip(tensors, self.is_shared, strict=True) if not is_shared]
+        lengths = [len(x) if x.dim() else 0 for x in (*by_row, self.target)]
+        if len(set(lengths)) > 1 or not lengths[0]:
+            raise ValueError(
+                f"{self.name} must have the same rows, and some, in inputs and targets: {lengths}"
+            )
+
+    def shuffle_into(self, size: int) -> None:
+        """Make these training batches, of `size` rows in a new order on each pass."""
+        self.size = size
+        seed = torch.randint(2**62, (), device="cpu") * (self.team.rank == 0)  # all take the first
+        self.generator = torch.Generator().manual_seed(int(self.team.add_up(seed)))
+        batch_norm = nn.modules.batchnorm._BatchNorm
+        if any(isinstance(part, batch_norm) for part in self.team.model.modules()):
+            self.least_rows = 2 * self.team.size  # it cannot train on one row
+
+    def __iter__(self) -> Iterator[Batch]:
+        rows = len(self.target)
+        order = None
+        if self.generator is not None:
+            order = torch.randperm(rows, generator=self.generator, device="cpu")
+        for start, stop in pairwise(_batch_edges(rows, self.size or rows, self.least_rows)):
+            self.most_rows = max(self.most_rows, stop - start)
+            share = slice(start + self.team.rank, stop, self.team.size)
+            chosen = share if order is None else order[share]
+            pairs = zip(self.inputs, self.is_shared, strict=True)
+            inputs: list[Any] = [x if is_shared else x[chosen] for x, is_shared in pairs]
+            if self.keys is not None:
+                inputs = [dict(zip(self.keys, inputs, strict=True))]
+            upper = None if self.upper is None else self.upper[chosen]
+            weight = None if self.weight is None else self.weight[chosen]
+            count = (stop - start) * self.target[0].numel()
+            # These weights are right in the sum over a pass, which is all that is asked of them.
+            yield Batch(inputs, self.target[chosen], upper, weight, count, count * self.mean_weight)
+
+
+class LoaderBatches(Batches):
+    """The batches of a DataLoader, which are tuples or dicts.
+
+    `target`, `upper` and `weight` may each name a key of a dict. The last two may also be True:
+    they then follow the target in a tuple, or have their own names as keys.
     """
 
     def __init__(
-        self,
-        name: str,
-        inputs: Any,
-        target: Any,
-        upper: Any,
-        size: int | None,
-        shuffle: bool,
-        team: Team,
+        self, name: str, loader: DataLoader[Any], target: Any, upper: Any, weight: Any, team: Team
     ) -> None:
-        self.name, self.team, self.size, self.passes = name, team, size, 0
-        self.dtypes: list[torch.dtype] | None = None
-        self.loader = inputs if isinstance(inputs, DataLoader) else None
-        if (self.loader is None) == (target is None):
-            raise ValueError(f"{name} must be tensors with their targets, or a DataLoader alone")
-        self.ends = 1 if upper is None or upper is False else 2  # the tensors after the inputs
-        if self.ends == 2 and (upper is True) == (self.loader is None):
+        super().__init__(name, team)
+        self.loader = loader
+        self.keys = {"target": target}
+        for role, key in {"upper": upper, "weight": weight}.items():
+            if key is not None:
+                self.keys[role] = role if key is True else key
+        self.passes = 0
+        self.count_so_far = 0.0
+        self.weight_so_far = 0.0
+
+    def _split_dict(self, batch: Mapping[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+        keys = self.keys
+        if keys["target"] is None:
+            candidates = [key for key in _TARGET_KEYS if key in batch]
+            if len(candidates) != 1:
+                raise ValueError(
+                    f"{self.name} yields dicts with the keys {list(batch)}: pass the key of the "
+                    "counts as y"
+                )
+            keys = keys | {"target": candidates[0]}
+        for role, key in keys.items():
+            if key not in batch:
+                raise ValueError(f"{self.name} has no key {key!r} for the {role}: {list(batch)}")
+        inputs = {key: value for key, value in batch.items() if key not in keys.values()}
+        return [inputs], {role: batch[key] for role, key in keys.items()}
+
+    def _read(self, batch: Any) -> Batch:
+        """Return a batch with the sizes of this process's share."""
+        ends = len(self.keys)
+        if isinstance(batch, Mapping):
+            inputs, parts = self._split_dict(batch)
+        elif isinstance(batch, (tuple, list)) and len(batch) > ends:
+            inputs = list(batch[:-ends])
+            parts = dict(zip(self.keys, batch[-ends:], strict=True))
+        else:
             raise ValueError(
-                "upper must hold a limit for each target; or be True beside a DataLoader, which "
-                "then yields (input, ..., target, upper)"
+                f"{self.name} must yield (input, ..., {', '.join(self.keys)}) tuples, or dicts"
             )
-        if self.loader is not None:
-            return
-        target = _read_target(target, name, team)
-        limits = [_read_upper(upper, target, team)] if self.ends == 2 else []
-        first, *others = (
-            _read_input(x, name, team) for x in (inputs if isinstance(inputs, tuple) else (inputs,))
-        )
-        rows, one_row = target.shape[:1], (1, *target.shape[1:])
-        # An offset may be the same in every row. With all its axes, no batch can mistake it.
-        is_shared = [x.shape[:1] != rows and broadcasts_to(x.shape, one_row) for x in others]
-        others = [
-            x[(None,) * (target.dim() - x.dim())] if shared else x
-            for x, shared in zip(others, is_shared, strict=True)
-        ]
-        self.tensors = [first, *others, target, *limits]
-        self.is_shared = [False, *is_shared, *[False] * self.ends]
-        pairs = zip(self.tensors, self.is_shared, strict=True)
-        lengths = [len(x) if x.dim() else 0 for x, shared in pairs if not shared]
-        if len(set(lengths)) > 1 or not lengths[0]:
-            raise ValueError(
-                f"{name} must have the same rows, and some, in inputs and targets: {lengths}"
-            )
-        self._choose_dtypes(self._rows(slice(_TRIAL_ROWS))[: -self.ends])
-        self.generator = None
-        if shuffle and size is not None:
-            seed = torch.randint(2**62, ()) * (team.rank == 0)  # all take the first one's
-            self.generator = torch.Generator().manual_seed(int(team.add_up(seed)))
+        target = _read_target(parts["target"], f"the target of {self.name}", self.team)
+        upper = _read_target(parts["upper"], "upper", self.team) if "upper" in parts else None
+        if "weight" not in parts:
+            return Batch(inputs, target, upper, None, target.numel(), target.numel())
+        weight = _read_weight(parts["weight"], target, self.team)
+        return Batch(inputs, target, upper, weight, target.numel(), weight.sum().item())
 
-    def _choose_dtypes(self, inputs: list[Tensor]) -> list[torch.dtype]:
-        if self.dtypes is None:
-            on_device = [tensor.to(self.team.device) for tensor in inputs]
-            self.dtypes = input_dtypes(self.team.model, on_device, self.team.dtype)
-        return self.dtypes
-
-    def __iter__(self) -> Iterator[tuple[list[Tensor], Tensor, Tensor | None, int]]:
-        device = self.team.device
-        for tensors, count in (
-            self._from_tensors() if self.loader is None else self._from_loader(self.loader)
-        ):
-            inputs, target = tensors[: -self.ends], tensors[-self.ends].to(device)
-            upper = tensors[-1].to(device) if self.ends == 2 else None
-            pairs = zip(inputs, self._choose_dtypes(inputs), strict=True)
-            yield [tensor.to(device, dtype) for tensor, dtype in pairs], target, upper, count
-
-    def _rows(self, chosen: slice | Tensor) -> list[Tensor]:
-        pairs = zip(self.tensors, self.is_shared, strict=True)
-        return [tensor if shared else tensor[chosen] for tensor, shared in pairs]
-
-    def _from_tensors(self) -> Iterator[tuple[list[Tensor], int]]:
-        rows, team = len(self.tensors[-1]), self.team
-        order = None if self.generator is None else torch.randperm(rows, generator=self.generator)
-        for start in range(0, rows, self.size or rows):
-            stop = min(start + (self.size or rows), rows)
-            share = slice(start + team.rank, stop, team.size)
-            count = (stop - start) * self.tensors[-1][0].numel()
-            yield self._rows(share if order is None else order[share]), count
-
-    def _from_loader(self, loader: DataLoader) -> Iterator[tuple[list[Tensor], int]]:
-        if hasattr(loader.sampler, "set_epoch"):
-            loader.sampler.set_epoch(self.passes)
+    def __iter__(self) -> Iterator[Batch]:
+        if hasattr(self.loader.sampler, "set_epoch"):
+            self.loader.sampler.set_epoch(self.passes)
         self.passes += 1
-        batches, is_empty = iter(loader), True
+        shares = map(self._read, self.loader)
+        is_empty = True
         while True:
-            batch = next(batches, None)
-            is_whole = isinstance(batch, (tuple, list)) and len(batch) > self.ends
-            if batch is not None and not is_whole:
-                last = "target" if self.ends == 1 else "target, upper"
-                raise ValueError(f"{self.name} must yield (input, ..., {last}) tuples")
-            own = [0, 0] if batch is None else [1, batch[-self.ends].numel()]
-            busy, count = self.team.add_up(torch.tensor(own)).tolist()
+            share = next(shares, None)
+            sizes = (0, 0, 0) if share is None else (1, share.targets, share.total_weight)
+            busy, count, total_weight = self.team.add_up_numbers(*sizes)
             if busy == 0 and not is_empty:
                 return
-            if batch is None or busy < self.team.size:  # the others would wait for ever
+            if share is None or busy < self.team.size:  # the others would wait for ever
                 raise ValueError(f"{self.name} must yield batches, and as many in each process")
             is_empty = False
-            yield list(batch), count
+            self._record(share, count, total_weight)
+            yield share._replace(targets=count, total_weight=total_weight)
+
+    def _record(self, share: Batch, count: float, total_weight: float) -> None:
+        # From the whole batch's count, so that all processes agree.
+        targets_in_row = max(share.target.shape[1:].numel(), 1)
+        rows = share.target.shape[:1].numel() if self.team.size == 1 else count / targets_in_row
+        self.most_rows = max(self.most_rows, int(rows))
+        self.count_so_far += count
+        self.weight_so_far += total_weight
+        if self.weight_so_far > 0:
+            self.mean_weight = self.weight_so_far / self.count_so_far
+
+
+def read_batches(
+    name: str, inputs: Any, target: Any, upper: Any, weight: Any, team: Team
+) -> Batches:
+    """Return the batches of tensors with their targets, or of a DataLoader."""
+    is_loader = isinstance(inputs, DataLoader)
+    if is_loader != (target is None or isinstance(target, str)):
+        raise ValueError(f"{name} must be tensors with their targets, or a DataLoader alone")
+    upper = None if upper is False else upper
+    weight = None if weight is False else weight
+    for role, noun, values in ("upper", "limit", upper), ("weight", "weight", weight):
+        if values is not None and is_loader != (values is True or isinstance(values, str)):
+            raise ValueError(
+                f"{role} must hold a {noun} for each target; or be True beside a DataLoader, which "
+                f"then yields (input, ..., target, {role})"
+            )
+    kind = LoaderBatches if is_loader else TensorBatches
+    return kind(name, inputs, target, upper, weight, team)

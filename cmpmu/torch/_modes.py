@@ -81,3 +81,13 @@ def keeping_modes(model: torch.nn.Module) -> Iterator[None]:
     finally:
         for module, mode in modes.items():
             module.training = mode
+
+
+def frozen_modes(model: torch.nn.Module) -> dict[torch.nn.Module, bool]:
+    """Return the modes within each part that is in evaluation mode and has only frozen weights."""
+    modes = {}
+    for part in model.modules():
+        is_trained = [parameter.requires_grad for parameter in part.parameters()]
+        if not part.training and is_trained and not any(is_trained):
+            modes.update({module: module.training for module in part.modules()})
+    return modes

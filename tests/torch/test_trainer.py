@@ -1,5 +1,4 @@
 import json
-import socket
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from cmpmu import GLM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM
 from cmpmu.torch import CMPMu, CMPMuHead, fit
 from tests.glm.data import simulated
-from tests.support import run_python
+from tests.support import on_two_processes, run_python
 
 
 def toy(rows=300):
@@ -110,15 +109,6 @@ def test_says_when_training_fails():
 @pytest.mark.slow
 def test_two_processes_match_one():
     script = Path(__file__).with_name("distributed_fit.py")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    launch = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    two = json.loads(run_python(*launch, script, GLOO_SOCKET_IFNAME="lo"))
+    two = json.loads(on_two_processes(script))
     for name, expected in json.loads(run_python(script)).items():
         assert_allclose(two[name], expected, atol=1e-6 if name == "lbfgs" else 1e-10, err_msg=name)
