@@ -81,8 +81,9 @@ def _add_geometric(
         geometric = -math.log1p(mu)
         if y[row] > 0.0:
             geometric += y[row] * (-math.log1p(1.0 / mu) if mu > 1.0 else log_mu[row] + geometric)
-        sigmoid = 1.0 / (1.0 + math.exp(-np.float64(shape[row, 1])))
-        share = least_share + share_span * sigmoid
+        output = np.float64(shape[row, 1])
+        odds = max(output, 0.0) + math.log1p(math.exp(-abs(output)))  # softplus
+        share = least_share + share_span * (1.0 - 1.0 / (1.0 + odds))
 
         top = max(np.float64(log_p[row]), geometric)
         if top == -math.inf:  # a positive count at a mean of 0
@@ -97,7 +98,7 @@ def _add_geometric(
         by_log_mu[row] = main_by_log_mu + responsibility * (y[row] - mu) / (1.0 + mu)
         by_shape[row, 0] = main_term / total * min(max(by_log_nu[row], -most), most)
         by_share = (responsibility - share) / (share * (1.0 - share))
-        by_shape[row, 1] = by_share * share_span * sigmoid * (1.0 - sigmoid)
+        by_shape[row, 1] = by_share * share_span * -math.expm1(-odds) / (1.0 + odds) ** 2
 
 
 def robust_scores(
@@ -105,8 +106,9 @@ def robust_scores(
 ) -> tuple[Floats, Floats, Floats]:
     """Mix what `scores` gave in logs with the geometric distribution of the same mean.
 
-    The last axis of `shape` has log nu, and a number whose sigmoid places the geometric's share
-    between the two `shares`. Return the log pmf, and its derivatives in `log_mu` and in `shape`.
+    The last axis of `shape` has log nu, and a number whose softplus is the odds that place the
+    geometric's share between the two `shares`. Return the log pmf, and its derivatives in `log_mu`
+    and in `shape`.
     """
     log_p, by_log_mu, by_log_nu = (score.ravel() for score in scores)
     by_shape = np.empty(shape.shape, log_p.dtype)

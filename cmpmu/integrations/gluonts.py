@@ -15,7 +15,7 @@ from ..torch._base import CountDistribution
 from ..torch._bounds import log_bounds, soft_clamp
 from ..torch._family import Family
 from ..torch._head import FAMILIES, Zeros, require_form
-from ..torch._levels import add_levels, level_parts
+from ..torch._levels import LEVEL_SPEED, add_levels, level_parts
 from ..torch._mixing import (
     bounded_shape,
     largest_mean,
@@ -40,16 +40,22 @@ def _log_softplus(x: Tensor) -> Tensor:
 
 
 class _WithLevels(nn.Module):
-    """Adds quick levels to a projection's second output, for the nus and the geometric share."""
+    """Adds a robust head's levels to a projection's outputs for the shape and for any mixing."""
 
-    def __init__(self, projection: nn.Module, count: int) -> None:
+    def __init__(self, projection: nn.Module, components: int) -> None:
         super().__init__()
         self.projection = projection
-        self.level_bias = nn.Parameter(torch.zeros(count, level_parts(1)))
+        levels, _ = robust_start(np.zeros(1), np.ones(1), components, has_free_nu=True)
+        parts = torch.tensor((levels.T / LEVEL_SPEED).tolist())
+        self.level_bias = nn.Parameter(parts.repeat(1, level_parts(1)))
 
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
         mean, shape, *others = self.projection(features)
-        return mean, add_levels(shape, self.level_bias, self.level_bias.dtype), *others
+        levels = add_levels(None, self.level_bias, self.level_bias.dtype)
+        count = shape.shape[-1]
+        if len(levels) > count:
+            others[-1] = others[-1] + levels[count:]
+        return mean, shape + levels[:count], *others
 
 
 class CMPMuOutput(DistributionOutput):
@@ -120,7 +126,7 @@ class CMPMuOutput(DistributionOutput):
             A layer whose outputs are the arguments of `distribution`.
         """
         projection = super().get_args_proj(in_features)
-        return _WithLevels(projection, self.args_dim["log_nu"]) if self.robust else projection
+        return _WithLevels(projection, self.components) if self.robust else projection
 
     @classmethod
     def domain_map(cls, mean: Tensor, log_nu: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
@@ -175,14 +181,11 @@ class CMPMuOutput(DistributionOutput):
         return MixtureCMPMu(parts, log_weights=log_weights)
 
     def _robust_mixture(self, log_mu: Tensor, shape: Tensor, others: list[Tensor]) -> MixtureCMPMu:
-        """`shape` has each component's log nu, and then the logit of the geometric share."""
-        start = robust_start(np.zeros(1), np.zeros(1), self.components, has_free_nu=True)
-        shape = shape + shape.new_tensor(start.levels[0, : self.components + 1].tolist())
+        """`shape` has each component's log nu, and then the output for the geometric share."""
         shape = bounded_shape(shape, self._log_nu_bounds, may_look=False)
         split = None
         if self.components > 1:
-            mixing = others.pop() + shape.new_tensor(start.mixing[0].tolist())
-            split = split_mean(mixing, may_look=False)
+            split = split_mean(others.pop(), may_look=False, robust=True)
             log_mu = overall_log_mean(log_mu, split[0])
         log_mus, log_nus, log_weights = with_geometric_part(
             self._bounded_mean(log_mu), shape, split

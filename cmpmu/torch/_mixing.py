@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, softplus
 
 from .._core import MAX_MU
 from ._bounds import is_straight, soft_clamp
@@ -13,11 +13,15 @@ _MAX_RATIO = 1e5  # between two components' means, and between their weights
 _MIXTURE_BOUNDS = -math.log(_MAX_RATIO) / 2, math.log(_MAX_RATIO) / 2
 
 # The least and most share of a robust head's geometric part. Stored heads depend on both.
-# At 1%, no count costs over 4.6 nats more than under the geometric distribution. At 100% the
-# other components would get no gradient, and could not come back.
-SHARES = 0.01, 0.9
-_FIRST_SHARE = 0.08
-FIRST_SHARE_LOGIT = math.log((_FIRST_SHARE - SHARES[0]) / (SHARES[1] - _FIRST_SHARE))
+# At 0.5%, no count costs over 5.3 nats more than under the geometric distribution. Up to a half,
+# the other components still get the gradient of the counts that they fit.
+SHARES = 0.005, 0.5
+_FIRST_SHARE = 0.08  # for the rows that a poor mean misses; under SGD, more is slow to shed
+_FIRST_ODDS = (_FIRST_SHARE - SHARES[0]) / (SHARES[1] - _FIRST_SHARE)
+FIRST_SHARE_OUTPUT = math.log(math.expm1(_FIRST_ODDS))
+# A robust head's components move their means apart this much more slowly than its other outputs.
+# At full speed, long training uses them to learn single rows by heart.
+SHIFT_SCALE = 0.1
 
 
 def largest_mean(components: int) -> float:
@@ -25,8 +29,11 @@ def largest_mean(components: int) -> float:
     return MAX_MU if components == 1 else MAX_MU / _MAX_RATIO
 
 
-def split_mean(mixing: Tensor, may_look: bool) -> tuple[Tensor, Tensor]:
+def split_mean(mixing: Tensor, may_look: bool, robust: bool = False) -> tuple[Tensor, Tensor]:
     """Return the logs of the components' means over the overall mean, and their log weights."""
+    if robust:
+        logits, shifts = mixing.chunk(2, -1)
+        mixing = torch.cat([logits, SHIFT_SCALE * shifts], -1)
     logits, shifts = soft_clamp(mixing, _MIXTURE_BOUNDS, may_look).chunk(2, -1)
     log_weights = logits.log_softmax(-1)
     log_shares_of_mean = (logits + shifts).log_softmax(-1)
@@ -48,11 +55,13 @@ def with_geometric_part(
     """Return the log means, log nus and log weights, with the geometric part as the last component.
 
     `log_mu` is the overall mean, which that part has too. The last axis of `shape` has the other
-    components' log nus, and then the logit of the share. Several need `split_mean`'s result too.
+    components' log nus, and then the output for the share. Several need `split_mean`'s result too.
     """
-    log_nus, share_logit = shape.split([shape.shape[-1] - 1, 1], -1)
+    log_nus, share_output = shape.split([shape.shape[-1] - 1, 1], -1)
     log_nus = pad(log_nus, (0, 1), value=-math.inf)
-    share = SHARES[0] + (SHARES[1] - SHARES[0]) * share_logit.sigmoid()
+    # A sigmoid's slope would vanish at the top, where one bad step could then leave the share.
+    odds = softplus(share_output)
+    share = SHARES[0] + (SHARES[1] - SHARES[0]) * odds / (1 + odds)
     if split is None:
         log_weights = torch.cat([1 - share, share], -1).log()
         return log_mu.unsqueeze(-1).expand_as(shape), log_nus, log_weights
@@ -66,5 +75,5 @@ def bounded_shape(shape: Tensor, log_nu_bounds: tuple[float, float], may_look: b
     """Bound the log nus in a `shape` for `with_geometric_part`, but not its last column."""
     if may_look and is_straight(shape, log_nu_bounds):
         return shape
-    log_nus, share_logit = shape.split([shape.shape[-1] - 1, 1], -1)
-    return torch.cat([soft_clamp(log_nus, log_nu_bounds, may_look), share_logit], -1)
+    log_nus, share_output = shape.split([shape.shape[-1] - 1, 1], -1)
+    return torch.cat([soft_clamp(log_nus, log_nu_bounds, may_look), share_output], -1)

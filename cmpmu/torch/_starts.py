@@ -19,10 +19,13 @@ from .._core import MAX_MU, Floats
 from ..dist._cmp_mu import cmp_mu
 from ..dist._fit import ALL_OPEN_ENDED, CensoredSample
 from ._inputs import as_doubles, as_tensor, broadcasts_to, offset_by_row, require_fit
-from ._mixing import FIRST_SHARE_LOGIT
+from ._mixing import FIRST_SHARE_OUTPUT, SHIFT_SCALE
 from ._modes import keeping_modes
 
 _ENOUGH_ROWS, _ENOUGH_CENSORED_ROWS = 100_000, 20_000  # for a starting nu
+# What a robust head keeps of a fit without features. Both were chosen in plain training loops.
+_KEPT_LOG_NU = 0.6  # more is slow to leave at low rates, and less leaves too few rows in reach
+_KEPT_SPREAD = 0.2  # enough to part the components; more lets them cover for a poor mean
 
 
 class Start(NamedTuple):
@@ -147,33 +150,27 @@ def spread_apart(log_nu: Floats, spread: Floats, components: int) -> tuple[Float
     return log_nus.flatten(), np.hstack([logits, shifts]).flatten()
 
 
-class RobustStart(NamedTuple):
-    """The biases of a robust head, with a row for each output."""
+def robust_start(
+    log_nu: Floats, spread: Floats, components: int, has_free_nu: bool
+) -> tuple[Floats, Floats]:
+    """Return a robust head's levels, with a row for each output.
 
-    levels: Floats
-    mixing: Floats
-    log_first_ratio: Floats  # of the first component's mean to the overall mean
-
-
-def robust_start(log_nu: Floats, spread: Floats, components: int, has_free_nu: bool) -> RobustStart:
-    """Return biases near those of one component, which fit the mean sooner than a wide mixture."""
+    Also return the log of the first component's mean over the overall mean.
+    """
     # A fit without features takes all that they explain for noise, so its nu is too low. With the
-    # geometric part to catch the misses, start halfway from there to Poisson.
-    log_nu = np.maximum(log_nu, log_nu / 2)
-    zeros = np.zeros((len(log_nu), 1))
-    share_logit = zeros + FIRST_SHARE_LOGIT
-    if components == 1:
-        levels = [log_nu[:, None], share_logit] if has_free_nu else [share_logit]
-        return RobustStart(np.hstack(levels), zeros[:, :0], zeros[:, 0])
-
-    # Components with their own nus will part without different means.
-    log_nus, mixing = spread_apart(log_nu, spread * (not has_free_nu), components)
-    logits, shifts = np.split(mixing.reshape(len(log_nu), -1), 2, axis=1)
-    logits = 2 * logits  # the first component takes 90% of the weight
-    levels = [log_nus.reshape(logits.shape)] if has_free_nu else []
-    levels += [share_logit, np.zeros_like(logits)]
-    log_first_ratio = shifts[:, 0] - logsumexp(log_softmax(logits, axis=1) + shifts, axis=1)
-    return RobustStart(np.hstack(levels), np.hstack([logits, shifts]), log_first_ratio)
+    # geometric part to catch the misses, it is safe to start part of the way to Poisson.
+    log_nu = np.maximum(log_nu, _KEPT_LOG_NU * log_nu)
+    outputs = len(log_nu)
+    log_first_ratio = np.zeros(outputs)
+    mixing = []
+    if components > 1:
+        log_nu, biases = spread_apart(log_nu, _KEPT_SPREAD * np.minimum(spread, 2), components)
+        logits, shifts = np.split(biases.reshape(outputs, -1), 2, axis=1)
+        log_first_ratio = shifts[:, 0] - logsumexp(log_softmax(logits, axis=1) + shifts, axis=1)
+        mixing = [logits, shifts / SHIFT_SCALE]
+    log_nus = [log_nu.reshape(outputs, -1)] if has_free_nu else []
+    share_output = np.full((outputs, 1), FIRST_SHARE_OUTPUT)
+    return np.hstack([*log_nus, share_output, *mixing]), log_first_ratio
 
 
 def assign(module: nn.Module, name: str, values: Floats) -> None:
@@ -187,7 +184,13 @@ def assign(module: nn.Module, name: str, values: Floats) -> None:
     parameter = getattr(module, f"{name}_orig", getattr(module, name))
     if not isinstance(parameter, Tensor):
         raise ValueError(f"cannot set the {name} of a quantised layer: initialize the head first")
-    parameter.copy_(parameter.new_tensor(values.tolist()))
+    tensor = torch.tensor(values.tolist(), dtype=parameter.dtype, device=parameter.device)
+    if hasattr(parameter, "device_mesh"):  # under fully_shard, each process holds a part
+        from torch.distributed.tensor import distribute_tensor
+
+        sharded: Any = parameter
+        tensor = distribute_tensor(tensor, sharded.device_mesh, sharded.placements)
+    parameter.copy_(tensor)
 
 
 def _ignores_features(layer: nn.Module, like: Tensor, in_features: int) -> bool:

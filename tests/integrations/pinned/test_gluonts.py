@@ -76,6 +76,25 @@ def test_every_form_is_the_heads_and_scales_its_mu(zeros, components):
     assert output.loss(padding, arguments, scale=scale).isfinite().all()
 
 
+@pytest.mark.parametrize("zeros", [None, "truncated", "inflated", "hurdle"])
+@pytest.mark.parametrize("components", [1, 3])
+def test_a_robust_output_has_a_geometric_part_and_quick_levels(zeros, components):
+    output = CMPMuOutput(zeros=zeros, components=components, robust=True)
+    output = serde.load_json(serde.dump_json(output))
+    layer, x = output.get_args_proj(5), torch.zeros(2, 4, 5)
+    counts = output.distribution(layer(x), scale=torch.tensor(40.0))
+    assert counts.components.batch_shape == (2, 4, components + 1)
+    assert (counts.components.nu[..., -1] == 0).all()
+    torch.testing.assert_close(counts.components.mu[..., -1], counts.mu)
+    torch.testing.assert_close(counts.mu, 40 * output.distribution(layer(x)).mu)
+
+    optimizer = torch.optim.Adam(layer.parameters(), 1e-3)
+    counts.components.log_nu[..., 0].sum().backward()
+    optimizer.step()
+    change = output.distribution(layer(x)).components.log_nu - counts.components.log_nu
+    assert_allclose(change[..., 0].detach(), -0.101, rtol=1e-3)  # the level's step and the bias's
+
+
 def test_options_are_checked_and_serialised():
     output = CMPMuOutput(beta=0.5, nu_bounds=(0.1, 8))
     for copy in serde.load_json(serde.dump_json(output)), pickle.loads(pickle.dumps(output)):
@@ -97,7 +116,11 @@ def test_options_are_checked_and_serialised():
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-@pytest.mark.parametrize("form", [{}, {"components": 2, "zeros": "hurdle"}], ids=["plain", "mixed"])
+@pytest.mark.parametrize(
+    "form",
+    [{}, {"components": 2, "zeros": "hurdle"}, {"components": 3, "robust": True}],
+    ids=["plain", "mixed", "robust"],
+)
 def test_each_estimator_trains_forecasts_and_serialises(name, options, form, tmp_path):
     busy = cmp_mu.rvs(30, 3, size=60, random_state=0)
     data = series(busy, np.zeros(60), np.r_[np.zeros(50), busy[:10] // 10], np.full(60, 7))
