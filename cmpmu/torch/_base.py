@@ -274,8 +274,10 @@ class CountDistribution(Container):
 
         Returns
         -------
-        low, high : Tensor
-            Its first and last counts. Each tail beyond has at most `(1 - confidence) / 2`.
+        low : Tensor
+            Its first count. The tail below has a probability of at most `(1 - confidence) / 2`.
+        high : Tensor
+            Its last count, with as small a tail above.
         """
         if not isinstance(confidence, (Real, Tensor)) or not 0 <= float(confidence) <= 1:
             raise ValueError(f"confidence must be one number from 0 to 1, not {confidence!r}")

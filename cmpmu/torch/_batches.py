@@ -12,8 +12,17 @@ from torch.utils.data import DataLoader
 from .._checks import BoundaryWarning, warn
 from ..dist._fit import ALL_OPEN_ENDED
 from ._casting import Caller
-from ._inputs import as_tensor, broadcasts_to, narrowed, require_fit, require_limit
-from ._loss import require_weights
+from ._inputs import (
+    as_tensor,
+    broadcasts_to,
+    narrowed,
+    require_fit,
+    require_limit,
+    require_no_flags,
+    signed,
+    warn_if_square,
+)
+from ._loss_terms import in_range, require_weights
 from ._team import Team
 
 _TARGET_KEYS = "labels", "label", "target", "y"  # the first is Hugging Face's
@@ -44,8 +53,8 @@ class Batches:
         raise NotImplementedError
 
 
-def _read_input(values: Any, name: str, team: Team) -> Tensor:
-    if isinstance(values, Tensor):
+def _read_input(values: Any, name: str, team: Team) -> Tensor | None:
+    if values is None or isinstance(values, Tensor):
         return values
     tensor = as_tensor(values, name)
     return tensor.to(team.full_dtype) if tensor.is_floating_point() else tensor
@@ -53,7 +62,7 @@ def _read_input(values: Any, name: str, team: Team) -> Tensor:
 
 def _read_target(values: Any, name: str, team: Team) -> Tensor:
     if isinstance(values, Tensor):
-        return values
+        return signed(values)
     tensor = as_tensor(values, name)
     if tensor.is_floating_point():
         return narrowed(tensor, team.full_dtype)
@@ -61,15 +70,24 @@ def _read_target(values: Any, name: str, team: Team) -> Tensor:
 
 
 def _read_weight(values: Any, target: Tensor, team: Team) -> Tensor:
-    weight = as_tensor(values, "weight").detach().to(team.full_dtype)
+    weight = as_tensor(values, "weight").detach()
     require_weights(weight)
+    weight = weight.to(team.full_dtype)
     if target.dim() > 1 and weight.shape == target.shape[:1]:  # one for each row
         weight = weight.view(-1, *[1] * (target.dim() - 1))
     require_fit("weight", weight.shape, target)
     return weight.expand(target.shape)
 
 
+def _read_all_weights(values: Any, target: Tensor, team: Team) -> Tensor:
+    weight = as_tensor(values, "weight")
+    require_weights(weight)
+    warn_if_square("weight", weight, target.shape, "row")
+    return _read_weight(in_range(weight), target, team)
+
+
 def _read_upper(values: Any, target: Tensor, weight: Tensor | None, team: Team) -> Tensor:
+    require_no_flags(values, target)
     upper = _read_target(values, "upper", team)
     require_fit("upper", upper.shape, target)
     # Check before any shuffling, so that an error names the user's row.
@@ -105,7 +123,7 @@ class TensorBatches(Batches):
         self.generator: torch.Generator | None = None
         self.least_rows = 1
         self.target = _read_target(target, name, team)
-        self.weight = None if weight is None else _read_weight(weight, self.target, team)
+        self.weight = None if weight is None else _read_all_weights(weight, self.target, team)
         self.upper = None if upper is None else _read_upper(upper, self.target, self.weight, team)
         if self.weight is not None:
             self.mean_weight = self.weight.mean().item()
@@ -119,18 +137,24 @@ class TensorBatches(Batches):
             inputs = (inputs,)
         self._read_inputs([_read_input(x, name, team) for x in inputs])
 
-    def _read_inputs(self, tensors: list[Tensor]) -> None:
+    def _read_inputs(self, given: list[Tensor | None]) -> None:
         rows = self.target.shape[:1]
         one_row = (1, *self.target.shape[1:])
-        # An offset may be the same in every row. With all its axes, no batch can mistake it.
-        self.is_shared = [x.shape[:1] != rows and broadcasts_to(x.shape, one_row) for x in tensors]
+        # An offset may be the same in every row, or be None.
+        self.is_shared = [
+            x is None or (x.shape[:1] != rows and broadcasts_to(x.shape, one_row)) for x in given
+        ]
         if self.keys is None or all(self.is_shared):  # the features come first
             self.is_shared[:1] = [False]
-        self.inputs = [
-            x[(None,) * (self.target.dim() - x.dim())] if is_shared else x
-            for x, is_shared in zip(tensors, self.is_shared, strict=True)
-        ]
-        by_row = [x for x, is_shared in zip(tensors, self.is_shared, strict=True) if not is_shared]
+        self.inputs: list[Any] = list(given)
+        by_row = []
+        for position, x in enumerate(given):
+            if x is None:
+                self.is_shared[position] = True
+            elif self.is_shared[position]:  # with all its axes, no batch can mistake it
+                self.inputs[position] = x[(None,) * (self.target.dim() - x.dim())]
+            else:
+                by_row.append(x)
         lengths = [len(x) if x.dim() else 0 for x in (*by_row, self.target)]
         if len(set(lengths)) > 1 or not lengths[0]:
             raise ValueError(
@@ -215,6 +239,7 @@ class LoaderBatches(Batches):
                 f"{self.name} must yield (input, ..., {', '.join(self.keys)}) tuples, or dicts"
             )
         target = _read_target(parts["target"], f"the target of {self.name}", self.team)
+        require_no_flags(parts.get("upper"), target)
         upper = _read_target(parts["upper"], "upper", self.team) if "upper" in parts else None
         if "weight" not in parts:
             return Batch(inputs, target, upper, None, target.numel(), target.numel())

@@ -28,11 +28,18 @@ def _takes_names(model: nn.Module, inputs: list[Any]) -> bool:
     if len(inputs) != 1 or not isinstance(inputs[0], dict):
         return False
     try:
-        inspect.signature(_unwrapped(model).forward).bind(**inputs[0])
-    except TypeError:
-        return False
-    except ValueError:  # TorchScript has no signature
-        pass
+        signature = inspect.signature(_unwrapped(model).forward)
+    except ValueError:  # TorchScript may have none
+        return True
+    try:
+        signature.bind(**inputs[0])
+    except TypeError as error:
+        if signature.parameters.keys().isdisjoint(inputs[0]):
+            return False
+        raise ValueError(
+            f"the batch has the inputs {list(inputs[0])}, but the model's forward takes "
+            f"{list(signature.parameters)}: {error}"
+        ) from None
     return True
 
 

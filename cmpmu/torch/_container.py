@@ -187,6 +187,15 @@ class Container(Distribution):
         _, (_, settings) = self._flatten()
         yield _ToGather([*self._children().items(), (settings, None)])
 
+    # With `__iter__` alone, pandas would take a distribution for a list, and not for one cell.
+    ndim = 0
+
+    def __len__(self) -> NoReturn:
+        raise TypeError("a distribution has no len(): use its batch_shape")
+
+    def __bool__(self) -> bool:
+        return True
+
     @classmethod
     def __torch_function__(
         cls, function: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None

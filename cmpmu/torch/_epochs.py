@@ -12,7 +12,7 @@ from ._batches import Batch, Batches
 from ._head import CMPMuHead
 from ._inputs import require_fit
 from ._levels import LEVEL_SPEED
-from ._loss import loss_terms
+from ._loss_terms import loss_terms
 from ._ops import is_plain, takes_cpu_route
 
 LBFGS_STEPS_PER_EPOCH = 25

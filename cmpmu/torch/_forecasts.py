@@ -13,7 +13,7 @@ from torch.distributions import Distribution, NegativeBinomial, Poisson, constra
 
 from ._base import CountDistribution
 from ._distribution import CMPMu
-from ._inputs import as_float_array, as_tensor, as_unrounded, broadcasts_to, require_fit
+from ._inputs import as_float_array, as_tensor, as_unrounded, broadcasts_to, require_fit, signed
 from ._modes import all_true
 from ._negative_binomial import negative_binomial_tails
 from ._ops import result_dtype, takes_cpu_route
@@ -47,7 +47,7 @@ def tails_of(predicted: CountDistribution) -> tuple[Tail, Tail]:
 
 def _read_counts(target: Tensor | ArrayLike, batch_shape: torch.Size) -> Tensor:
     if isinstance(target, Tensor):
-        counts = target.detach()
+        counts = signed(target.detach())
     else:
         counts = as_unrounded(target, "target", torch.float32)
     is_count = constraints.nonnegative_integer.check(counts)

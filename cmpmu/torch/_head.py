@@ -18,7 +18,7 @@ from ._bounds import log_bounds, shift_and_clamp, soft_clamp
 from ._distribution import CMPMu
 from ._family import Family
 from ._functions import as_parameters
-from ._inputs import as_tensor, offset_by_row, require_fit
+from ._inputs import as_tensor, offset_by_row, require_fit, warn_if_square
 from ._layers import Layers, in_full_precision, shardable
 from ._levels import LEVEL_SPEED, add_levels, bare_parameter, level_parts
 from ._mixing import bounded_shape, largest_mean, overall_log_mean, split_mean, with_geometric_part
@@ -73,7 +73,7 @@ class CMPMuHead(nn.Module):
         that is fixed, and they share any zero part.
     robust : bool, default False
         Makes the head train well in any loop. The output is then a `MixtureCMPMu` with one more
-        component: a geometric distribution with the same `mu`, whose learned share of 1% or more
+        component: a geometric distribution with the same `mu`, whose learned share of 0.5% or more
         limits what one surprising count can cost. Also, `nu` finds its level 100 times as quickly.
     mu_bounds, nu_bounds : tuple of float
         Limits that the outputs approach smoothly. Within a factor e of them (less, for a narrow
@@ -140,7 +140,7 @@ class CMPMuHead(nn.Module):
         if self._has_zero_part:
             self.zero_layer = layer(in_features, width)
         if components > 1:
-            self.mixture_layer = layer(in_features, 2 * parts)
+            self.mixture_layer = layer(in_features, 2 * parts, bias=not robust)
         self.reset_parameters()
 
     @property
@@ -152,11 +152,11 @@ class CMPMuHead(nn.Module):
         return self.robust or self.components > 1
 
     @property
-    def _level_sizes(self) -> tuple[int, int, int]:
-        """How many levels an output has: for the log nus, the geometric share, and the weights."""
+    def _level_sizes(self) -> tuple[int, int]:
+        """How many levels an output has: for log nus and the geometric share, and for mixing."""
         nus = self.components if isinstance(self.dispersion, str) else 0
-        weights = self.components if self.components > 1 else 0
-        return nus, 1, weights
+        mixing = 2 * self.components if self.components > 1 else 0
+        return nus + 1, mixing
 
     def _level_parameters(self) -> list[nn.Parameter]:
         """Return the parameters that set the level of nu, also if pruned or parametrized."""
@@ -178,15 +178,13 @@ class CMPMuHead(nn.Module):
         biases = {}
         if self.robust:
             has_free_nu = isinstance(self.dispersion, str)
-            start = robust_start(log_nu, spread, self.components, has_free_nu)
-            log_mu = log_mu + start.log_first_ratio
-            levels = start.levels[0] if self.out_features is None else start.levels
-            parts = levels[..., None] / LEVEL_SPEED
+            levels, log_first_ratio = robust_start(log_nu, spread, self.components, has_free_nu)
+            log_mu = log_mu + log_first_ratio
+            parts = levels.reshape(*self.level_bias.shape[:-1], 1) / LEVEL_SPEED
             assign(self, "level_bias", np.broadcast_to(parts, self.level_bias.shape))
-            if self.dispersion == "input":
-                silence(self.nu_layer, self.in_features)
-            if self.components > 1:
-                biases["mixture_layer"] = start.mixing.flatten()
+            for name in "nu_layer", "mixture_layer":
+                if hasattr(self, name):
+                    silence(getattr(self, name), self.in_features)
         else:
             if self.components > 1:
                 log_nu, biases["mixture_layer"] = spread_apart(log_nu, spread, self.components)
@@ -243,23 +241,22 @@ class CMPMuHead(nn.Module):
         self, layers: Layers, offset: Tensor | None
     ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor] | None, Tensor | None]:
         """Return the three arguments of `with_geometric_part`, and where there is no exposure."""
-        nus, _, weights = self._level_sizes
         levels = self.level_bias
         log_mu = layers.value(self.mu_layer)
         split = None
-        if weights:
-            levels, weight_levels = levels.split([nus + 1, weights], -2)
-            logit_levels = pad(add_levels(None, weight_levels, layers.dtype), (0, weights))
-            split = split_mean(layers.vector(self.mixture_layer) + logit_levels, layers.may_look)
+        if self.components > 1:
+            levels, mixing_levels = levels.split(self._level_sizes, -2)
+            mixing = add_levels(layers.vector(self.mixture_layer), mixing_levels, layers.dtype)
+            split = split_mean(mixing, layers.may_look, robust=True)
             log_mu = overall_log_mean(log_mu, split[0])
         log_mu, is_unexposed = self._bounded_mean(log_mu, offset, layers)
 
         by_row = layers.vector(self.nu_layer) if self.dispersion == "input" else None
         shape = add_levels(by_row, levels, layers.dtype)
-        if nus:
+        if isinstance(self.dispersion, str):
             shape = bounded_shape(shape, self._log_nu_bounds, layers.may_look)
         else:
-            shape = pad(shape, (self.components, 0), value=self._fixed_log_nu)
+            shape = pad(shape, (self.components, 0), value=self._fixed_log_nu())
         if by_row is None:
             shape = shape.expand(*log_mu.shape, self.components + 1)
         return log_mu, shape, split, is_unexposed
@@ -277,11 +274,12 @@ class CMPMuHead(nn.Module):
             return soft_clamp(log_mu, self._log_mu_bounds, layers.may_look), None
         if self.out_features is not None:
             offset = offset_by_row(offset, log_mu.shape)
+        else:
+            warn_if_square("offset", offset, log_mu.shape, "place on the last axis")
         require_fit("offset", offset.shape, log_mu)
         offset = offset.to(log_mu.device, layers.dtype)
         return shift_and_clamp(log_mu, offset, self._log_mu_bounds, layers.may_look)
 
-    @property
     def _fixed_log_nu(self) -> float:
         return math.log(float(self.dispersion)) if self.dispersion else -math.inf
 
@@ -295,7 +293,7 @@ class CMPMuHead(nn.Module):
             outputs = () if self.out_features is None else (self.out_features,)
             parts = outputs if self.components == 1 else (*outputs, self.components)
             return log_nu.reshape(parts).expand_as(like)
-        return torch.full_like(like, self._fixed_log_nu)
+        return torch.full_like(like, self._fixed_log_nu())
 
     def _zero_logits(
         self, layers: Layers, is_unexposed: Tensor | None, components: Tensor | None = None
@@ -404,6 +402,9 @@ class CMPMuHead(nn.Module):
         """
         outputs = by_output(targets, upper, offset, self.out_features)
         fixed_nu = None if isinstance(self.dispersion, str) else float(self.dispersion)
+        for column, (counts, _, _) in enumerate(outputs):
+            if len(outputs) > 1 and np.isnan(counts).all():
+                raise ValueError(f"targets has no value that is not NaN for the output {column}")
         starts = [fitted_start(*output, self.zeros, fixed_nu) for output in outputs]
         self._ignore_features(starts)
         return self

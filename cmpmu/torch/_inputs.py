@@ -9,8 +9,8 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from .._checks import require_upper
-from ._modes import all_true, can_look
+from .._checks import require_upper, warn
+from ._modes import all_true, can_look, is_eager
 from ._ops import result_dtype, takes_cpu_route
 
 
@@ -67,10 +67,27 @@ def as_doubles(tensor: Tensor) -> NDArray[np.float64]:
     return readable.numpy(force=True).astype(np.float64)
 
 
+def signed(counts: Tensor) -> Tensor:
+    """Return counts in a type that torch can compare and mask."""
+    is_wide_unsigned = counts.dtype in (torch.uint16, torch.uint32, torch.uint64)
+    return counts.long() if is_wide_unsigned else counts
+
+
+def require_no_flags(upper: Any, counts: Tensor) -> None:
+    """Refuse a mask of the censored counts, which would be read as limits of 0 and 1."""
+    is_flag = isinstance(upper, bool) or str(getattr(upper, "dtype", "")).endswith("bool")
+    if is_flag and counts.dtype != torch.bool:
+        raise TypeError(
+            "upper must hold the most that each count can be, not whether it is censored: use "
+            "torch.where(is_censored, torch.inf, counts)"
+        )
+
+
 def as_limit(upper: Tensor | ArrayLike, counts: Tensor) -> Tensor:
     """Return the upper limits of some counts, on their device."""
+    require_no_flags(upper, counts)
     if isinstance(upper, Tensor):
-        return upper.to(counts.device)
+        return signed(upper).to(counts.device)
     dtype = torch.float64 if takes_cpu_route(counts) else result_dtype(counts)
     if isinstance(upper, (int, float)):
         return torch.full((), upper, dtype=dtype, device=counts.device)
@@ -109,6 +126,17 @@ def require_fit(
         raise ValueError(
             f"{name} has shape {tuple(shape)}, which does not broadcast to {target_name}'s "
             f"shape {tuple(target.shape)}: squeeze or unsqueeze one of them"
+        )
+
+
+def warn_if_square(name: str, tensor: Tensor, shape: torch.Size, reading: str) -> None:
+    """Warn of one axis that fits both the first and the last of `shape`, as rows or as steps."""
+    if tensor.dim() != 1 or len(shape) < 2 or not is_eager():
+        return
+    if len(tensor) == shape[0] == shape[-1] > 1:
+        warn(
+            f"{name} has shape {tuple(tensor.shape)}, which fits both the rows and the last axis, "
+            f"and is read as one for each {reading}. Give it {len(shape)} axes to say which"
         )
 
 

@@ -61,6 +61,8 @@ class Layers:
     def __init__(
         self, mu_layer: nn.Module, features: Tensor, offset: Tensor | None, outputs: int | None
     ) -> None:
+        if not (offset is None or isinstance(offset, Tensor)):
+            raise TypeError(f"offset must be a tensor, not {type(offset).__name__}")
         parameter = _any_parameter(mu_layer)
         self.outputs = outputs
         self.dtype = result_dtype(parameter)

@@ -2,30 +2,26 @@
 
 import math
 from numbers import Real
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
 from .._core import MAX_MU
 from ._base import CountDistribution
 from ._calls import differentiable, query
 from ._functions import as_parameters
-from ._inputs import as_limit, require_fit, require_limit
-from ._modes import all_true
-from ._ops import is_plain, takes_cpu_route
+from ._inputs import as_limit, require_fit, signed, warn_if_square
+from ._loss_terms import (
+    Reduction,
+    explain_data,
+    loss_terms,
+    needs_explaining,
+    reduced,
+    require_all,
+    require_beta,
+)
 from ._padding import with_safe_padding
-
-Reduction = Literal["none", "mean", "sum"]
-
-_HARMLESS_COUNT = 1  # in every support, truncated or not
-_HARMLESS_PARAMETER = 0.5  # valid as a mean, a dispersion, a probability or a weight, and as a log
-
-
-def require_beta(beta: float) -> None:
-    if not 0 <= beta < math.inf:
-        raise ValueError(f"beta must be finite and at least 0, not {beta}")
 
 
 def _require_options(beta: float, reduction: str) -> None:
@@ -47,46 +43,6 @@ def _is_kept(target: Tensor, ignore_index: float) -> Tensor:
     if not target.is_floating_point():
         target = target.long()  # in uint8, -100 would be the count 156
     return target != ignore_index
-
-
-def _require_all(is_valid: Tensor, tensor: Tensor, name: str, demand: str) -> None:
-    if not all_true(is_valid):
-        raise ValueError(f"{name} must hold {demand}, but has {tensor[~is_valid][0].item()}")
-
-
-def require_weights(weight: Tensor) -> None:
-    _require_all((weight >= 0) & (weight < math.inf), weight, "weight", "finite values from 0")
-
-
-def _explain(target: Tensor, weight: Tensor | None, upper: Tensor | None) -> None:
-    """Raise for the data that made the loss infinite or NaN, if any is at fault."""
-    is_count = constraints.nonnegative_integer.check(target)
-    _require_all(is_count, target, "target", "counts (the support is whole numbers from 0)")
-    if weight is not None:
-        require_weights(weight)
-    if upper is not None:
-        require_limit(upper, target)
-
-
-def _needs_explaining(loss: Tensor, validate_args: bool | None) -> bool:
-    if validate_args is None:  # not Distribution's default, which torch.compile turns off
-        validate_args = takes_cpu_route(loss)
-    return validate_args and not torch.compiler.is_compiling() and not all_true(loss < math.inf)
-
-
-def _reduced(log_p: Tensor, weight: Tensor | None, reduction: Reduction) -> Tensor:
-    """Return the loss from the targets' log probabilities."""
-    if weight is not None:
-        weight = weight.to(log_p.dtype)
-        log_p = log_p * weight.where(weight >= 0, math.nan)
-    if reduction == "none":
-        return -log_p
-    if reduction == "sum":
-        return -log_p.sum()
-    if weight is None:
-        return -log_p.mean()
-    total = weight.expand(log_p.shape).sum()
-    return -log_p.sum() / total.where(total != 0, 1)
 
 
 def cmp_mu_nll_loss(
@@ -163,85 +119,12 @@ def cmp_mu_nll_loss(
     if beta:
         variance = query("variance", log_mu.detach().exp(), log_nu.detach().exp())
         terms = terms * variance**beta
-    loss = _reduced(terms, weight, reduction)
-    if _needs_explaining(loss, validate_args):
-        _explain(target, weight, upper)
+    loss = reduced(terms, weight, reduction)
+    if needs_explaining(loss, validate_args):
+        explain_data(target, weight, upper)
         is_in_range = ~(log_mu > math.log(MAX_MU))
-        _require_all(is_in_range, log_mu, "log_mu", f"values up to log({MAX_MU:g})")
+        require_all(is_in_range, log_mu, "log_mu", f"values up to log({MAX_MU:g})")
     return loss
-
-
-class Terms(NamedTuple):
-    """What a loss is made of. Masked entries have a weight of 0, and harmless values."""
-
-    predicted: Distribution
-    target: Tensor
-    upper: Tensor | None
-    weight: Tensor | None
-    log_p: Tensor
-
-    def scaled(self, beta: float) -> Tensor:
-        """Return the log probabilities, weighted as by Seitzer et al. (2022)."""
-        if not beta:
-            return self.log_p
-        if self.predicted.event_shape:
-            raise ValueError("beta needs a distribution of single counts, with no event shape")
-        with torch.no_grad():
-            variance = self.predicted.variance.detach()
-        return self.log_p * variance**beta
-
-    def explain(self) -> None:
-        """Raise for the data that made the loss infinite or NaN, if any is at fault."""
-        if not isinstance(self.predicted, CountDistribution):
-            return
-        _explain(self.target, self.weight, self.upper)
-        if self.predicted.support is constraints.positive_integer:
-            most = self.target if self.upper is None else self.upper
-            _require_all(most > 0, most, "target", "counts (a truncated support starts at 1)")
-        is_unexposed = (self.log_p == -math.inf) & (self.predicted.mean == 0)
-        if not all_true(~is_unexposed):
-            raise ValueError(
-                f"a target is {self.target[is_unexposed][0].item():g} where the mean is 0, as it "
-                "is under an offset of -inf (no exposure)"
-            )
-
-
-def _masked(predicted: CountDistribution, is_kept: Tensor) -> CountDistribution:
-    """Replace the parameters of masked entries, which may be NaN or have an infinite gradient."""
-
-    def replace(parameter: Tensor) -> Tensor:
-        component_axes = (None,) * (parameter.dim() - is_kept.dim())
-        return parameter.where(is_kept[(..., *component_axes)], _HARMLESS_PARAMETER)
-
-    return predicted._map_to(is_kept.shape)._map(replace)
-
-
-def loss_terms(
-    predicted: Distribution, target: Tensor, weight: Tensor | None, upper: Tensor | None
-) -> Terms:
-    """Score each target. The tensors are on the distribution's device, and their shapes fit."""
-    is_ours = isinstance(predicted, CountDistribution)
-    if upper is not None and not is_ours:
-        raise TypeError(f"upper needs one of cmpmu's distributions, not {type(predicted).__name__}")
-    if weight is not None:
-        if predicted.event_shape:
-            raise ValueError("weight needs a distribution of single counts, with no event shape")
-        is_kept = (weight != 0).expand(target.shape)
-        if not (is_plain(is_kept) and is_kept.all()):
-            target = target.masked_fill(~is_kept, _HARMLESS_COUNT)
-            upper = None if upper is None else upper.where(is_kept, _HARMLESS_COUNT)
-            if isinstance(predicted, CountDistribution):
-                predicted = _masked(predicted, is_kept)
-
-    if not isinstance(predicted, CountDistribution):
-        log_p = predicted.log_prob(target)
-        if weight is not None:
-            log_p = log_p.where(is_kept, 0)
-    elif type(predicted).log_prob is CountDistribution.log_prob:
-        log_p = predicted._unchecked_log_prob(target, upper)
-    else:  # a user's subclass
-        log_p = predicted.log_prob(target) if upper is None else predicted.log_prob(target, upper)
-    return Terms(predicted, target, upper, weight, log_p)
 
 
 def nll_loss(
@@ -268,7 +151,7 @@ def nll_loss(
         The counts.
     weight : Tensor, optional
         It multiplies each term, and must broadcast to the shape of `target`. A weight of 0 masks
-        its entry, even a NaN, in the gradient too.
+        its target, even a NaN, in the gradient too.
     beta : float, default 0.0
         Weights each term by its detached variance to this power, so that a poor mean is less easily
         explained away as noise.
@@ -300,6 +183,7 @@ def nll_loss(
             "log nu as tensors, use head.distribution or cmp_mu_nll_loss"
         )
     _require_tensor(target, "target")
+    target = signed(target)
     require_fit("predicted", predicted.batch_shape + predicted.event_shape, target)
     if isinstance(predicted, CountDistribution):
         predicted = predicted._beside(target)
@@ -310,14 +194,15 @@ def nll_loss(
     if weight is not None:
         _require_tensor(weight, "weight")
         require_fit("weight", weight.shape, target)
+        warn_if_square("weight", weight, target.shape, "place on the last axis")
         weight = weight.to(target.device)
     if ignore_index is not None:
         is_kept = _is_kept(target, ignore_index)
         weight = is_kept if weight is None else weight.expand(target.shape).masked_fill(~is_kept, 0)
 
     terms = loss_terms(predicted, target, weight, upper)
-    loss = _reduced(terms.scaled(beta), weight, reduction)
-    if _needs_explaining(loss, None):
+    loss = reduced(terms.scaled(beta), weight, reduction)
+    if needs_explaining(loss, None):
         terms.explain()
     return loss
 

@@ -55,7 +55,8 @@ def result_dtype(*tensors: Tensor | None) -> torch.dtype:
 def _result_shape(value: Tensor | None, first: Tensor, *others: Tensor | None) -> torch.Size:
     shape = first.shape
     for other in (*others, value):
-        if other is not None and other.shape != shape:
+        # Comparing sizes across ranks would tie an exported program to some batch sizes.
+        if other is not None and (other.dim() != len(shape) or other.shape != shape):
             shape = torch.broadcast_shapes(shape, other.shape)
     return shape
 

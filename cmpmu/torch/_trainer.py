@@ -19,7 +19,7 @@ from tqdm.auto import tqdm
 from .._checks import warn
 from . import _epochs
 from ._batches import Batches, TensorBatches, read_batches
-from ._loss import require_beta
+from ._loss_terms import require_beta
 from ._modes import frozen_modes, keeping_modes
 from ._team import Team
 
@@ -103,6 +103,17 @@ def _read_validation(
         )
     inputs, target, limits, weights = [*validation, None, None][:4]
     return read_batches("validation", inputs, target, limits, weights, team)
+
+
+def _warn_of_other_inputs(training: Batches, held_out: Batches | None) -> None:
+    """A model with an optional offset would be validated without it, in silence."""
+    if not (isinstance(training, TensorBatches) and isinstance(held_out, TensorBatches)):
+        return
+    if len(training.inputs) != len(held_out.inputs):
+        warn(
+            f"X has {len(training.inputs)} inputs, but validation has {len(held_out.inputs)}. Pass "
+            "several as validation=((features, offset), y)"
+        )
 
 
 def _read_optimizer(
@@ -276,6 +287,9 @@ def fit(
     held_out = (
         None if validation is None else _read_validation(validation, X, y, upper, weight, team)
     )
+    _warn_of_other_inputs(batches, held_out)
+    if is_lbfgs and any(hasattr(p, "device_mesh") for p in model.parameters()):
+        raise ValueError("torch's L-BFGS cannot train a model under fully_shard: use 'adam'")
     stepper = _read_optimizer(optimizer, model, lr, weight_decay)
     judge = None if held_out is None else _Validation(model, held_out, batches)
     kept_modes = frozen_modes(model)

@@ -10,7 +10,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
-from cmpmu.torch import fit
+from cmpmu.torch import CMPMuHead, fit
 from tests.torch.kinds import KINDS, LR, STEPS, plainly_trained, problem, train, weights
 
 
@@ -45,12 +45,24 @@ def by_fit(model, x, y):
     fit(model, x, y, validation=(x, y), optimizer=optimizer, epochs=STEPS, progress=False)
 
 
+def start_once_sharded(kind):
+    """Return how far off a head is that was built on the meta device, sharded and initialised."""
+    net, _, y = problem(kind)
+    head = CMPMuHead(4, **KINDS[kind], device="meta", dtype=torch.float64)
+    fully_shard(head, mesh=init_device_mesh("cpu", (2,))).to_empty(device="cpu")
+    head.reset_parameters()
+    assert weights(head).isfinite().all()
+    expected = weights(net[-1].initialize(y))
+    return (weights(head.initialize(y)) - expected).abs().max().item()
+
+
 def main():
     distributed.init_process_group("gloo")
     torch.set_num_threads(1)
     warnings.filterwarnings("error", "FSDP")
     errors = {}
     for kind in KINDS:
+        errors[f"{kind}; from the meta device"] = start_once_sharded(kind)
         expected = plainly_trained(kind)
         for name, wrap in wrappers().items():
             for way in by_loop, by_fit:

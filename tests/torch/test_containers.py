@@ -6,6 +6,7 @@ import io
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_array_equal
@@ -103,6 +104,24 @@ def test_a_subclass_keeps_its_constructor_and_attributes():
 def test_iteration_is_not_mistaken_for_the_rows():
     with pytest.raises(AttributeError, match="index it instead"):
         _ = [row.mean for row in CMPMu(torch.ones(3), 1.0)]
+
+
+def test_pandas_and_numpy_take_it_for_one_cell():
+    counts = CMPMu(torch.ones(2), 2.0)
+    frame = pd.DataFrame({"row": [1, 2], "first": counts or None}).assign(counts=counts)
+    assert all(cell is counts for cell in [*frame.counts, *frame.apply(lambda _: counts, axis=1)])
+    assert np.array([counts] * 3).shape == (3,)
+
+
+@pytest.mark.parametrize("kind", ["plain", "hurdle", "robust"])
+def test_quantiles_export_for_any_batch_size(kind):
+    class Limits(torch.nn.Sequential):
+        def forward(self, x):
+            return super().forward(x).interval(0.9)
+
+    net, x = Limits(scrambled(3, **KINDS[kind])), torch.randn(5, 3)
+    program = torch.export.export(net, (x,), dynamic_shapes=[{0: torch.export.Dim("rows")}])
+    assert_close(program.module()(x[:2]), net(x[:2]))
 
 
 @pytest.mark.parametrize("kind", ["plain", "robust"])

@@ -116,6 +116,8 @@ def test_compiles_whole():
         ({"weight": -MU}, ValueError, "weight must hold"),
         ({"weight": MU[:, None]}, ValueError, "weight has shape"),
         ({"upper": Y - 1}, ValueError, "upper"),
+        ({"upper": Y > 0}, TypeError, "not whether it is censored"),
+        ({"upper": True}, TypeError, "not whether it is censored"),
         ({"ignore_index": Y > 0}, TypeError, "ignore_index must be one number"),
         ({"beta": -1}, ValueError, "beta"),
         ({"reduction": "average"}, ValueError, "reduction"),
@@ -124,3 +126,29 @@ def test_compiles_whole():
 def test_refuses_bad_input(change, error, message):
     with pytest.raises(error, match=message):
         nll_loss(**{"predicted": CMPMu(MU, 1.0), "target": Y} | change)
+
+
+@pytest.mark.parametrize(
+    ("count", "dtype"),
+    [(10**6, torch.int64), (200, torch.bfloat16), (255, torch.uint8), (40000, torch.uint16)],
+)
+def test_the_targets_type_changes_nothing(count, dtype):
+    mu, y = torch.tensor([count], dtype=torch.float64), torch.tensor([count]).to(dtype)
+    for predicted in Poisson(mu), CMPMu(mu, 1.0):
+        loss = nll_loss(predicted, y, weight=torch.tensor([1e-300], dtype=torch.float64))
+        assert_allclose(loss, -stats.poisson.logpmf(count, count), rtol=1e-8)
+
+
+def test_weights_beyond_float32():
+    weight = torch.tensor([1.0, 2, 3], dtype=torch.float64)
+    for scale in 1e-60, 1e60:
+        assert_close(*(nll_loss(CMPMu(MU, 1.0), Y, weight=w) for w in (weight, scale * weight)))
+
+
+def test_one_axis_beside_a_square_batch_of_sequences_is_questioned():
+    head, x = problem("plain")[0][-1], torch.zeros(3, 3, 4)
+    with pytest.warns(UserWarning, match="offset has shape .* fits both"):
+        predicted = head(x, MU)
+    with pytest.warns(UserWarning, match="weight has shape .* fits both"):
+        nll_loss(predicted, torch.ones(3, 3), weight=MU)
+    nll_loss(head(x, MU[:, None]), torch.ones(3, 3), weight=MU[None])

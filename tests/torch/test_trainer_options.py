@@ -206,6 +206,27 @@ def test_under_another_default_device():
     assert history.train_loss[-1] < history.train_loss[0]
 
 
+def test_slips_in_the_inputs_are_named():
+    head, x, y = CMPMuHead(2), torch.ones(4, 2), torch.ones(4)
+    with pytest.warns(UserWarning, match="X has 2 inputs, but validation has 1"):
+        fit(head, (x, y), y, validation=(x, y))
+    with pytest.raises(ValueError, match="unexpected keyword argument 'ofset'"):
+        fit(head, {"features": x, "ofset": y}, y)
+    with pytest.raises(TypeError, match="not whether it is censored"):
+        fit(head, x, y, upper=(y > 0).numpy())
+    with pytest.warns(UserWarning, match="fits both the rows and the last axis"):
+        fit(CMPMuHead(2, 4), x, torch.ones(4, 4), weight=y)
+
+
+def test_an_input_may_be_none_and_weights_may_be_tiny():
+    _, x, y = problem("plain", torch.float32)
+    head = CMPMuHead(3)
+    twin = copy.deepcopy(head)
+    fit(head, x, y)
+    fit(twin, {"features": x, "offset": None}, y, weight=torch.ones(len(y)).double() * 1e-60)
+    assert_close(weights(twin), weights(head))
+
+
 STRANGER = torch.optim.SGD([torch.zeros(1, requires_grad=True)])
 
 

@@ -60,7 +60,7 @@ def test_in_one_process(kind, wrapper):
 @pytest.mark.slow
 def test_on_two_processes():
     errors = json.loads(on_two_processes("-m", "tests.torch.distributed_wrappers"))
-    assert len(errors) == 14 * len(KINDS)
+    assert len(errors) == 15 * len(KINDS)
     assert {case: error for case, error in errors.items() if not error < 1e-10} == {}
 
 
@@ -88,3 +88,15 @@ def test_weights_loaded_into_a_meta_head_are_kept(kind):
     empty = CMPMuHead(4, **KINDS[kind], device="meta", dtype=torch.float64)
     empty.load_state_dict(head.state_dict(), assign=True)
     assert_close(weights(empty), weights(head))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit")
+@pytest.mark.parametrize("kind", KINDS)
+def test_torchscript_traces_the_parameters(kind):
+    """It reads every attribute of a module, so no property may raise."""
+
+    class Parameters(CMPMuHead):
+        forward = CMPMuHead.log_parameters
+
+    head, x = Parameters(4, **KINDS[kind]), torch.randn(5, 4)
+    assert_close(torch.jit.trace(head, x[:3])(x), head(x))

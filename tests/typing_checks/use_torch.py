@@ -21,6 +21,7 @@ from cmpmu.torch import (
     cmp_mu_nll_loss,
     fit,
     log_rate,
+    nll_loss,
     randomized_pit,
     ranked_probability_score,
     rate,
@@ -65,6 +66,14 @@ fit(net, pd.DataFrame(x.numpy()), pd.Series(y.numpy()), epochs=1, progress=False
 fit(head, (x, np.zeros(4)), [1, 2, 4, 7], optimizer="adam", epochs=1, progress=False)
 assert isinstance(history.train_loss[history.best_epoch], float)
 
+robust = CMPMuHead(2, robust=True, components=3).initialize(y)
+tensors(nll_loss(robust(x), y, weight=y < 5, ignore_index=-1), *mixture.interval(0.9))
+tensors(robust.distribution(*robust.log_parameters(x)).quantiles([0.05, 0.95]))
+assert_type(hurdle[:2].to("cpu").detach(), HurdleCMPMu)
+sgd = torch.optim.SGD(robust.parameters())
+slower = torch.optim.lr_scheduler.StepLR(sgd, 1)
+fit(robust, {"features": x}, y, weight=y, optimizer=sgd, scheduler=slower, epochs=1, callback=print)
+
 
 def rejected() -> None:
     from cmpmu.torch import NoSuchName  # type: ignore[attr-defined]
@@ -79,6 +88,8 @@ def rejected() -> None:
     head(x, exposure=y)  # type: ignore[call-arg]
     CMPMuNLLLoss()(log_mu, y)  # type: ignore[call-arg]
     cmp_mu_nll_loss(log_mu, log_nu, y, reduction="average")  # type: ignore[arg-type]
+    nll_loss(plain, y, y)  # type: ignore[call-arg]
+    nll_loss(log_mu, y)  # type: ignore[arg-type]
     fit(net, x, y, optimizer="sgd")  # type: ignore[arg-type]
     fit(net, x, y, validation=0.2)  # type: ignore[arg-type]
     ranked_probability_score(cmpmu.cmp_mu, y)  # type: ignore[arg-type]
