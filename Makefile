@@ -50,6 +50,7 @@ bench: $(READY) $(INTEGRATIONS)/.installed
 	$(BIN)/python -m benchmarks.scipy_speed
 	$(BIN)/python -m benchmarks.torch_speed
 	$(BIN)/python -m benchmarks.head_speed
+	$(BIN)/python -m benchmarks.score_speed
 	$(BIN)/python -m benchmarks.tensor_path
 	CMPMU_DATA_DIR="$(DATA)" $(BIN)/python -m benchmarks.glm_speed
 	CMPMU_DATA_DIR="$(DATA)" $(BIN)/python -m benchmarks.mixed_speed
@@ -63,6 +64,8 @@ bench: $(READY) $(INTEGRATIONS)/.installed
 	$(BIN)/python -m benchmarks.smooth_coverage
 	$(BIN)/python -m benchmarks.smooth_speed
 	$(BIN)/python -m benchmarks.networks
+	$(BIN)/python -m benchmarks.networks.plain_loops
+	$(BIN)/python -m benchmarks.networks.low_noise
 	$(BIN)/python -m benchmarks.boosting
 	$(INTEGRATIONS)/bin/python -m benchmarks.kernel
 	$(INTEGRATIONS)/bin/python -m benchmarks.pymc_speed

@@ -53,8 +53,8 @@ def verdict(ratio: float, limit: float) -> str:
     return f"{limit:g}" if ratio <= limit else f"{limit:g} **missed**"
 
 
-def judged(ratio: float, limit: float) -> str:
-    return f"{ratio:.2f}" if ratio <= limit else f"{ratio:.2f} **missed**"
+def judged(ratio: float, limit: float, digits: int = 2) -> str:
+    return f"{ratio:.{digits}f}" if ratio <= limit else f"{ratio:.{digits}f} **missed**"
 
 
 def print_table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:

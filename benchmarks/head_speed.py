@@ -1,5 +1,6 @@
 """A whole training step of `CMPMuHead`, against a linear layer with the negative binomial."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -70,6 +71,14 @@ def rows() -> Iterator[list[str]]:
         yield [f"trained on {name}" if is_trained else "new", *ratios(peer, ours, 1.1)]
 
 
+def robust_rows() -> Iterator[list[str]]:
+    for name in ("Ames bedrooms", "randhie visits"):
+        peer = trained(name, PeerHead(WIDTH, 2))
+        for components, target in (1, 1.5), (3, math.inf):
+            ours = trained(name, CMPMuHead(WIDTH, robust=True, components=components))
+            yield [f"{components}, trained on {name}", *ratios(peer, ours, target)]
+
+
 def mixture_rows() -> Iterator[list[str]]:
     for name in ("Ames bedrooms", "azpro length of stay"):
         plain, *mixtures = (trained(name, CMPMuHead(WIDTH, components=k)) for k in (1, 2, 3))
@@ -83,5 +92,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     print(f"\nTime as a ratio to the peer's: {BATCH} rows, {WIDTH} features, one thread")
     print_table(["weights", *SETTINGS], rows())
+    print("\nA robust head's time as a ratio to the peer's; with one component the target is 1.5")
+    print_table(["components", *SETTINGS], robust_rows())
     print("\nA mixture's time as a ratio to the plain head's; the target is its size")
     print_table(["head", *SETTINGS], mixture_rows())

@@ -1,1 +1,1 @@
-"""One network with eight count heads, on real data: `python -m benchmarks.networks`."""
+"""One network with many count heads, on real data: `python -m benchmarks.networks`."""

@@ -1,7 +1,6 @@
 """Every head gets the same network, splits, seeds and grid; the validation loss picks the run."""
 
 import argparse
-import itertools
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -15,10 +14,9 @@ from tqdm import tqdm
 from cmpmu.torch import CMPMuHead, fit, ranked_probability_score
 
 from .data import DATA_SETS, split
-from .heads import HEADS, MIXED, grid_size, make_head
+from .heads import HEADS, WIDTH, grid_size, make_head, network
 from .report import report
 
-WIDTH = 64
 GRID = [{"lr": lr, "weight_decay": decay} for lr in (0.002, 0.01) for decay in (0.01, 1.0)]
 LEVEL = 0.9
 
@@ -63,9 +61,9 @@ def run(task: tuple[str, str, int, int, bool]) -> dict[str, object]:
     (x, y), validation, test = (tuple(map(torch.tensor, part)) for part in split(data_set, seed))
     grid, runs = GRID[:1] if is_quick else GRID, []
     for options in grid:
-        torch.manual_seed(seed)
-        layers = [nn.Linear(x.shape[1], WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU()]
-        model = nn.Sequential(*layers, make_head(head, components, WIDTH, y))
+        last_layer = make_head(head, components, WIDTH, y)
+        torch.manual_seed(seed)  # so that every head gets the same hidden layers and batches
+        model = network(x.shape[1], last_layer)
         budget = {"epochs": 2 if is_quick else 300, "patience": 20}
         start = time.perf_counter()
         try:
@@ -83,6 +81,13 @@ def run(task: tuple[str, str, int, int, bool]) -> dict[str, object]:
     return result
 
 
+def seeds(data_set: str, is_quick: bool) -> range:
+    """A few homes sway the Ames losses: five seeds would leave errors above the target."""
+    if is_quick:
+        return range(2)
+    return range(20 if data_set.startswith("Ames") else 5)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -90,8 +95,11 @@ def main() -> None:
     )
     quick = parser.parse_args().quick
     names = ["Ames bedrooms", "azpro length of stay"] if quick else list(DATA_SETS)
-    heads = [(head, 1) for head in HEADS] + list(itertools.product(MIXED, (2, 3)))
-    seeds = range(2 if quick else 5)
-    tasks = [(name, *head, seed, quick) for name in names for head in heads for seed in seeds]
+    tasks = [
+        (name, *head, seed, quick)
+        for name in names
+        for head in HEADS
+        for seed in seeds(name, quick)
+    ]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         report(pd.DataFrame(tqdm(pool.map(run, tasks), total=len(tasks))))

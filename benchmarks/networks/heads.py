@@ -12,6 +12,8 @@ from torch.special import log_ndtr
 from cmpmu.torch import CMPMuHead
 from cmpmu.torch._starts import spread_apart
 
+WIDTH = 64
+
 
 class DoublePoisson(Distribution):
     """Efron's Double Poisson, the head of Young et al. (ICML 2025).
@@ -64,6 +66,28 @@ class NegativeBinomialMixture(Distribution):
         return (self.components.log_prob(value[..., None]) + self.log_weights).logsumexp(-1)
 
 
+class DiscreteLaplace(Distribution):
+    """The head Dalap: masses that fall geometrically on both sides of a centre, which may be any
+    real number. Here it is cut off below 0, and may be a mixture, with components on a last axis.
+    """
+
+    def __init__(self, centre: Tensor, log_scale: Tensor, logits: Tensor) -> None:
+        self.centre = centre.double().clamp(min=0)  # any centre below 0 gives the same masses
+        self.decay = (-log_scale.double()).clamp(-20, 20).exp()
+        self.log_weights = logits.log_softmax(-1)
+        super().__init__(centre.shape[:-1], validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        whole = self.centre.detach().floor()
+        fraction = self.centre - whole
+        # Two geometric series: a finite one down to 0, and an endless one upwards.
+        below = -self.decay * fraction + torch.log(-torch.expm1(-self.decay * (whole + 1)))
+        above = -self.decay * (1 - fraction)
+        log_sum = torch.logaddexp(below, above) - torch.log(-torch.expm1(-self.decay))
+        log_masses = -self.decay * (value[..., None] - self.centre).abs() - log_sum
+        return (log_masses + self.log_weights).logsumexp(-1)
+
+
 class Softmax(Distribution):
     """A class for each count. The last class holds all higher ones, with a geometric tail."""
 
@@ -106,12 +130,31 @@ def smoothed_frequencies(y: Tensor) -> Tensor:
     return frequencies + 1 / len(frequencies)
 
 
+def dalap_head(components: int, width: int, y: Tensor) -> nn.Module:
+    """Start like our mixture: each component rarer, higher and wider than the one before."""
+    # Above 0, where the centre has a gradient.
+    median = max(y.median().item(), 0.1)
+    deviation = (y - median).abs().mean().item()
+    ranks = np.arange(components)
+    start = np.r_[0.25 * ranks, math.log(deviation) + 0.45 * ranks, -1.2 * ranks]
+
+    def build(_: bool, outputs: Tensor) -> Distribution:
+        shifts, log_scales, logits = outputs.chunk(3, -1)
+        return DiscreteLaplace(median + deviation * shifts, log_scales, logits)
+
+    return Head(width, start.tolist(), build)
+
+
 def make_head(name: str, components: int, width: int, y: Tensor) -> nn.Module:
     mean, variance = y.mean().item(), y.var().item()
     log_mean, deviation, grid = math.log(mean), math.sqrt(variance), grid_size(y)
     log_shape = math.log(mean**2 / max(variance - mean, 0.01 * mean))
     if name == "CMP-mu":
         return CMPMuHead(width, components=components).initialize(y)
+    if name == "robust":
+        return CMPMuHead(width, robust=True, components=components).initialize(y)
+    if name == "Dalap":
+        return dalap_head(components, width, y)
     if components > 1:
         log_shapes, mixing = spread_apart(*np.array([[log_shape], [deviation / mean]]), components)
         start = [log_mean, *mixing.tolist(), *log_shapes.tolist()]
@@ -132,5 +175,24 @@ def make_head(name: str, components: int, width: int, y: Tensor) -> nn.Module:
     return Head(width, *competitors[name])
 
 
-HEADS = ["CMP-mu", "NB", "Poisson", "Double Poisson", "rounded Gaussian", "softmax"]
-MIXED = ["CMP-mu", "NB"]  # also trained with 2 and 3 components
+# Each column of the comparison: a head, and the numbers of components that validation picks from.
+COLUMNS = {
+    "robust, 3": ("robust", [3]),
+    "robust": ("robust", [1]),
+    "CMP-mu mixture": ("CMP-mu", [1, 2, 3]),
+    "CMP-mu": ("CMP-mu", [1]),
+    "Dalap": ("Dalap", [1, 3]),
+    "NB mixture": ("NB", [1, 2, 3]),
+    "NB": ("NB", [1]),
+    "Poisson": ("Poisson", [1]),
+    "Double Poisson": ("Double Poisson", [1]),
+    "rounded Gaussian": ("rounded Gaussian", [1]),
+    "softmax": ("softmax", [1]),
+}
+HEADS = sorted({(head, size) for head, sizes in COLUMNS.values() for size in sizes})
+
+
+def network(inputs: int, head: nn.Module, activation: type[nn.Module] = nn.ReLU) -> nn.Sequential:
+    """Return the network that all heads share: two hidden layers."""
+    hidden = [nn.Linear(inputs, WIDTH), activation(), nn.Linear(WIDTH, WIDTH), activation()]
+    return nn.Sequential(*hidden, head)
