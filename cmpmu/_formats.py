@@ -2,7 +2,7 @@
 
 from typing import Any
 
-FORMAT = 6
+FORMAT = 7
 
 
 def require_format(state: dict[str, Any]) -> None:
