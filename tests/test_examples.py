@@ -1,12 +1,15 @@
 """Every example runs, in its quick mode, and prints what it claims."""
 
+import math
 import re
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 from benchmarks.networks.data import DATA_SETS, split
-from benchmarks.networks.heads import grid_size, make_head
+from benchmarks.networks.heads import DiscreteLaplace, grid_size, make_head
 from tests.support import DATA_DIR, dataset, run_python
 
 
@@ -64,6 +67,33 @@ def test_network_comparison():
     assert printed.count("**best**") == 2
     assert "mean rank" in printed
     assert "nan" not in printed
+
+
+@pytest.mark.slow
+def test_the_other_network_benchmarks(tmp_path):
+    printed = run_python("-m", "benchmarks.networks.plain_loops", "--quick")
+    assert numbers(r"0.03 \| (\S+)", printed)[0] < 0.03
+    printed = run_python("-m", "benchmarks.networks.low_noise", "--steps", 2, "--seeds", 1)
+    assert len(numbers(r"(\S+), \d\.\d\d", printed)) >= 18
+    cells = np.random.default_rng(0).poisson(2, (30, 4))
+    pd.DataFrame(cells).to_csv(tmp_path / "cells.csv")
+    printed = run_python("-m", "benchmarks.networks.cells", tmp_path / "cells.csv", "--epochs", 2)
+    assert len(numbers(r"\| (\S+) \| \S+ ±", printed)) == 5
+
+
+@pytest.mark.slow
+def test_counting_objects():
+    printed = run_python("examples/counting_objects.py", "--quick")
+    poisson, negative_binomial, ours = numbers(r"loss (\S+),", printed)
+    assert ours < min(poisson, negative_binomial)
+
+
+@pytest.mark.parametrize("centre", [-2.0, 0.0, 0.4, 3.0, 7.8])
+def test_dalap_is_a_normalised_laplace(centre):
+    counts = torch.arange(300, dtype=torch.float64)
+    masses = (-(counts - centre).abs() / math.e).exp()
+    dalap = DiscreteLaplace(torch.tensor([centre]).double(), torch.ones(1), torch.zeros(1))
+    torch.testing.assert_close(dalap.log_prob(counts).exp(), masses / masses.sum())
 
 
 @pytest.mark.parametrize("name", DATA_SETS)

@@ -52,3 +52,14 @@ def test_pytorch_forecasting():
     assert names["draws"].shape == (1, 12, 100)
     loss = names["CMPMuLoss"]().loss(torch.tensor([[[3.0, 0.0]]]), torch.tensor([[2.0]]))
     assert_allclose(loss, -stats.poisson.logpmf(2, 3), rtol=1e-6)
+
+
+def test_lightning():
+    import_pinned("lightning")
+    names = run_integration("Lightning")
+    assert (names["predicted"].mean - names["y"]).abs().mean() < 2.5
+
+
+def test_hugging_face():
+    import_pinned("transformers")
+    assert run_integration("Hugging Face")["predicted"].interval(0.9)[0].shape == (3,)
