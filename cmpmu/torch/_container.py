@@ -149,11 +149,18 @@ class Container(Distribution):
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Return the distribution with a function applied to each of its tensors."""
+        # torch 2.6 cannot trace `__dict__`, `__new__` or `type(self)`. The constructor of a
+        # user's subclass is unknown.
+        if torch.compiler.is_compiling() and self.__module__.startswith("cmpmu."):
+            return self._map_by_constructor(function)
         mapped = {
             name: child._map(function) if isinstance(child, Container) else function(child)
             for name, child in self._children().items()
         }
         return self._with_children(mapped)
+
+    def _map_by_constructor(self, function: Callable[[Tensor], Tensor]) -> Self:
+        raise NotImplementedError
 
     def _map_to(self, batch_shape: torch.Size) -> Self:
         """Return `expand(batch_shape)`, which a subclass need not support."""

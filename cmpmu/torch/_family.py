@@ -165,6 +165,10 @@ class Family(CountDistribution):
     def _form(self) -> tuple[str, ...]:
         return self._names
 
+    def _map_by_constructor(self, function: Callable[[Tensor], Tensor]) -> Self:
+        parameters: dict[str, Any] = {name: function(getattr(self, name)) for name in self._names}
+        return self.__class__(**parameters, validate_args=False)
+
     def _shape_from_children(self) -> torch.Size:
         return getattr(self._given[0], "shape", torch.Size())
 

@@ -262,6 +262,13 @@ class MixtureCMPMu(CountDistribution):
     def _form(self) -> tuple[str, ...]:
         return (*self.components._form, "log_weights" if self._has_logs else "weights")
 
+    def _map_by_constructor(self, function: Callable[[Tensor], Tensor]) -> Self:
+        components = self.components._map(function)
+        weights = function(self._weights)
+        if self._has_logs:
+            return self.__class__(components, log_weights=weights, validate_args=False)
+        return self.__class__(components, weights, validate_args=False)
+
     def _shape_from_children(self) -> torch.Size:
         if self._is_compact:
             return getattr(self._compact_log_mu, "shape", torch.Size())
