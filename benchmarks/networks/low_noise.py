@@ -1,7 +1,8 @@
 """Remedies for a poorly fitted mean: `python -m benchmarks.networks.low_noise`.
 
 The counts follow 100 + 40 sin(8 pi x) with nu = 100, so the noise has a standard deviation of 1.
-A head can pass off the waves that its network has not yet learned as noise.
+A head can pass off the waves that its network has not yet learned as noise. Another --task shows what
+the remedies cost where they are not needed.
 """
 
 import argparse
@@ -45,17 +46,17 @@ REMEDIES = {
 }
 
 
-def run(job: tuple[str, str, int, int]) -> dict[str, object]:
-    head, remedy, seed, steps = job
+def run(job: tuple[str, str, int, int, str]) -> dict[str, object]:
+    head, remedy, seed, steps, task = job
     torch.set_num_threads(1)
     Distribution.set_default_validate_args(False)
     torch.manual_seed(seed)
-    x, truth = simulated.truth("sine")
+    x, truth = simulated.truth(task)
     y = truth.sample()
     rows = simulated.TRAINING_ROWS
     last_layer = make_head(*(OURS | PEERS)[head], WIDTH, y[:rows])
     torch.manual_seed(seed)
-    model = network(1, last_layer, nn.Tanh)
+    model = network(x.shape[1], last_layer, nn.Tanh)
     train(model, x[:rows], y[:rows], Loop("Adam", 3e-3, steps, target=0), REMEDIES[remedy])
     with torch.no_grad():
         predicted = model(x[rows:])
@@ -68,9 +69,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--task", choices=simulated.TASKS, default="sine")
     options = parser.parse_args()
     cases = [("Poisson", "none"), *itertools.product(OURS, REMEDIES)]
-    jobs = [(*case, seed, options.steps) for case in cases for seed in range(options.seeds)]
+    seeds = range(options.seeds)
+    jobs = [(*case, seed, options.steps, options.task) for case in cases for seed in seeds]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         runs = pd.DataFrame(pool.map(run, jobs))
     means = runs.groupby(["remedy", "head"], sort=False).mean()
