@@ -1,8 +1,8 @@
 """Remedies for a poorly fitted mean: `python -m benchmarks.networks.low_noise`.
 
 The counts follow 100 + 40 sin(8 pi x) with nu = 100, so the noise has a standard deviation of 1.
-A head can pass off the waves that its network has not yet learned as noise. Another --task shows what
-the remedies cost where they are not needed.
+A head can pass off the waves that its network has not yet learned as noise.
+Another --task shows what the remedies cost where they are not needed.
 """
 
 import argparse
