@@ -9,6 +9,14 @@ import numpy as np
 from ._core import MAX_MU, Floats
 
 
+class RefusalError(ValueError):
+    """An input or a model that we turn down on purpose, with a message that gives the cause.
+
+    Code that can go on after a refusal catches this class. A plain ValueError, such as NumPy's
+    for shapes that do not broadcast, is a fault and must not be hidden.
+    """
+
+
 class BoundaryWarning(UserWarning):
     """An estimate lies on the edge of its range, where the usual inference does not hold.
 
@@ -47,17 +55,17 @@ def as_floats(values: Any, name: str) -> Floats:
             return np.ma.filled(values.astype(np.float64), np.nan)
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold real numbers: {error}") from None
+        raise RefusalError(f"{name} must hold real numbers: {error}") from None
 
 
 def require(
     is_valid: np.ndarray, values: Floats, name: str, demand: str, labels: Any = None
 ) -> None:
-    """Raise a ValueError that names the first row that is not valid."""
+    """Raise an error that names the first row that is not valid."""
     if not is_valid.all():
         row = int(np.argmin(is_valid))
         label = row if labels is None else labels[row : row + 1].tolist()[0]
-        raise ValueError(f"{name} must be {demand}, but row {label!r} has {float(values[row])!r}")
+        raise RefusalError(f"{name} must be {demand}, but row {label!r} has {float(values[row])!r}")
 
 
 def require_counts(values: Floats, name: str, labels: Any = None) -> None:
@@ -68,7 +76,7 @@ def require_counts(values: Floats, name: str, labels: Any = None) -> None:
 def require_weights(values: Floats, name: str, labels: Any = None) -> None:
     require((values >= 0) & (values < np.inf), values, name, "finite and at least 0", labels)
     if not values.any():
-        raise ValueError(f"{name} are all zero: no data is left")
+        raise RefusalError(f"{name} are all zero: no data is left")
 
 
 def require_upper(
@@ -83,7 +91,7 @@ def require_upper(
         row = place if len(place) > 1 else sum(place)
         label = row if labels is None else labels[place[0] : place[0] + 1].tolist()[0]
         limit, count = (np.broadcast_to(a, is_bad.shape)[place] for a in (upper, counts))
-        raise ValueError(
+        raise RefusalError(
             f"{name} must be a whole number that is at least the count, or inf, but row {label!r} "
             f"has {limit:.16g} beside a count of {count:.16g}"
         )

@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import UNCHANGED, MetadataRequest
 from sklearn.utils.validation import column_or_1d
 
-from ._checks import as_floats, require, require_counts, require_weights
+from ._checks import RefusalError, as_floats, require, require_counts, require_weights
 from ._core import MAX_MU, Floats
 
 
@@ -23,7 +23,7 @@ def as_weights(sample_weight: Any, y: np.ndarray) -> Floats:
     """
     given = np.asarray(1 if sample_weight is None else sample_weight)
     if given.shape not in ((), y.shape):
-        raise ValueError(f"sample_weight has shape {given.shape}, but y has {y.shape}")
+        raise RefusalError(f"sample_weight has shape {given.shape}, but y has {y.shape}")
     weights = np.broadcast_to(as_floats(given, "sample_weight"), y.shape)
     require_weights(weights, "sample_weight")
     weights = weights / weights.max()  # their sum could overflow

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from ._checks import as_floats
+from ._checks import RefusalError, as_floats
 from ._core import Floats
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -77,10 +77,10 @@ def nearest_columns(name: str, columns: Iterable[Any]) -> str:
 def column_of(frame: pd.DataFrame, name: str, role: str = "the formula") -> pd.Series:
     if name not in frame.columns:
         hint = nearest_columns(name, frame.columns)
-        raise ValueError(f"{role} needs the column {name!r}, which the data does not have{hint}")
+        raise RefusalError(f"{role} needs the column {name!r}, which the data does not have{hint}")
     column = frame[name]
     if column.ndim != 1:
-        raise ValueError(f"the data has more than one column named {name!r}")
+        raise RefusalError(f"the data has more than one column named {name!r}")
     return with_pandas_categories(column)
 
 
@@ -118,13 +118,13 @@ def to_numbers(values: Any, name: str) -> Floats:
         return values.to_numpy(dtype=np.float64)
     column = pd.Series(values)
     if column.dtype.kind in "mMc":
-        raise ValueError(f"{name} must hold real numbers, not {column.dtype}: convert it")
+        raise RefusalError(f"{name} must hold real numbers, not {column.dtype}: convert it")
     if not types.is_numeric_dtype(column.dtype):
         parsed = pd.to_numeric(column.astype(object), errors="coerce")
         is_bad = parsed.isna().to_numpy() & column.notna().to_numpy()
         if is_bad.any():
             ((row, value),) = column[is_bad].head(1).items()
-            raise ValueError(f"{name} must hold numbers, but row {row!r} has {value!r}")
+            raise RefusalError(f"{name} must hold numbers, but row {row!r} has {value!r}")
         column = parsed
     return column.to_numpy(dtype=np.float64, na_value=np.nan)
 
@@ -136,7 +136,7 @@ def aligned(values: Any, name: str, index: pd.Index | None, rows: int) -> Any:
 
         return in_memory(values, name, index, rows)
     if len(values) != rows:
-        raise ValueError(f"{name} has {len(values)} rows, but the data has {rows}")
+        raise RefusalError(f"{name} has {len(values)} rows, but the data has {rows}")
     if (
         index is None
         or not isinstance(values, (pd.Series, pd.DataFrame))
@@ -145,7 +145,7 @@ def aligned(values: Any, name: str, index: pd.Index | None, rows: int) -> Any:
         return values
     if index.is_unique and values.index.is_unique and index.isin(values.index).all():
         return values.reindex(index)
-    raise ValueError(
+    raise RefusalError(
         f"the index of {name} differs from the data's: pass an array to match by position"
     )
 
@@ -158,5 +158,5 @@ def as_vector(values: Any, name: str, index: pd.Index | None, rows: int) -> Floa
         return np.full(rows, to_numbers(values, name))
     vector = to_numbers(aligned(values, name, index, rows), name)
     if vector.shape not in ((rows,), (rows, 1)):
-        raise ValueError(f"{name} must be one column, but has shape {vector.shape}")
+        raise RefusalError(f"{name} must be one column, but has shape {vector.shape}")
     return vector.reshape(rows)

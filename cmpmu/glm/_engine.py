@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._checks import BoundaryWarning, as_floats, listed, warn
+from .._checks import BoundaryWarning, RefusalError, as_floats, listed, warn
 from .._core import Floats
 from .._progress import Progress
 from ._analysis.likelihood_ratio import require_residual_df
@@ -100,7 +100,7 @@ def _read_start(given: Any, problem: Problem) -> Floats | None:
         return None
     start = as_floats(given, "start_params")
     if start.shape not in ((len(problem.names),), (len(problem.predictors[MEAN].names),)):
-        raise ValueError(
+        raise RefusalError(
             f"start_params must hold one value for each of {listed(problem.names)}, or for "
             "the mean's"
         )
@@ -216,7 +216,7 @@ def _estimate_plain(problem: Problem, request: Request) -> tuple[Estimates, list
 def estimate(whole: Problem, formulas: Formulas | None, request: Request) -> Estimates:
     """Fit, and warn. The formulas serve to explain dependent columns."""
     if request.maxiter < 0:
-        raise ValueError(f"maxiter must be at least 0, not {request.maxiter}")
+        raise RefusalError(f"maxiter must be at least 0, not {request.maxiter}")
     problem, start = whole, _read_start(request.start_params, whole)
     if request.constraints:
         whole.require_no_smooths(
@@ -230,14 +230,14 @@ def estimate(whole: Problem, formulas: Formulas | None, request: Request) -> Est
     reml = reml or problem.has_smooths
     if reml and problem.total_weight <= problem.predictors[MEAN].free_columns:
         method = "a smooth" if problem.has_smooths else "reml"
-        raise ValueError(f"{method} needs more observations than the mean has coefficients")
+        raise RefusalError(f"{method} needs more observations than the mean has coefficients")
     if use_t:
         require_residual_df(problem)
     try:
         route = _estimate_mixed if problem.groupings else _estimate_plain
         found, warned = route(problem, request._replace(reml=reml, start_params=start))
     except RankError as error:
-        raise ValueError(explain_rank(error, problem, formulas)) from None
+        raise RefusalError(explain_rank(error, problem, formulas)) from None
 
     params, (root, negatives, runaway) = found.params, found.covariance
     if constrained:

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._checks import BoundaryWarning, warn
+from .._checks import BoundaryWarning, RefusalError, warn
 from .._core import Floats
 from .._extras import needs_extra
 from ..dist._cmp_mu import cmp_mu
@@ -93,7 +93,7 @@ class CMPMuRegressor(CountRegressor):
             ("max_iter", self.max_iter),
         ):
             if not 0 <= value < np.inf:
-                raise ValueError(f"{name} must be finite and at least 0, not {value!r}")
+                raise RefusalError(f"{name} must be finite and at least 0, not {value!r}")
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
         X = as_matrix(X, "X", None, len(y))[0]
         rows, counts, weights = as_counts(y.astype(np.float64), as_weights(sample_weight, y))

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._checks import as_floats, listed
+from .._checks import RefusalError, as_floats, listed
 from .._core import Floats
 from ..dist._types import Frozen
 from ._analysis.fitted import labelled
@@ -118,7 +118,7 @@ class GLM(Model):
     @classmethod
     def _own_zeros(cls, zeros: Zeros | None) -> Zeros | None:
         if cls._class_zeros and zeros not in (None, cls._class_zeros):
-            raise ValueError(
+            raise RefusalError(
                 f"{cls.__name__} has zeros={cls._class_zeros!r}, not {zeros!r}: use GLM"
             )
         return cls._class_zeros or zeros
@@ -313,7 +313,7 @@ class GLM(Model):
     def _params(self, params: ArrayLike) -> Floats:
         values = as_floats(params, "params")
         if values.shape != (len(self.exog_names),):
-            raise ValueError(f"params must hold one value for each of {listed(self.exog_names)}")
+            raise RefusalError(f"params must hold one value for each of {listed(self.exog_names)}")
         return values
 
     @with_advice

@@ -5,6 +5,7 @@ from typing import Any, Never, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import RefusalError
 from ._data.syntax import split_bars
 from ._engine import Request, estimate
 from ._glmm_results import GLMMResults
@@ -125,7 +126,7 @@ class GLMM(Model):
             eval_env,
         )
         if any(own.smooths for kind, own in model._problem.predictors.items() if kind != MEAN):
-            raise ValueError(
+            raise RefusalError(
                 "in a GLMM, smooths can only be in the mean: not in formula_nu or formula_zi"
             )
         model.formula = formula
@@ -133,19 +134,19 @@ class GLMM(Model):
 
     def _check_nodes(self, nodes: int, reml: bool) -> None:
         if not isinstance(nodes, (int, np.integer)) or nodes < 1:
-            raise ValueError(f"nodes must be a whole number from 1, or None, not {nodes!r}")
+            raise RefusalError(f"nodes must be a whole number from 1, or None, not {nodes!r}")
         if nodes == 1:
             return
         if reml or self._problem.has_smooths:
-            raise ValueError(f"{'reml' if reml else 'a smooth'} needs nodes=1, or the default")
+            raise RefusalError(f"{'reml' if reml else 'a smooth'} needs nodes=1, or the default")
         if not splits(groupings := self._whole_problem.groupings):
-            raise ValueError(
+            raise RefusalError(
                 "nodes above 1 need one grouping with up to three effects, nested scalar groupings "
                 "or a lone serial effect. Leave nodes out, and the fit corrects what it can"
             )
         least, most = LEAST_NODES if groupings[0].timeline else 2, most_nodes(groupings)
         if not least <= nodes <= most:
-            raise ValueError(
+            raise RefusalError(
                 f"nodes must be 1, or a whole number from {least} to {most} for these effects, not "
                 f"{nodes}"
             )
@@ -209,7 +210,7 @@ class GLMM(Model):
         *args, **kwargs
             Not used.
         """
-        raise ValueError(
+        raise RefusalError(
             "a GLMM's likelihood, scores and predictions depend on its variances, which are not "
             "among params: fit the model, and use the results' llf, cov_params or predict"
         )
@@ -226,7 +227,7 @@ class GLMM(Model):
         *args, **kwargs
             Not used.
         """
-        raise ValueError(
+        raise RefusalError(
             "a GLMM takes no constraints: test them by the results' lr_test, or fix a coefficient "
             "by an offset"
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._checks import RefusalError
 from .._core import Floats
 from .._frames import as_frame
 from .._progress import Progress
@@ -285,7 +286,7 @@ class GLMMResults(Results):
     ) -> tuple[NewRows, RandomRows]:
         require_effects(effects, choices)
         if effects != "zero" and new.exog is not None and not new.transform:
-            raise ValueError("a design matrix has no groups, so it needs effects='zero'")
+            raise RefusalError("a design matrix has no groups, so it needs effects='zero'")
         rows = self.model._new_rows(new)
         frame = None if new.exog is None or effects == "zero" else as_frame(new.exog)
         return rows, random_rows(self._fitted, frame, effects)
@@ -414,7 +415,7 @@ class GLMMResults(Results):
         if effects == "fitted":
             new_variances = np.sum([part.population_variances for part in random.parts], axis=0)
             if average and np.nanmax(new_variances, initial=0.0):
-                raise ValueError(
+                raise RefusalError(
                     "average=True has no limits for new levels or times, whose effects go "
                     "together. Average the draws of simulate, or pass effects='average'"
                 )
@@ -496,7 +497,7 @@ class GLMMResults(Results):
         new = NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform)
         rows, random = self._given(new, effects, ("fitted", "zero"))
         if np.nanmax(random.variances(), initial=0.0):
-            raise ValueError(
+            raise RefusalError(
                 "at a new level or time, counts have no such distribution: use which='prob'"
             )
         return self._frozen(rows)
@@ -585,7 +586,7 @@ class GLMMResults(Results):
         """
         group = self._groupings[0].name if group is None else group
         if group not in self.n_groups:
-            raise ValueError(f"group must be one of {list(self.n_groups)}, not {group!r}")
+            raise RefusalError(f"group must be one of {list(self.n_groups)}, not {group!r}")
         bound = critical_value(alpha, np.inf)
         return plots.caterpillar(
             self.random_effects[group], self.random_effects_se[group], bound, ax

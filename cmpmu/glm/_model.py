@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.base.data import handle_data
 from statsmodels.genmod.families import links
 
-from .._checks import as_floats
+from .._checks import RefusalError, as_floats
 from .._core import Floats
 from ._analysis.prediction import NewRows, new_rows
 from ._data.inputs import ARGUMENTS
@@ -34,10 +34,10 @@ else:
 def read_zeros(zeros: Zeros | None, zero_part: dict[str, Any]) -> bool:
     """Check the kind of zeros against the arguments for a zero part. Return whether it has one."""
     if zeros not in FAMILIES:
-        raise ValueError(f"zeros must be one of {list(FAMILIES)}, not {zeros!r}")
+        raise RefusalError(f"zeros must be one of {list(FAMILIES)}, not {zeros!r}")
     given = [name for name, part in zero_part.items() if part is not None]
     if given and not FAMILIES[zeros].has_zero_part:
-        raise ValueError(
+        raise RefusalError(
             f"{given[0]} needs zeros='inflated' or zeros='hurdle', which ZeroInflatedGLM and "
             "HurdleGLM have"
         )
@@ -67,7 +67,7 @@ class Model(LikelihoodModel):
         if read_zeros(form[0], zero_part) and beside["exog_infl"] is None:
             texts.setdefault(ZERO, "~ 1")
         elif ZERO in texts:
-            raise ValueError("give either formula_zi or exog_infl, and not both")
+            raise RefusalError("give either formula_zi or exog_infl, and not both")
         namespace, is_truncated = namespace_of(eval_env, depth=3), form[0] == "truncated"
         schema, rows = read_formulas(
             texts, bars, data, beside, subset, namespace, missing, is_truncated
@@ -78,13 +78,13 @@ class Model(LikelihoodModel):
         self, schema: Schema, rows: Rows, zeros: Zeros | None, link: LinkLike, nu: Any
     ) -> None:
         if nu is not None and DISPERSION in schema.names:
-            raise ValueError("nu is fixed, so it cannot also have a formula_nu or exog_nu")
+            raise RefusalError("nu is fixed, so it cannot also have a formula_nu or exog_nu")
         if nu is not None and not (np.ndim(nu) == 0 and 0 <= as_floats(nu, "nu") < np.inf):
-            raise ValueError(f"nu must be one finite number, at least 0, not {nu!r}")
+            raise RefusalError(f"nu must be one finite number, at least 0, not {nu!r}")
         form = form_of(schema, zeros, as_link(link), None if nu is None else float(nu))
         if len(set(names := form.names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
-            raise ValueError(f"two parameters would be named {twice!r}: rename that column")
+            raise RefusalError(f"two parameters would be named {twice!r}: rename that column")
         self._set_up(schema, rows, form)
 
     def _set_up(self, schema: Schema, rows: Rows, form: Problem) -> None:

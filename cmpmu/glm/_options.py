@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
+from .._checks import RefusalError
 from .._frames import is_dask
 from ._fitting.covariance import Sandwich
 from ._fitting.problem import Problem
@@ -76,16 +77,18 @@ _ALREADY_SO = {"inflation": "logit", "link": "log", "cov_type": "nonrobust"}
 
 def require_effects(effects: str, choices: tuple[str, ...]) -> None:
     if effects not in choices:
-        raise ValueError(f"effects must be one of {choices} here, not {effects!r}")
+        raise RefusalError(f"effects must be one of {choices} here, not {effects!r}")
 
 
 def _check_idle(name: str, value: Any) -> None:
     if name == "method" and str(value).upper() == "REML":
-        raise ValueError("in place of method='REML', pass reml=True. Smooths use REML in any case")
+        raise RefusalError(
+            "in place of method='REML', pass reml=True. Smooths use REML in any case"
+        )
     if name == "method" and str(value).lower() not in _METHODS:
-        raise ValueError(f"method must be one of {_METHODS}, not {value!r}")
+        raise RefusalError(f"method must be one of {_METHODS}, not {value!r}")
     if name in _TOLERANCES and not value >= 0:
-        raise ValueError(f"{name} must be at least 0, not {value!r}")
+        raise RefusalError(f"{name} must be at least 0, not {value!r}")
 
 
 def with_advice(function: Function) -> Function:
@@ -107,7 +110,7 @@ def with_advice(function: Function) -> Function:
             elif hint or name not in refused:
                 raise TypeError(f"{where} has no argument {name!r}{hint}")
             elif not (value is None or (isinstance(value, str) and value == _ALREADY_SO.get(name))):
-                raise ValueError(f"{name} has no meaning here: {refused[name]}")
+                raise RefusalError(f"{name} has no meaning here: {refused[name]}")
         return function(*arguments, **options)
 
     return cast(Function, advised)
@@ -135,10 +138,10 @@ def _read_groups(
     if not wanted:
         return {}, None
     if not given:
-        raise ValueError(f"cov_type={kind!r} needs cov_kwds={{{wanted[0]!r}: ...}}")
+        raise RefusalError(f"cov_type={kind!r} needs cov_kwds={{{wanted[0]!r}: ...}}")
     columns = _as_columns(options[given[0]])
     if len(columns) > (2 if kind == "cluster" else 1):
-        raise ValueError(f"{given[0]} has {len(columns)} columns, too many for cov_type={kind!r}")
+        raise RefusalError(f"{given[0]} has {len(columns)} columns, too many for cov_type={kind!r}")
     if kind == "cluster":
         clusters = rows.clusters(columns)
         return {"clusters": clusters}, min(way.count for way in clusters)
@@ -146,21 +149,23 @@ def _read_groups(
     steps = np.diff(codes)
     panels = np.cumsum(np.r_[0, steps != 0 if given[0] == "groups" else steps < 0])
     if given[0] == "groups" and panels[-1] > codes.max():
-        raise ValueError("cov_type='hac-panel' needs the rows sorted by groups, and then by time")
+        raise RefusalError("cov_type='hac-panel' needs the rows sorted by groups, and then by time")
     units = int(panels[-1]) + 1
     return {"times": panels if kind == "hac-panel" else codes}, units if units > 1 else None
 
 
 def _read_lags(kind: str, options: dict[str, Any], rows: int) -> dict[str, Any]:
     if "maxlags" not in options:
-        raise ValueError(f"cov_type={kind!r} needs cov_kwds={{'maxlags': ...}}")
+        raise RefusalError(f"cov_type={kind!r} needs cov_kwds={{'maxlags': ...}}")
     lags = options["maxlags"]
     is_automatic = lags is None and kind != "hac-panel"
     if not (is_automatic or (isinstance(lags, (int, np.integer)) and 0 <= lags < rows)):
-        raise ValueError(f"maxlags must be a whole number from 0 to {rows - 1}, not {lags!r}")
+        raise RefusalError(f"maxlags must be a whole number from 0 to {rows - 1}, not {lags!r}")
     kernel = options.get("kernel", options.get("weights_func", "bartlett"))
     if not callable(kernel) and kernel not in kernel_dict:
-        raise ValueError(f"kernel must be a function or one of {list(kernel_dict)}, not {kernel!r}")
+        raise RefusalError(
+            f"kernel must be a function or one of {list(kernel_dict)}, not {kernel!r}"
+        )
     return {"maxlags": lags, "kernel": kernel if callable(kernel) else kernel_dict[kernel]}
 
 
@@ -174,23 +179,23 @@ def read_sandwich(
     names = {name.lower(): name for name in ("nonrobust", *_COV_TYPES)}
     kind, options = names.get(str(cov_type).lower().replace("nw-", "hac-")), dict(cov_kwds or {})
     if kind is None:
-        raise ValueError(f"cov_type must be one of {list(names.values())}, not {cov_type!r}")
+        raise RefusalError(f"cov_type must be one of {list(names.values())}, not {cov_type!r}")
     correction, own = _COV_TYPES.get(kind, (None, ()))
     allowed = set() if kind == "nonrobust" else {*own, "use_correction", "scaling_factor"}
     if unknown := options.keys() - allowed:
-        raise ValueError(f"cov_kwds {sorted(unknown)} do not apply to cov_type={cov_type!r}")
+        raise RefusalError(f"cov_kwds {sorted(unknown)} do not apply to cov_type={cov_type!r}")
     if kind == "nonrobust":
         return None, None
     scaling = 1.0 if options.get("scaling_factor") is None else options["scaling_factor"]
     if not 0 < scaling < np.inf:
-        raise ValueError(f"scaling_factor must be finite and above 0, not {scaling!r}")
+        raise RefusalError(f"scaling_factor must be finite and above 0, not {scaling!r}")
     correction = options.get("use_correction", correction)
     needs_leverage = correction and kind in ("HC2", "HC3")
     if "maxlags" in own or needs_leverage:
         problem.require_in_memory(f"cov_type={kind!r}", "use 'HC0' or 'cluster'")
     lags = _read_lags(kind, options, problem.size) if "maxlags" in own else {}
     if lags and (problem.row_weights != 1).any():
-        raise ValueError(f"cov_type={kind!r} needs one row for each time, so no freq_weights")
+        raise RefusalError(f"cov_type={kind!r} needs one row for each time, so no freq_weights")
     groups, clusters = _read_groups(kind, options, rows)
     sandwich = Sandwich(kind, correction, scaling_factor=scaling, **groups, **lags)
     return sandwich, None if options.get("df_correction") is False else clusters

@@ -21,7 +21,7 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
-from .._checks import BoundaryWarning, listed, warn
+from .._checks import BoundaryWarning, RefusalError, listed, warn
 from .._core import Floats
 from .._formats import FORMAT
 from ..dist._types import Frozen
@@ -278,7 +278,7 @@ class Results(_Base):
     def _unconstrained_refits(self, member: str) -> Refits:
         self.model._problem.require_no_smooths(member, _USE_WALD)
         if self._estimates.constraints is not None:
-            raise ValueError(f"{member} needs a fit without constraints: use lr_test")
+            raise RefusalError(f"{member} needs a fit without constraints: use lr_test")
         return self._refits
 
     # Estimates and Wald's inference
@@ -385,7 +385,7 @@ class Results(_Base):
         """
         fitted, chosen = self._fitted, cast(Any, slice(None) if cols is None else cols)
         if np.asarray(chosen).dtype.kind == "U":
-            raise ValueError("cols must hold positions. For names, use conf_int().loc[names]")
+            raise RefusalError("cols must hold positions. For names, use conf_int().loc[names]")
         places = np.arange(len(fitted.params))[chosen]
         if method == "wald":
             margins = critical_value(alpha, fitted.df_of()) * fitted.covariance.errors()
@@ -395,7 +395,7 @@ class Results(_Base):
             fitted = replace(fitted, df=self.df_resid if self.use_t else np.inf)
             limits = profile.profile_intervals(fitted, refits, alpha, self.at_boundary, places)
         else:
-            raise ValueError(f"method must be 'wald' or 'profile', not {method!r}")
+            raise RefusalError(f"method must be 'wald' or 'profile', not {method!r}")
         return (
             pd.DataFrame(limits, pd.Index(self.model._param_labels)[places])
             if self._is_labelled
@@ -445,7 +445,7 @@ class Results(_Base):
         """
         problem, bare = self.model._problem, self._results
         if not problem.has_log_link:
-            raise ValueError("rate_ratios needs the log link: compare marginal_means instead")
+            raise RefusalError("rate_ratios needs the log link: compare marginal_means instead")
         at = problem.slices[MEAN]
         with np.errstate(over="ignore"):  # a coefficient that has run off has endless limits
             ratio, lower, upper = np.exp(
@@ -637,7 +637,7 @@ class Results(_Base):
         levels, coding, at = level_coding(self._fitted, term_name)
         labels = levels if factor_labels is None else list(factor_labels)
         if len(labels) != len(levels):
-            raise ValueError(f"factor_labels must hold one label for each of {levels}")
+            raise RefusalError(f"factor_labels must hold one label for each of {levels}")
         require_room(len(levels) * (len(levels) - 1) // 2, len(self.params), "t_test_pairwise")
         first, second = np.triu_indices(len(levels), 1)
         contrasts = np.zeros((len(first), len(self.params)))
@@ -701,7 +701,7 @@ class Results(_Base):
         """
         prices = {"aic": 2.0, "bic": float(np.log(self.model.wnobs))}
         if crit.lower() not in prices:
-            raise ValueError(f"crit must be 'aic' or 'bic', not {crit!r}")
+            raise RefusalError(f"crit must be 'aic' or 'bic', not {crit!r}")
         return prices[crit.lower()] * (self._parameter_count + dk_params) - 2 * self._ml_llf
 
     @cached_property
@@ -744,7 +744,7 @@ class Results(_Base):
             return 1 - self._ml_llf / self.llnull if self.llnull else np.nan
         if kind.lower().startswith("cox") or kind.lower() in ("cs", "lr"):
             return float(-np.expm1(-self.llr / self.model.wnobs))
-        raise ValueError(f"kind must be 'cs' or 'mcf', not {kind!r}")
+        raise RefusalError(f"kind must be 'cs' or 'mcf', not {kind!r}")
 
     def compare_lr_test(self, smaller: "Results", use_f: bool = False) -> LRTest:
         """Test whether this model fits better than a smaller one, by their likelihood ratio.
@@ -789,19 +789,21 @@ class Results(_Base):
         if large.has_smooths or small.has_smooths:
             require_same_smooths(large, small)
         if small.groupings and not large.groupings:
-            raise ValueError("a GLMM is not nested in a GLM: swap the two")
+            raise RefusalError("a GLMM is not nested in a GLM: swap the two")
         if large.groupings or (large.is_in_memory and small.is_in_memory):
             require_same_rows(self.model._rows.in_memory(), smaller.model._rows.in_memory())
         if df <= 0:
             cure = "swap the two" if df else "with as many, compare their aic"
-            raise ValueError(f"smaller must have fewer parameters than this model: {cure}")
+            raise RefusalError(f"smaller must have fewer parameters than this model: {cure}")
         given_nodes = {own._estimates.given_nodes for own in (self, smaller)} - {None}
         if small.groupings and len(given_nodes) > 1:
-            raise ValueError("the two likelihoods are approximated differently: use the same nodes")
+            raise RefusalError(
+                "the two likelihoods are approximated differently: use the same nodes"
+            )
         require_nested(large, small)
         added = added_variances(large.groupings, small.groupings)
         if added and use_f:
-            raise ValueError("use_f does not apply to a test of variances")
+            raise RefusalError("use_f does not apply to a test of variances")
         may_restrict = not large.groupings or (small.groupings and smaller.reml)
         if self.reml and may_restrict and refits.has_same_mean(small):
             is_known = smaller.reml and are_equal(
@@ -892,7 +894,7 @@ class Results(_Base):
     ) -> Prediction:
         quantity = read_which("mean" if which is None else which, fitted.problem)
         if agg_weights is not None and not average:
-            raise ValueError("agg_weights needs average=True")
+            raise RefusalError("agg_weights needs average=True")
         own = fitted.problem.weights if are_fitted_rows else None
         weights = averaging_weights(agg_weights, rows, own) if average else None
         if row_labels is not None:
@@ -998,7 +1000,7 @@ class Results(_Base):
         ({'high': 6.0, 'low': 3.0}, {'high / low': 2.0})
         """
         if df is not None and not df > 0:
-            raise ValueError(f"df must be above 0, not {df!r}")
+            raise RefusalError(f"df must be above 0, not {df!r}")
         fitted = self._fitted if df is None else replace(self._fitted, df=df, satterthwaite=None)
         require_effects(effects, tuple(_MEANS_NOTES))
         variables, by = ([column_for(n, fitted) for n in _as_names(own)] for own in (variables, by))
@@ -1302,7 +1304,7 @@ class Results(_Base):
             The changes in the coefficients, Cook's distance, and their plots.
         """
         if len(self._independent_rows("get_influence")[1]) < len(self.params):
-            raise ValueError("get_influence needs a fit without constraints: use cooks_distance")
+            raise RefusalError("get_influence needs a fit without constraints: use cooks_distance")
         self.model._problem.require_exact_counts(
             "get_influence", "look at leverage and resid_quantile"
         )
@@ -1439,7 +1441,7 @@ class Results(_Base):
             warnings.simplefilter("always")
             try:
                 note = poisson_note(self.test_poisson(), problem.has_constant_nu)
-            except ValueError as error:
+            except RefusalError as error:
                 return f"There is no test against Poisson: {error}"
         return f"{note}. That test is in doubt: call it to see why" if doubts else note
 
@@ -1552,7 +1554,7 @@ class Results(_Base):
         """
         if self.model._problem.size:
             for name in self._kept_without_rows:
-                with suppress(ValueError):  # it has no meaning for this model
+                with suppress(RefusalError):  # it has no meaning for this model
                     getattr(self, name)
         kept, model = self._kept(), self.model._without_rows()
         estimates = self._estimates

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 import numpy as np
 import pandas as pd
 
+from .._checks import RefusalError
 from .._core import Floats
 from .._frames import aligned, as_frame, column_of, is_dask
 from ._data.formulas import Formulas
@@ -104,14 +105,14 @@ class RowsInMemory(Arrays):
         """Return labels for the fitted rows, from a column's name or from labels for more rows."""
         if isinstance(labels, str):
             if self.source is None:
-                raise ValueError(
+                raise RefusalError(
                     f"{name} can be a column's name only in a model just built from a formula"
                 )
             labels = column_of(as_frame(self.source.data), labels, name)
         if not (isinstance(labels, pd.Series) or is_dask(labels)):
             labels = np.asarray(labels, dtype=object)
         if labels.ndim != 1:
-            raise ValueError(f"{name} must be one column, but has shape {labels.shape}")
+            raise RefusalError(f"{name} must be one column, but has shape {labels.shape}")
         if self.source is not None and len(labels) != len(self.is_kept):
             labels = self.source.of(name, labels)
         if len(labels) == len(self.y):
@@ -171,7 +172,7 @@ class RowsElsewhere:
         return PartitionedProblem.of(data, held)
 
     def codes(self, labels: Any, name: str) -> NoReturn:
-        raise ValueError("errors for rows in time are not offered for Dask data")
+        raise RefusalError("errors for rows in time are not offered for Dask data")
 
     def clusters(self, columns: list[Any]) -> tuple[Clusters, ...]:
         from ._dask.problem import DaskClusters
@@ -185,9 +186,9 @@ Rows: TypeAlias = RowsInMemory | RowsElsewhere
 
 def require_groups(name: str, missing: int, distinct: int) -> None:
     if missing:
-        raise ValueError(f"{name} is missing in {missing} of the rows that are fitted")
+        raise RefusalError(f"{name} is missing in {missing} of the rows that are fitted")
     if distinct < 2:
-        raise ValueError(
+        raise RefusalError(
             f"{name} must hold at least two {'times' if name == 'time' else 'clusters'}"
         )
 

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 from cmpmu import BoundaryWarning, cmp_mu
+from cmpmu._checks import RefusalError
 from tests.support import log_uniform
 
 NUMBERS = ["x", "year", "whole", "nullable", "single", "np.log(size)", "center(year)"]
@@ -115,9 +116,7 @@ def attempt(function, *arguments, **options):
         warnings.simplefilter("always")
         try:
             value = function(*arguments, **options)
-        except ValueError as error:
-            if isinstance(error, np.linalg.LinAlgError):
-                raise
+        except RefusalError as error:
             return Outcome(None, [error])
     return Outcome(value, [warning.message for warning in caught])
 

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cmpmu import GLM, HurdleGLM, TruncatedGLM, cmp_mu
+from cmpmu._checks import RefusalError
 from tests.sweeps.sizes import seeds
 
 GRADES = ["low", "mid", "high"]
@@ -177,7 +178,7 @@ def test_a_fit_agrees_with_the_one_in_memory(seed, tmp_path):
     plain, expected = fitted(build, data, errors)
     try:
         ours, warned = fitted(build, frame, errors)
-    except ValueError as error:
+    except RefusalError as error:
         if form == "column" or "cannot be paired" not in str(error):
             raise
         return
@@ -215,7 +216,7 @@ def test_nested_fits_compare_as_in_memory(seed, tmp_path):
             for more in (" + x + flag", " + x", " + hours")
         )
         tests.append(large.compare_lr_test(small))
-        with pytest.raises(ValueError, match=r"not nested|only columns"):
+        with pytest.raises(RefusalError, match=r"not nested|only columns"):
             large.compare_lr_test(other)
     assert_allclose(tests[0][0], tests[1][0], rtol=1e-6, atol=1e-6)
     assert tests[0][2] == tests[1][2]

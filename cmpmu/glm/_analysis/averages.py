@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special, stats
 from statsmodels.genmod.families import links
 
+from ..._checks import RefusalError
 from ..._core import MAX_MU, Floats, quantity
 from .._fitting.covariance import Covariance
 from .._fitting.problem import Problem
@@ -44,7 +45,7 @@ def average(
     # exp(2 x) moves the integrand's mass to the right.
     nodes = np.arange(-_REACH, _REACH + 2 * widest, spacing)
     if len(nodes) * lines * len(problem.y) > _MAX_VALUES:
-        raise ValueError("averaging these is too much work: pass fewer y_values, or fewer rows")
+        raise RefusalError("averaging these is too much work: pass fewer y_values, or fewer rows")
     weights = np.exp(-(nodes**2) / 2) * spacing / math.sqrt(2 * math.pi)
     parts = (
         w * function(problem.shifted(MEAN, x * deviations))
@@ -193,7 +194,7 @@ def with_effects(fitted: Fitted, random: RandomRows) -> Fitted:
     values, moves = [], []
     for part in random.parts:
         if part.component.moves is None:
-            raise ValueError(
+            raise RefusalError(
                 "these results are from an earlier release, which kept too little for this: fit "
                 "the model again, as by results.model.fit(), or pass effects='zero'"
             )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri_exp
 from tqdm.auto import tqdm
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._fitting.likelihood import row_values
 from .._fitting.problem import Problem
@@ -83,7 +84,7 @@ def quantile_residuals(fitted: Fitted, random_state: Any) -> Floats:
 
 def pit_histogram(fitted: Fitted, bins: int) -> Floats:
     if bins < 1:
-        raise ValueError(f"bins must be at least 1, not {bins}")
+        raise RefusalError(f"bins must be at least 1, not {bins}")
     y, weights = fitted.problem.y, fitted.problem.row_weights
     low, high = fitted.distribution.cdf([y - 1, fitted.problem.highest_counts])
     width = np.maximum(high - low, 1e-300)
@@ -131,7 +132,7 @@ def for_simulation(problem: Problem) -> Problem:
         return problem
     repeats = problem.weights.round()
     if not np.allclose(repeats, problem.weights) or repeats.sum() > _MAX_ROWS:
-        raise ValueError(
+        raise RefusalError(
             f"a test by simulation needs whole freq_weights that sum to at most {_MAX_ROWS:,}"
         )
     return replace(
@@ -142,9 +143,9 @@ def for_simulation(problem: Problem) -> Problem:
 def simulation_rounds(simulations: int, alternative: str) -> Iterable[int]:
     """Check the arguments of a test. Its rounds show their progress."""
     if alternative not in _ALTERNATIVES:
-        raise ValueError(f"alternative must be one of {_ALTERNATIVES}, not {alternative!r}")
+        raise RefusalError(f"alternative must be one of {_ALTERNATIVES}, not {alternative!r}")
     if not isinstance(simulations, (int, np.integer)) or simulations < 1:
-        raise ValueError(f"simulations must be a whole number from 1, not {simulations!r}")
+        raise RefusalError(f"simulations must be a whole number from 1, not {simulations!r}")
     return tqdm(range(simulations), "simulations", delay=3, leave=False)
 
 

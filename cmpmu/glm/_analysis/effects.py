@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.interpolate import BarycentricInterpolator
 from tqdm.auto import tqdm
 
-from ..._checks import warn
+from ..._checks import RefusalError, warn
 from ..._core import Floats
 from .._data.columns import UnknownLevelError
 from .._data.formulas import Formulas
@@ -304,7 +304,7 @@ def require_formulas_throughout(fitted: Fitted, method: str) -> None:
     """A matrix beside formulas would not follow the variables that it was made from."""
     given = fitted.schema.names.keys() - fitted.schema.formula_kinds
     if any(kind == MEAN or fitted.varies(kind).any() for kind in given):
-        raise ValueError(f"{method} needs every part of the model as a formula, not as a matrix")
+        raise RefusalError(f"{method} needs every part of the model as a formula, not as a matrix")
 
 
 def average_effects(

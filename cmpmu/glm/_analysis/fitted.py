@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._data.schema import Schema
 from .._fitting.covariance import Covariance
@@ -22,7 +23,7 @@ from .._rows import Rows
 
 def require_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, not {alpha}")
+        raise RefusalError(f"alpha must lie between 0 and 1, not {alpha}")
 
 
 def labelled(values: Floats, index: pd.Index | None, columns: Any = None) -> Any:
@@ -101,7 +102,7 @@ def layers_of(results: Any) -> Layers:
     fitted: Fitted = results._fitted
     problem, kinds = fitted.problem, list(fitted.schema.names)
     if not problem.has_log_link:
-        raise ValueError("only a fit with the log link converts to a head")
+        raise RefusalError("only a fit with the log link converts to a head")
     parts = [fitted.params[problem.slices[kind]] for kind in kinds]
     weights = {
         kind: np.concatenate([part * (j == place) for j, part in enumerate(parts)])

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from ..._checks import warn
+from ..._checks import RefusalError, warn
 from ..._core import Floats
 from ..._frames import nearest_columns
 from .._data.formulas import Formulas
@@ -63,7 +63,7 @@ class Grid:
         chosen = {name: self.columns[variable].values for name, variable in variables.items()}
         for cells, shares, _ in hierarchies_of(list(self._formulas.nests), chosen):
             if cells.empty:
-                raise ValueError(f"{list(cells)} are nested, and no cell has the values in at=")
+                raise RefusalError(f"{list(cells)} are nested, and no cell has the values in at=")
             places = {  # a computed factor that follows its columns is no variable
                 variables[n]: _labels(chosen[n]).astype(object).get_indexer(cells[n])
                 for n in cells.columns.intersection(list(variables))
@@ -107,7 +107,7 @@ class Grid:
                 parts.append(pd.DataFrame({name: range(len(self.columns[name].values))}))
         rows = math.prod(map(len, parts))
         if rows * len(self.fitted.params) > _MAX_VALUES:
-            raise ValueError(
+            raise RefusalError(
                 f"a grid over {list(names)} has {rows:,} rows: choose fewer values with at="
             )
         crossed: dict[Any, Any] = {_SHARE: np.ones(rows)}
@@ -205,7 +205,9 @@ class Grid:
         require_vectors(vectors, {}, self.cells(names))
         matrices = self._averaged(names)
         if not all(np.isfinite(entries(matrix)).all() for matrix in matrices.values()):
-            raise ValueError("the formula is not finite on this grid: choose other values with at=")
+            raise RefusalError(
+                "the formula is not finite on this grid: choose other values with at="
+            )
         return for_prediction(self.fitted.problem, matrices, vectors)
 
     def model(self, names: list[str]) -> tuple[Fitted, Problem]:
@@ -238,7 +240,7 @@ def _variable_of(factor: ComputedFactor, named: list[str], fixed: set[str]) -> s
     own = [name for name in named if str(name).replace(" ", "").replace('"', "'") in spellings]
     sources = [name for name in named if name in factor.sources]
     if own and len(set(own + sources)) > 1:
-        raise ValueError(f"{sorted(set(own + sources))} all set {factor.text}: name one of them")
+        raise RefusalError(f"{sorted(set(own + sources))} all set {factor.text}: name one of them")
     if own:
         return own[0]
     return None if sources or fixed.issuperset(factor.sources) else factor.spellings[0]
@@ -263,10 +265,10 @@ def _choose(name: str, column: Typical, values: Any, is_closed: bool) -> Typical
     """Take the values that `at` gives. A variable that `is_closed` has only its own."""
     chosen = pd.Series(values if np.ndim(values) else [values])
     if chosen.empty or chosen.isna().any():
-        raise ValueError(f"at[{name!r}] must hold at least one value, and no missing one")
+        raise RefusalError(f"at[{name!r}] must hold at least one value, and no missing one")
     distinct = chosen.unique().tolist()
     if is_closed and (unknown := [value for value in distinct if value not in column.values]):
-        raise ValueError(f"at[{name!r}] has {unknown}, but the levels are {column.values[:10]}")
+        raise RefusalError(f"at[{name!r}] has {unknown}, but the levels are {column.values[:10]}")
     return column._replace(values=distinct)
 
 
@@ -308,11 +310,13 @@ def reference_grid(
     columns, averaged = with_random_columns(fitted, columns, {*names, *at}, effects)
     for name in (*names, *at):
         if name not in columns and schema.groups and name in schema.groups.levels_by_column:
-            raise ValueError(f"{name!r} gives the groups, so its means need effects='fitted'")
+            raise RefusalError(f"{name!r} gives the groups, so its means need effects='fitted'")
         if name not in columns:
-            raise ValueError(f"the model has no variable {name!r}{nearest_columns(name, columns)}")
+            raise RefusalError(
+                f"the model has no variable {name!r}{nearest_columns(name, columns)}"
+            )
     if len(set(names)) < len(names):
-        raise ValueError(f"a variable is named twice in {names}")
+        raise RefusalError(f"a variable is named twice in {names}")
     closed = set(computed.values()).union(*(nest.levels for nest in formulas.nests))
     columns |= {n: _choose(n, columns[n], values, n in closed) for n, values in at.items()}
     for vector, column in followed.items():  # averaged on the predictor's scale, like the rest

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from ..._checks import RefusalError
 from .._data.schema import Typical
 from .fitted import Fitted
 
@@ -25,7 +26,7 @@ def with_random_columns(
     averaged = tuple(j for j, own in numbered if not named.issuperset(own))
     chosen = {name for j, own in numbered if j not in averaged for name in own}
     if not chosen or (named & groups.levels_by_column.keys()) - chosen - columns.keys():
-        raise ValueError(
+        raise RefusalError(
             "effects='fitted' is for given groups, so name all the columns of a grouping in "
             f"variables, by or at: one of {[list(own) for own in groups.level_columns]}"
         )
@@ -64,7 +65,7 @@ def existing_groups(
         exists = np.min(list(places.values()), axis=0) >= 0
         for name in places.keys() & at:
             if len(set(places[name][exists])) < len(columns[name].values):
-                raise ValueError(
+                raise RefusalError(
                     f"at[{name!r}] has a value with no fitted effect. For new levels and times, "
                     "use get_prediction"
                 )

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..._checks import BoundaryWarning, warn
+from ..._checks import BoundaryWarning, RefusalError, warn
 from ..._core import Floats
 from .._data.inputs import Arrays
 from .._fitting.constraints import without_columns
@@ -31,7 +31,7 @@ def _require_shared_columns(large: Problem, small: Problem) -> None:
     """Where rows cannot be laid side by side, the smaller model's columns must be the other's."""
     (shared, *outer), (own, *inner) = large.total(_marks), small.total(_marks)
     if not np.allclose(shared[:2], own[:2], rtol=1e-11, atol=0):
-        raise ValueError("the models were fitted to different rows, counts or weights")
+        raise RefusalError("the models were fitted to different rows, counts or weights")
     held, needed = (
         dict(zip(p.predictors, m, strict=True)) for p, m in ((large, outer), (small, inner))
     )
@@ -43,7 +43,7 @@ def _require_shared_columns(large: Problem, small: Problem) -> None:
         return kind in held and all(matches)
 
     if not (np.isclose(shared[2], own[2], rtol=1e-9, atol=0) and all(map(is_held, needed))):
-        raise ValueError(
+        raise RefusalError(
             "for Dask data, the smaller model must have this one's offset and exposure, and only "
             "columns that this one has: use lr_test, or compare their aic"
         )
@@ -60,7 +60,7 @@ def require_nested(large: Problem, small: Problem) -> None:
         type(large.link),
         vars(large.link),
     ):
-        raise ValueError(
+        raise RefusalError(
             "the models differ in their kind or link, so they are not nested: compare their aic"
         )
     if not (large.is_in_memory and small.is_in_memory):
@@ -73,7 +73,7 @@ def require_nested(large: Problem, small: Problem) -> None:
         inner[DISPERSION] = np.full((len(small.y), 1), float(small.fixed_nu != 1))
     for kind, matrix in inner.items():
         if kind not in large.predictors or not spans(large.predictors[kind].matrix, matrix):
-            raise ValueError(
+            raise RefusalError(
                 f"the smaller model's {PART_NAMES[kind]} is not nested in this one's: compare "
                 "their aic"
             )
@@ -94,7 +94,7 @@ def require_same_smooths(large: Problem, small: Problem) -> None:
         or not (is_shared(MEAN) and is_shared(ZERO))
         or bool(large.groupings) != bool(small.groupings)
     ):
-        raise ValueError(
+        raise RefusalError(
             "with smooths, a likelihood-ratio test holds only between two GLMs or two GLMMs that "
             "differ in plain terms of nu or in random effects. Compare others by aic, or use "
             "wald_test and the table `smooths`"
@@ -108,9 +108,9 @@ def require_same_rows(large: Arrays, small: Arrays) -> None:
     have_same_counts = np.array_equal(large.y, small.y) and np.array_equal(weights[0], weights[1])
     limits = [i.vectors.get("upper", i.y) for i in (large, small)]
     if have_same_counts and not np.array_equal(limits[0], limits[1]):
-        raise ValueError("the models differ in upper, so their likelihoods are of different data")
+        raise RefusalError("the models differ in upper, so their likelihoods are of different data")
     if not have_same_counts or (is_comparable and not large.labels.equals(small.labels)):
-        raise ValueError(
+        raise RefusalError(
             f"the models were fitted to different rows ({len(large.y)} and {len(small.y)}), "
             "counts or weights: drop the incomplete rows first, and fit both to the same data"
         )
@@ -143,7 +143,7 @@ class LRTest(NamedTuple):
 def require_residual_df(problem: Problem, purpose: str = "a t or F test") -> None:
     width, count = problem.predictors[MEAN].free_columns, problem.total_weight
     if count <= width < problem.size:
-        raise ValueError(
+        raise RefusalError(
             f"freq_weights sum to {count:.6g}, which leaves no degrees of freedom for {purpose} "
             f"beside {width} coefficients: they must count observations"
         )
@@ -216,9 +216,9 @@ class Refits:
 
     def against_poisson(self, use_f: bool) -> LRTest:
         if DISPERSION not in self.problem.predictors:
-            raise ValueError("nu is fixed in this model, so there is nothing to test")
+            raise RefusalError("nu is fixed in this model, so there is nothing to test")
         if self.problem.predictors[DISPERSION].smooths:
-            raise ValueError(
+            raise RefusalError(
                 "nu has a smooth, which has no fixed df: compare the aic of a fit with nu=1"
             )
         return self.against(self.problem.with_fixed_nu(1.0), use_f)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import interpolate, stats
 
-from ..._checks import BoundaryWarning, warn
+from ..._checks import BoundaryWarning, RefusalError, warn
 from ..._core import Floats
 from ..._formats import FORMAT
 from .._fitting.covariance import MOVES, Covariance
@@ -132,7 +132,7 @@ class MarginalMeans:
         self, grid: Grid, variables: list[str], by: list[str], which: str, alpha: float, note: str
     ) -> None:
         if which not in ("mean", "mu"):
-            raise ValueError(f"which must be 'mean' or 'mu', not {which!r}")
+            raise RefusalError(f"which must be 'mean' or 'mu', not {which!r}")
         self._grid, self._variables, self._by = grid, variables, by
         self._which, self._alpha, self._note = which, alpha, note
         self.table: pd.DataFrame = self._table(grid)
@@ -235,13 +235,13 @@ class MarginalMeans:
         method, alpha = str(adjust).lower(), self._alpha if alpha is None else alpha
         require_alpha(alpha)
         if method not in _ADJUSTMENTS:
-            raise ValueError(f"adjust must be one of {_ADJUSTMENTS}, not {adjust!r}")
+            raise RefusalError(f"adjust must be one of {_ADJUSTMENTS}, not {adjust!r}")
         cells, estimate = self.table.index, self._estimate(self._grid)
         groups = cells.droplevel(self._variables) if self._by and self._variables else None
         codes = np.zeros(len(cells), int) if groups is None else pd.factorize(groups)[0]
         sizes = np.bincount(codes) if self._variables else np.ones(1, int)
         if not 0 < (sizes * (sizes - 1)).sum() / 2 <= _MAX_PAIRS:
-            raise ValueError(
+            raise RefusalError(
                 f"pairwise needs from 2 means to {_MAX_PAIRS:,} pairs, but {self._variables} has "
                 f"{sizes.max():,} values: choose them with at="
             )
@@ -314,7 +314,7 @@ class MarginalMeans:
             The matplotlib figure.
         """
         if not self._variables:
-            raise ValueError("a plot needs a variable: pass one to marginal_means")
+            raise RefusalError("a plot needs a variable: pass one to marginal_means")
         name, response = self._variables[0], self._grid.fitted.schema.response
         exposure = "" if self.exposure is None else f", at exposure {label(self.exposure)}"
         title = f"Marginal means with {100 * (1 - self._alpha):g}% intervals"

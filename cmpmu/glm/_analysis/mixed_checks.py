@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._fitting.problem import Problem
 from .._fitting.whitening import whiten
@@ -97,7 +98,7 @@ def mixed_simulation_test(
     simulated = np.array([refitted(sample()) for _ in rounds])
     simulated = simulated[np.isfinite(simulated).all(axis=1)]
     if not np.isfinite(observed) or len(simulated) < 0.9 * simulations:
-        raise ValueError("the model cannot be refitted to its own simulations: simplify it")
+        raise RefusalError("the model cannot be refitted to its own simulations: simplify it")
     usual = simulated[:, 0].mean()
     ratio = statistic / usual if usual else np.inf
     return SimulationTest(float(ratio), simulated_pvalue(observed, simulated[:, 1], alternative))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..._checks import RefusalError
 from . import diagnostics
 from .fitted import Fitted
 
@@ -116,7 +117,7 @@ def caterpillar(modes: Any, errors: Any, bound: float, ax: Any) -> Any:
         ax = subplots(1, modes.shape[1], figsize=size, sharey=True)[1]
     panels, order = np.ravel(ax), np.argsort(modes.iloc[:, 0].to_numpy())
     if len(panels) != modes.shape[1]:
-        raise ValueError(f"ax must hold one axes for each of {list(modes)}")
+        raise RefusalError(f"ax must hold one axes for each of {list(modes)}")
     for panel, name in zip(panels, modes, strict=True):
         centres, margins = modes[name].to_numpy()[order], bound * errors[name].to_numpy()[order]
         places, has_labels = np.arange(len(order)), len(order) <= _MAX_BARS

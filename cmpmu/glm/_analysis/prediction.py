@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 from statsmodels.genmod.families import links
 
-from ..._checks import require, require_weights
+from ..._checks import RefusalError, require, require_weights
 from ..._core import MAX_MU, Floats
 from ..._formats import FORMAT, require_format
 from ..._frames import as_vector
@@ -62,7 +62,9 @@ def read_counts(which: str, y_values: Any, fitted: Rows, rows: NewRows) -> np.nd
     if which != "prob" or y_values is not None:
         return np.atleast_1d(y_values) if which == "prob" else None
     if (fitted.largest_count + 1) * len(rows.problem.y) > _MAX_DEFAULT_CELLS:
-        raise ValueError("pass y_values: every count up to the largest is too many for these rows")
+        raise RefusalError(
+            "pass y_values: every count up to the largest is too many for these rows"
+        )
     return np.arange(int(fitted.largest_count) + 1)
 
 
@@ -74,9 +76,9 @@ def read_which(which: Any, problem: Problem) -> str:
         )
     which = _STATSMODELS_WHICH.get(which, which)
     if which not in WHICH:
-        raise ValueError(f"which must be one of {WHICH}, not {which!r}")
+        raise RefusalError(f"which must be one of {WHICH}, not {which!r}")
     if which == "pi" and not problem.family.has_zero_part:
-        raise ValueError(
+        raise RefusalError(
             "this model has no zero part: which='pi' needs zeros='inflated' or 'hurdle'"
         )
     return which
@@ -301,7 +303,7 @@ class Prediction:
         """
         bound, means = critical_value(alpha, self._df), self._means
         if means is None and obs:
-            raise ValueError("obs=True needs a prediction of each row's mean")
+            raise RefusalError("obs=True needs a prediction of each row's mean")
         if means is None:
             margin = bound * self.se
             return np.stack([self.predicted - margin, self.predicted + margin], -1).reshape(-1, 2)

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
-from ..._checks import warn
+from ..._checks import RefusalError, warn
 from ..._core import Floats
 from .._fitting.constraints import with_coefficient
 from .._fitting.covariance import MOVES
@@ -44,7 +44,7 @@ def nu_interval(
     fitted: Fitted, refits: Refits, alpha: float, at_boundary: tuple[str, ...]
 ) -> tuple[float, float]:
     if not fitted.problem.has_constant_nu:
-        raise ValueError(
+        raise RefusalError(
             "the profile interval needs one estimated nu: use conf_int with formula_nu"
         )
     require_alpha(alpha)
@@ -121,7 +121,7 @@ def _coefficient_interval(
             return float(bound)
         try:
             lost = top - refits.best(with_coefficient(problem, kind, column, value), reml)
-        except ValueError:
+        except RefusalError:
             return -_FAR_OUT
         return float(bound - np.sqrt(2 * max(lost, 0.0)))
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 from scipy.spatial import KDTree
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._data.inputs import PREFIXES
 from .._data.smooths import PlacedSmooth, points_of
@@ -120,13 +121,15 @@ def _draw_surface(ax: Any, fitted: Fitted, own: PlacedSmooth, scale: str) -> Non
 def plot_smooths(fitted: Fitted, names: list[str], alpha: float, ax: Any) -> Any:
     smooths = {own.title: (kind, own) for kind, own in smooths_of(fitted)}
     if not smooths:
-        raise ValueError("this model has no smooth: write one in its formula, as in 'y ~ s(x)'")
+        raise RefusalError("this model has no smooth: write one in its formula, as in 'y ~ s(x)'")
     if unknown := [name for name in names if name not in smooths]:
-        raise ValueError(f"terms must be among {list(smooths)}, not {unknown[0]!r}")
+        raise RefusalError(f"terms must be among {list(smooths)}, not {unknown[0]!r}")
     names = names or list(smooths)
     if ax is None:
         if len(names) > _MOST_PANELS:
-            raise ValueError(f"{len(names)} smooths are too many for one figure: choose by terms=")
+            raise RefusalError(
+                f"{len(names)} smooths are too many for one figure: choose by terms="
+            )
         rows = math.ceil(len(names) / (2 if len(names) == 4 else 3))
         columns = math.ceil(len(names) / rows)
         every = subplots(rows, columns, figsize=(4.2 * columns, 3.3 * rows), squeeze=False)[
@@ -136,7 +139,7 @@ def plot_smooths(fitted: Fitted, names: list[str], alpha: float, ax: Any) -> Any
         for spare in every[len(names) :]:
             spare.remove()
     if len(panels := np.ravel(ax)) != len(names):
-        raise ValueError(f"ax must hold one axes for each of {names}")
+        raise RefusalError(f"ax must hold one axes for each of {names}")
     of_mean = "the log mean" if fitted.problem.has_log_link else "the mean's linear predictor"
     scales = {MEAN: of_mean, DISPERSION: "log nu", ZERO: "the logit of a zero"}
     for panel, name in zip(panels, names, strict=True):

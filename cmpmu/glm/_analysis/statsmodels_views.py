@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._fitting.differences import parameter_slopes
 from .._fitting.problem import Problem
@@ -56,11 +57,11 @@ class Regressors:
             exog = np.atleast_2d(np.array(atexog, dtype=float))
             weights = np.ones(len(exog))
             if exog.shape[1] != self.exog.shape[1]:
-                raise ValueError(f"atexog must have one column for each of {self.exog_names}")
+                raise RefusalError(f"atexog must have one column for each of {self.exog_names}")
         if at in ("overall", "all"):
             return exog, weights
         if at == "median" and np.ptp(weights) > 0:
-            raise ValueError("at='median' does not go with freq_weights: pass atexog instead")
+            raise RefusalError("at='median' does not go with freq_weights: pass atexog instead")
         rows = {
             "mean": np.average(exog, axis=0, weights=weights),
             "median": np.median(exog, axis=0),
@@ -89,7 +90,7 @@ class Margins(DiscreteMargins):
 
     def __init__(self, fitted: Fitted, *options: Any) -> None:
         if fitted.problem.layout.dense_work(fitted.problem.size, fitted.params.size) > _MOST_WORK:
-            raise ValueError("this design is too wide for get_margeff: use marginal_effects")
+            raise RefusalError("this design is too wide for get_margeff: use marginal_effects")
         self._design = design = Regressors(fitted)
         varies = np.ptp(design.exog, axis=0) > 0
         names = [name for name, is_kept in zip(design.exog_names, varies, strict=True) if is_kept]
@@ -102,7 +103,7 @@ class Margins(DiscreteMargins):
     def tvalues(self) -> Floats:
         """The effects divided by their standard errors."""
         if self.margeff_options["at"] == "all":
-            raise ValueError("at='all' gives no standard errors")
+            raise RefusalError("at='all' gives no standard errors")
         with np.errstate(invalid="ignore"):  # an elasticity at 0 is 0, with no error
             return self.margeff / self.margeff_se
 
@@ -124,9 +125,9 @@ class Margins(DiscreteMargins):
         at, method, design, fitted = at.lower(), method.lower(), self._design, self._design.fitted
         for name, value, choices in (("at", at, _PLACES), ("method", method, _METHODS)):
             if value not in choices:
-                raise ValueError(f"{name} must be one of {choices}, not {value!r}")
+                raise RefusalError(f"{name} must be one of {choices}, not {value!r}")
         if (dummy or count) and (method.endswith("ex") or at in ("median", "zero")):
-            raise ValueError(f"dummy and count do not go with method={method!r} and at={at!r}")
+            raise RefusalError(f"dummy and count do not go with method={method!r} and at={at!r}")
         self._cache: dict[str, Any] = {}
         self.margeff_options = {"method": method, "at": at}
         exog, weights = design.evaluated_at(at, atexog)

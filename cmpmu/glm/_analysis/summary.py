@@ -17,6 +17,7 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
+from ..._checks import RefusalError
 from .._data.formulas import Formulas
 from .._mixed.check import Accuracy
 from .._predictors import Grouping
@@ -386,5 +387,5 @@ def parameter_names(model: Any, xname: Any) -> list[str]:
     """Return the names to print: the user's for all parameters, or for the mean's."""
     names, given = model.exog_names, [] if xname is None else list(xname)
     if xname is not None and len(given) not in (len(names), len(names) - model.k_extra):
-        raise ValueError(f"xname must hold one name for each of {names}, or of the mean's")
+        raise RefusalError(f"xname must hold one name for each of {names}, or of the mean's")
     return [*given, *names[len(given) :]]

@@ -9,7 +9,7 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 from scipy import linalg
 
-from ..._checks import listed
+from ..._checks import RefusalError, listed
 from ..._core import Floats
 from .._data.formulas import Formulas
 from .._data.inputs import PREFIXES
@@ -79,7 +79,7 @@ def level_coding(fitted: Fitted, name: str) -> tuple[list[Any], Floats, slice]:
     """Return the levels of a factor in the mean, the row that codes each, and its columns."""
     formulas, factors = fitted.schema.formulas, {}
     if formulas is None:
-        raise ValueError("t_test_pairwise needs a model built from a formula")
+        raise RefusalError("t_test_pairwise needs a model built from a formula")
     typical = fitted.rows.overview.typical
     computed = {factor.text: factor.levels for factor in computed_factors(formulas, typical)}
     for term, parts, at in formulas.plain_terms(MEAN):
@@ -87,10 +87,10 @@ def level_coding(fitted: Fitted, name: str) -> tuple[list[Any], Floats, slice]:
         if len(parts) == len(columns) == 1:
             factors[term] = columns[0], at
     if name not in factors:
-        raise ValueError(f"term_name must be one of the factors {list(factors)}, not {name!r}")
+        raise RefusalError(f"term_name must be one of the factors {list(factors)}, not {name!r}")
     (column, at), held = factors[name], {n: values[0] for n, (values, _) in typical.items()}
     if formulas.is_nested(column):
-        raise ValueError(f"{name!r} is nested with another factor: compare its marginal_means")
+        raise RefusalError(f"{name!r} is nested with another factor: compare its marginal_means")
     for hierarchy in hierarchies_of(list(formulas.nests)):
         held |= hierarchy.cells.iloc[0].to_dict()
     levels = computed[name] if name in computed else typical[column].values

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, union_categoricals
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from ..._frames import is_span, is_text, to_numbers
 from .._data.levels import MAX_LEVELS, refuse_levels, refuse_numbers_as_text
@@ -65,7 +66,7 @@ def require_one_kind(name: str, kinds: Collection[str]) -> None:
     found = set(kinds) - {TEXT if NUMERALS in kinds or NUMBERS in kinds else None}
     if len(found) > 1:
         first, second = sorted(found)[:2]
-        raise ValueError(
+        raise RefusalError(
             f"{name} holds {first} in some partitions, and {second} in others: give it one type "
             "in all of them, as with astype"
         )
@@ -133,7 +134,7 @@ def in_one_order(name: str, levels: list[Any], orders: Collection[tuple[Any, ...
     except CycleError:
         found = []
     if not found or not all(is_below(low, high) for low, high in pairwise(found)):
-        raise ValueError(
+        raise RefusalError(
             f"column {name!r} has ordered categories that differ between partitions, and do not "
             "fix one order: give it one pd.CategoricalDtype in all of them, with astype"
         )
@@ -198,14 +199,14 @@ class ColumnSummary(NamedTuple):
     def plus(self, other: Self) -> Self:
         title, kinds = f"column {self.name!r}", self.kinds | other.kinds
         if (self.mean is None) != (other.mean is None):
-            raise ValueError(f"{title} is text in some partitions, and numbers in others")
+            raise RefusalError(f"{title} is text in some partitions, and numbers in others")
         require_one_kind(title, kinds)
         if self.mean is None:
             values = distinct(self.name, self.values, other.values)
             return self._replace(values=values, kinds=kinds, orders=self.orders | other.orders)
         zones = {str(getattr(summary.mean, "tzinfo", None)) for summary in (self, other)}
         if len(zones) > 1:  # its hours and days would mean something else in each
-            raise ValueError(
+            raise RefusalError(
                 f"{title} has the time zones {sorted(zones)} in different partitions: choose one, "
                 "with dt.tz_convert"
             )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._data.inputs import (
     Gaps,
@@ -141,7 +142,7 @@ def _on_read(function: Callable[[Piece], T], read: Reader, numbered: tuple[Any, 
     piece = read(numbered[0], False)[0]
     piece = piece and piece.weighted()
     if piece is None or len(piece.y) != numbered[1]:
-        raise ValueError(
+        raise RefusalError(
             "the Dask data changed between two passes: give any sampling a random_state, or "
             "persist the data"
         )
@@ -178,7 +179,7 @@ class DaskData:
     def as_rows(self, typical: dict[str, Typical]) -> RowsElsewhere:
         summary, rows = self.summary, self.gaps.rows - self.gaps.dropped
         if not summary.total_weight:
-            raise ValueError("freq_weights are all zero: no data is left")
+            raise RefusalError("freq_weights are all zero: no data is left")
         if summary.are_fractional:
             warn_of_fractions(summary.total_weight, rows)
         means = {name: total / summary.total_weight for name, total in summary.vector_sums.items()}

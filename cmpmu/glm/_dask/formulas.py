@@ -12,6 +12,7 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor
 
+from ..._checks import RefusalError
 from .._data.factors import as_levels, evaluate_factor, uncoded
 from .._data.formulas import Formulas
 from .._data.inputs import PREFIXES
@@ -67,7 +68,7 @@ def plan(expressions: list[str], sample: pd.DataFrame, context: Mapping[str, Any
         learners += [c for c in states if c not in learners and _can_be_pooled(c, [], context)]
         for call in learners:
             if not _can_be_pooled(call, learners, context):
-                raise ValueError(
+                raise RefusalError(
                     f"{call} learns from the data, which on Dask only center(x) and scale(x) can. "
                     "Give a spline its knots, lower_bound and upper_bound, give poly raw=True, or "
                     "compute the columns beforehand"
@@ -179,7 +180,9 @@ class PooledFormulas(Formulas):
             if unknown := [
                 c for c, state in spec.transform_state.items() if state and c not in self._states
             ]:
-                raise ValueError(f"{unknown[0]} cannot learn from Dask data: compute it beforehand")
+                raise RefusalError(
+                    f"{unknown[0]} cannot learn from Dask data: compute it beforehand"
+                )
             if kind in self.sparse_kinds:
                 require_few_columns(len(columns), "the formula")
             self._specs[kind], names[kind] = spec, [PREFIXES[kind] + name for name in columns]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.utils import make_meta
 
+from ..._checks import RefusalError
 from ..._frames import as_vector, column_of, is_dask
 from .._data.formulas import Formulas
 from .._data.inputs import (
@@ -80,7 +81,7 @@ class _ArraySource:
 
     def partitions(self, groups: Sequence[Any] = ()) -> tuple[list[Any], Reader]:
         if any(isinstance(labels, str) for labels in groups):
-            raise ValueError("groups can be a column's name only in a model built from a formula")
+            raise RefusalError("groups can be a column's name only in a model built from a formula")
         extra = {_groups_name(j): labels for j, labels in enumerate(groups)}
         parts, sizes = paired(self.by_row | extra, self.passes) if extra else self.rows
         starts = np.cumsum([0, *sizes[:-1]]).tolist() if sizes else [0] * len(parts)
@@ -101,7 +102,7 @@ def from_dask_arrays(
     is_truncated: bool,
 ) -> tuple[Schema, RowsElsewhere]:
     if not (is_by_row(endog) and is_by_row(matrices[MEAN])):
-        raise ValueError("endog must hold one count for each row of the matrix exog")
+        raise RefusalError("endog must hold one count for each row of the matrix exog")
     named = {ARGUMENTS[k]: m for k, m in matrices.items()} | {"endog": endog} | vectors
     given = {name: values for name, values in named.items() if values is not None}
     by_row = {name: values for name, values in given.items() if is_by_row(values)}
@@ -213,7 +214,7 @@ def _row_by_row() -> Iterator[None]:
         yield
     except OtherRowsError as error:
         message = str(error).replace("has no value for new ones", "would differ between partitions")
-        raise ValueError(message) from None
+        raise RefusalError(message) from None
 
 
 @dataclass(frozen=True)
@@ -283,7 +284,7 @@ def _refuse_outside_columns(context: Mapping[str, Any], rows: int | None) -> Non
     for name, value in context.items():
         is_column = isinstance(value, (np.ndarray, pd.Series)) and value.shape == (rows,)
         if is_column or is_dask(value):
-            raise ValueError(
+            raise RefusalError(
                 f"the formula uses {name!r}, which is not a column of the Dask data: add it to "
                 "the frame, or compute it if it is one number"
             )
@@ -301,13 +302,13 @@ def from_dask_frame(
     if not hasattr(data, "columns"):
         raise TypeError(f"data must be a Dask DataFrame, not a Dask {type(data).__name__}")
     if vectors.pop("exog_infl") is not None:
-        raise ValueError("with Dask data, give the zero part as formula_zi, and not as exog_infl")
+        raise RefusalError("with Dask data, give the zero part as formula_zi, and not as exog_infl")
     formulas, passes = (
         PooledFormulas(texts, make_meta(data), namespace, vectors.get("upper")),
         Passes(),
     )
     if formulas.smooth_terms:
-        raise ValueError(
+        raise RefusalError(
             "smooths are not offered for Dask data: fit them to the data or a sample in memory, "
             "or use a spline with fixed knots, such as bs(x, knots=...)"
         )

@@ -16,6 +16,7 @@ import pandas as pd
 from dask.base import tokenize
 from dask.delayed import Delayed
 
+from ..._checks import RefusalError
 from ..._frames import is_dask
 
 Expression = Any  # the plan of a Dask DataFrame or Series
@@ -138,7 +139,7 @@ def _as_collection(expression: Expression) -> Any:
     try:
         from dask.dataframe.dask_expr import new_collection
     except ImportError as error:
-        raise ValueError(
+        raise RefusalError(
             "this version of Dask does not show how its Series are related: put them in one "
             "DataFrame, persist it, and give from_formula and predict the names of its columns"
         ) from error

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from ..._checks import warn
+from ..._checks import RefusalError, warn
 from ..._frames import is_dask
 from .._linalg.matrices import on_top_of_each_other
 from .lineage import (
@@ -50,7 +50,7 @@ def is_by_row(values: Any) -> bool:
 
 
 def _refuse(first: str, second: str, cause: str) -> NoReturn:
-    raise ValueError(
+    raise RefusalError(
         f"the rows of {first.strip()} cannot be paired with those of {second.strip()}: {cause}. "
         f"{_ADVICE}"
     )
@@ -81,7 +81,7 @@ def _require_one_order(first: str, a: RowOrder, second: str, b: RowOrder) -> Non
 
 def _require_length(name: str, rows: int, expected: int) -> None:
     if rows != expected:
-        raise ValueError(f"{name.strip()} has {rows} rows, but the data has {expected}")
+        raise RefusalError(f"{name.strip()} has {rows} rows, but the data has {expected}")
 
 
 def _looked_up(values: Labelled, name: str, index: pd.Index, lead: str, may_lack: bool) -> Labelled:

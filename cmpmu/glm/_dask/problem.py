@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._data.inputs import without_upper
 from .._fitting.covariance import ClusterSums
@@ -129,7 +130,7 @@ class PartitionedProblem(Problem):
         return self.data.passes.watched()
 
     def require_in_memory(self, what: str, advice: str) -> None:
-        raise ValueError(f"{what} is not offered for Dask data: {advice}")
+        raise RefusalError(f"{what} is not offered for Dask data: {advice}")
 
     def longest_moves(self, step: Floats, harmless: float) -> dict[int, float]:
         places = {kind: at for kind, at in self.slices.items() if self.is_on_log_scale(kind)}
@@ -159,7 +160,7 @@ def _shared_out(
     if piece is None or not len(piece.y):
         return [None] * shares
     if missing := sum(int(pd.isna(piece.groups[way]).sum()) for way in ways):
-        raise ValueError(f"groups is missing in at least {missing} of the rows that are fitted")
+        raise RefusalError(f"groups is missing in at least {missing} of the rows that are fitted")
     by_row, kinds = np.zeros(len(piece.y), dtype=np.uint64), []
     for way in ways:
         places, distinct = pd.factorize(piece.groups[way])

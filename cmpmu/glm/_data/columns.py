@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from ..._checks import RefusalError
 from ..._frames import is_span, is_text, to_numbers
 from .levels import refuse_numbers_as_text
 from .syntax import Use
 
 
-class UnknownLevelError(ValueError):
+class UnknownLevelError(RefusalError):
     """New rows hold a level that the fit never saw."""
 
 
@@ -48,7 +49,7 @@ def _in_fitted_unit(name: str, column: pd.Series, fitted: pd.Series) -> Any:
     if column.dtype.kind == fitted.dtype.kind != "O":
         with suppress(TypeError):  # one has a time zone, and the other has none
             return column.astype(fitted.dtype).array
-    raise ValueError(
+    raise RefusalError(
         f"column {name!r} was fitted as {fitted.dtype}, not {column.dtype}: convert it"
     )
 

@@ -18,6 +18,7 @@ from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 from scipy import sparse
 
+from ..._checks import RefusalError
 from ..._frames import is_span
 from .._predictors import Block
 from .columns import UnknownLevelError
@@ -227,7 +228,7 @@ def materialize(
             f"'{spec.formula}' meets levels that it does not know: {levels}"
         ) from None
     except FormulaicError as error:
-        raise ValueError(f"cannot evaluate '{spec.formula}': {error}") from error
+        raise RefusalError(f"cannot evaluate '{spec.formula}': {error}") from error
     if spec.output == "sparse":
         matrix = sparse.csr_array(built.__wrapped__, dtype=np.float64)
     else:

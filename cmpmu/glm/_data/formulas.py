@@ -15,7 +15,7 @@ import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from ..._checks import warn
+from ..._checks import RefusalError, warn
 from ..._core import Floats
 from ..._frames import column_of, is_span, is_text, to_numbers
 from .._linalg.matrices import Layout, Matrix, require_few_columns, with_gaps
@@ -281,7 +281,7 @@ class Formulas:
             return uses[0].name, numbers[uses[0].name]
         response = self._materialize(self._new_spec(left), pd.DataFrame(numbers, index=index))[1]
         if len(response.names) != 1:
-            raise ValueError(f"the response must be one column, not {response.names}")
+            raise RefusalError(f"the response must be one column, not {response.names}")
         return response.names[0], response.matrix[:, 0]
 
     def _new_spec(self, side: SimpleFormula, kind: int | None = None) -> ModelSpec:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from ..._frames import column_of, is_text
 from .._predictors import MEAN, Block, Grouping, Timeline, require_finite
@@ -25,7 +26,7 @@ _FEWER_EFFECTS = "For a factor f with many levels, write (1 | g) + (1 | g:f), wh
 
 def _require_few_levels(term: str, levels: int) -> None:
     if levels > MAX_EFFECTS:
-        raise ValueError(
+        raise RefusalError(
             f"the random slope {term!r} has {levels:,} levels, more than the limit of "
             f"{MAX_EFFECTS} effects for each group. {_FEWER_EFFECTS}"
         )
@@ -33,12 +34,12 @@ def _require_few_levels(term: str, levels: int) -> None:
 
 def _check_timeline(name: str, timeline: Timeline, terms: int) -> None:
     if terms > 1:
-        raise ValueError(f"the formula has {name} twice")
+        raise RefusalError(f"the formula has {name} twice")
     if not timeline.later.size:
-        raise ValueError(f"{name} needs a series with two different times, but each has only one")
+        raise RefusalError(f"{name} needs a series with two different times, but each has only one")
     gaps = np.diff(timeline.times)[timeline.later - 1]
     if timeline.kind == "ar1" and (is_uneven := is_fractional(gaps) | (gaps < 0.5)).any():
-        raise ValueError(
+        raise RefusalError(
             f"{name} needs whole steps, but two times are {gaps[is_uneven][0]:.6g} apart. For "
             f"uneven times, write ou{name.removeprefix('ar1')}"
         )
@@ -80,7 +81,7 @@ class Groups:
             texts = {MEAN: f"{response} ~ {bar.effects}"}
             self.formulas.append(None if bar.effects == "1" else Formulas(texts, data, namespace))
         if any(own.smooth_terms for own in filter(None, self.formulas)):
-            raise ValueError(
+            raise RefusalError(
                 "a random effect cannot hold a smooth: write s(x, by=g) as a term of its own"
             )
 
@@ -114,7 +115,7 @@ class Groups:
                 _check_timeline(grouping.name, grouping.timeline, len(numbers))
             elif grouping.size < 2:
                 (label,) = self.levels()[place]
-                raise ValueError(
+                raise RefusalError(
                     f"the grouping {grouping.name!r} has a single level, {label!r}, "
                     "in the rows that are fitted. A random effect needs several: remove its term"
                 )
@@ -124,9 +125,9 @@ class Groups:
     def _check_effects(self, grouping: Grouping, numbers: list[int]) -> None:
         name, names = grouping.name, grouping.columns.names
         if not all(self.effects[number] for number in numbers):
-            raise ValueError(f"a random term of {name!r} has no effect: remove it")
+            raise RefusalError(f"a random term of {name!r} has no effect: remove it")
         if len(set(names)) < len(names):
-            raise ValueError(
+            raise RefusalError(
                 f"{name!r} has the effects {names}, one of them twice. A term has an intercept "
                 f"unless it says otherwise, as in (0 + x | {name})"
             )
@@ -134,7 +135,7 @@ class Groups:
         covariances = sum(width * (width + 1) // 2 for width in widths)
         if len(names) > MAX_EFFECTS or covariances > MAX_COVARIANCES:
             terms = " + ".join(self.bars[number].effects for number in numbers)
-            raise ValueError(
+            raise RefusalError(
                 f"({terms} | {name}) has {len(names)} effects for each group, with "
                 f"{covariances:,} variances and correlations. The limits are {MAX_EFFECTS} and "
                 f"{MAX_COVARIANCES:,}. {_FEWER_EFFECTS}"
@@ -277,7 +278,7 @@ class Groups:
             origins = pd.Series(times).groupby(labels).transform("min").to_numpy()
             origins = np.where(codes >= 0, timeline.times[firsts[codes.clip(0)]], origins)
             if (is_between := is_fractional(times - origins) & (codes != MISSING)).any():
-                raise ValueError(
+                raise RefusalError(
                     f"{bar.name} moves in whole steps{clock.unit and ' of '}{clock.unit}, but row "
                     f"{data.index[is_between].tolist()[0]!r} lies between two"
                 )

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from ..._checks import require, require_counts, require_upper, require_weights, warn
+from ..._checks import RefusalError, require, require_counts, require_upper, require_weights, warn
 from ..._core import Floats
 from ..._frames import aligned, as_frame, as_vector, column_of, is_frame, to_numbers
 from .._linalg.matrices import (
@@ -36,11 +36,11 @@ ARGUMENTS = {MEAN: "exog", DISPERSION: "exog_nu", ZERO: "exog_zi"}
 def _as_csr(values: Any, name: str, rows: int) -> Matrix:
     """Return a copy, with one stored entry for each value that is not 0."""
     if values.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, not {values.dtype}")
+        raise RefusalError(f"{name} must hold real numbers, not {values.dtype}")
     if values.ndim != 2:
-        raise ValueError(f"{name} must be a matrix, but has shape {values.shape}")
+        raise RefusalError(f"{name} must be a matrix, but has shape {values.shape}")
     if values.shape[0] != rows:
-        raise ValueError(f"{name} has {values.shape[0]} rows, but the data has {rows}")
+        raise RefusalError(f"{name} has {values.shape[0]} rows, but the data has {rows}")
     require_few_columns(values.shape[1], name)
     matrix = sparse.csr_array(values.astype(np.float64))
     matrix.sum_duplicates()
@@ -81,7 +81,7 @@ def as_matrix(
     if not is_frame(values):
         matrix = to_numbers(aligned(values, name, None, rows), name)
         if matrix.ndim > 2:
-            raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
+            raise RefusalError(f"{name} must be a matrix, but has shape {matrix.shape}")
         return matrix[:, None] if matrix.ndim == 1 else matrix, None
     frame = aligned(
         as_frame(values), name, index if isinstance(values, pd.DataFrame) else None, rows
@@ -89,7 +89,7 @@ def as_matrix(
     return _frame_matrix(frame, name), [str(label) for label in frame.columns]
 
 
-class MissingValueError(MissingDataError, ValueError):
+class MissingValueError(MissingDataError, RefusalError):
     """Rows are incomplete, and the user asked not to drop them."""
 
 
@@ -105,17 +105,17 @@ class Gaps(NamedTuple):
     def report(self, policy: str | None) -> None:
         """Raise or warn, as the argument `missing` asks."""
         if policy not in (None, "drop", "raise", "none"):
-            raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {policy!r}")
+            raise RefusalError(f"missing must be 'drop', 'raise' or 'none', not {policy!r}")
         rows = self.rows
         if empty := [name for name, count in self.by_input.items() if count == rows]:
-            raise ValueError(
+            raise RefusalError(
                 f"there is no complete row to fit: {empty[0]} is missing in all {rows}"
             )
         counts = sorted(((count, name) for name, count in self.by_input.items()), reverse=True)
         places = ", ".join(f"{count} in {name}" for count, name in counts[:5])
         if self.dropped == rows:
             cause = f": values are missing, {places}" if places else ""
-            raise ValueError(f"there is no complete row to fit, among {rows}{cause}")
+            raise RefusalError(f"there is no complete row to fit, among {rows}{cause}")
         if self.dropped and policy in ("raise", "none"):
             raise MissingValueError(
                 f"values are missing, {places}: pass missing='drop' to drop those rows"
@@ -178,7 +178,7 @@ def read_vectors(
     for name, values in given.items():
         if isinstance(values, str):
             if frame is None:
-                raise ValueError(
+                raise RefusalError(
                     f"{name} can be a column's name only with a formula: pass its values"
                 )
             vectors[name] = as_vector(
@@ -256,7 +256,7 @@ def index_of(*inputs: Any) -> pd.Index | None:
 def zero_columns(exog_zi: Any, exog_infl: Any) -> Any:
     """statsmodels' name for `exog_zi` is `exog_infl`."""
     if exog_zi is not None and exog_infl is not None:
-        raise ValueError("exog_infl is another name for exog_zi: give one of them")
+        raise RefusalError("exog_infl is another name for exog_zi: give one of them")
     return exog_infl if exog_zi is None else exog_zi
 
 
@@ -301,7 +301,7 @@ def from_arrays(
     endog: Any, matrices: dict[int, Any], vectors: dict[str, Any], missing: str | None
 ) -> tuple[Schema, Arrays]:
     if np.ndim(endog) == 0 or matrices[MEAN] is None:
-        raise ValueError("endog must hold one count for each row of the matrix exog")
+        raise RefusalError("endog must hold one count for each row of the matrix exog")
     rows, index = row_count(endog), index_of(endog, *matrices.values())
     name = endog.columns[0] if hasattr(endog, "columns") else getattr(endog, "name", None)
     y = as_vector(endog, "endog", index, rows)

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import pandas as pd
 from formulaic import SimpleFormula
 
-from ..._checks import warn
+from ..._checks import RefusalError, warn
 from .._linalg.matrices import memory
 
 MAX_LEVELS = 5000  # in one term: the covariance of its coefficients is dense
@@ -47,7 +47,7 @@ def refuse_numbers_as_text(name: str, column: pd.Series) -> None:
     is_number = pd.to_numeric(distinct.str.replace(",", ""), errors="coerce").notna()
     if is_number.mean() > _MOST:
         odd = "" if is_number.all() else f" (and {distinct[~is_number].iloc[0]!r})"
-        raise ValueError(
+        raise RefusalError(
             f"column {name!r} holds numbers stored as text{odd}: convert it with pd.to_numeric, "
             f"or write C({quoted(name)}) for levels"
         )
@@ -99,7 +99,7 @@ def quoted(name: str) -> str:
 
 
 def refuse_levels(term: str, levels: str, cause: str) -> NoReturn:
-    raise ValueError(
+    raise RefusalError(
         f"{term!r} has {levels} levels, {cause}. If it is an id, leave it out, and allow for it "
         "by fit(cov_type='cluster') or by GLMM; otherwise convert it to a number, or merge its "
         "levels"

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .columns import UnknownLevelError
 
@@ -160,7 +161,7 @@ def hierarchies_of(
             shared = [name for name in nest.levels if name in cells]
             sizes = [part.groupby(shared, sort=False).size() for part in (cells, own)]
             if (sizes[0] * sizes[1]).sum() > _MOST_CELLS:
-                raise ValueError(f"the factors nested with {shared} have too many combinations")
+                raise RefusalError(f"the factors nested with {shared} have too many combinations")
             cells = cells.merge(own, on=shared, sort=False)
             joined.append(nest)
         keys = list(range(len(joined)))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from ..._frames import as_frame, column_of, is_frame
 from .._linalg.matrices import Matrix
@@ -46,7 +47,7 @@ def _new_matrix(schema: Schema, kind: int, given: Any, index: pd.Index | None, r
         given = pd.concat([column_of(frame, name, argument) for name in own], axis=1)
     matrix = as_matrix(given, argument, index, rows)[0]
     if matrix.shape[1] != len(names):
-        raise ValueError(
+        raise RefusalError(
             f"{argument} has {matrix.shape[1]} columns, but the model has {len(names)}"
         )
     return matrix
@@ -82,7 +83,7 @@ def read_new_rows(
     for kind in (DISPERSION, ZERO):
         is_wanted = new.exog is not None and kind in schema.names.keys() - by_formula
         if given[kind] is not None and not is_wanted:
-            raise ValueError(f"{ARGUMENTS[kind]} is for new rows of a model that was given one")
+            raise RefusalError(f"{ARGUMENTS[kind]} is for new rows of a model that was given one")
     defaults: dict[str, Any] = {}
     if new.exog is None:
         arrays = fitted()
@@ -100,7 +101,7 @@ def read_new_rows(
         elif is_ones(kind):
             matrices[kind] = np.ones((rows, len(schema.names[kind])))
         else:
-            raise ValueError(
+            raise RefusalError(
                 f"the model has {ARGUMENTS[kind]}, so new rows need {ARGUMENTS[kind]} too"
             )
 
@@ -108,7 +109,7 @@ def read_new_rows(
     vectors = {name: defaults.get(name) if v is None else v for name, v in vectors.items()}
     for name, values in vectors.items():
         if values is None and name in schema.vectors:
-            raise ValueError(f"the model has an {name}, so new rows need {name}= too")
+            raise RefusalError(f"the model has an {name}, so new rows need {name}= too")
     numbers = read_vectors(vectors, frame, index, rows)
     labels = pd.RangeIndex(rows) if index is None else index
     blocks = {kind: Block(matrices[kind], names) for kind, names in schema.names.items()}

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.matrices import Matrix, blend, few_columns
 
@@ -13,7 +14,7 @@ _SAMPLE = 256
 Values = dict[str, Floats]  # each term's columns
 
 
-class OtherRowsError(ValueError):
+class OtherRowsError(RefusalError):
     """A term's value in one row depends on other rows."""
 
 
@@ -66,7 +67,7 @@ class RowCheck:
     def _require(self, frame: pd.DataFrame, expected: Values) -> None:
         try:
             found = self._values(frame)
-        except ValueError:  # as when a quantile split of one row has no distinct edges
+        except RefusalError:  # as when a quantile split of one row has no distinct edges
             names = " or ".join(map(repr, expected))
         else:
             differing = [

@@ -12,6 +12,7 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from ..._frames import as_frame
 from .._linalg.matrices import Matrix, as_dense
@@ -105,9 +106,9 @@ class LearnedFormulas(Formulas):
             }
         try:
             formulas.require_row_by_row()
-        except ValueError as error:
+        except RefusalError as error:
             self._learned["refusal"] = str(error)
-        with suppress(ValueError):  # a computed factor need not have a level there
+        with suppress(RefusalError):  # a computed factor need not have a level there
             built = formulas.matrices(as_frame(probe))
             self._learned["probe"] = probe, {kind: as_dense(row) for kind, row in built.items()}
 
@@ -127,7 +128,7 @@ class LearnedFormulas(Formulas):
 
     def require_row_by_row(self, given: Collection[str] = ()) -> None:
         if self._learned["refusal"]:
-            raise ValueError(self._learned["refusal"])
+            raise RefusalError(self._learned["refusal"])
 
     def check_rows(self, frame: pd.DataFrame, given: Collection[str] = ()) -> None:
         for kind in self.texts:
@@ -144,7 +145,7 @@ class LearnedFormulas(Formulas):
 
     def matrices(self, data: pd.DataFrame, given: Mapping[str, Any] = {}) -> dict[int, Matrix]:
         if not self._is_as_stored:
-            raise ValueError(
+            raise RefusalError(
                 "the formula no longer gives the columns that were fitted: a function that it "
                 "calls, or formulaic, has changed. Restore that, or fit the model again"
             )

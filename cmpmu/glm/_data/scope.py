@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from ..._checks import RefusalError
 from ..._frames import aligned, as_frame, column_of, is_dask, nearest_columns
 from .syntax import Use
 
@@ -23,7 +24,9 @@ def namespace_of(eval_env: Any, depth: int) -> Mapping[str, Any]:
         return eval_env.namespace
     levels = 0 if eval_env is None else eval_env
     if not isinstance(levels, int) or levels < -1:
-        raise ValueError(f"eval_env must be a depth from -1, or a dict of names, not {eval_env!r}")
+        raise RefusalError(
+            f"eval_env must be a depth from -1, or a dict of names, not {eval_env!r}"
+        )
     scopes: list[dict[str, Any]] = []
     frame: Any = sys._getframe(depth + 1)
     for level in range(levels + 1):
@@ -52,11 +55,11 @@ class Subset:
         try:
             chosen = subset(frame) if callable(subset) else subset
             if _is_zeros_and_ones(chosen, len(frame)):
-                raise ValueError("0 and 1 would be read as labels, so write subset=column == 1")
+                raise RefusalError("0 and 1 would be read as labels, so write subset=column == 1")
             self._places = np.atleast_1d(pd.Series(np.arange(len(frame)), frame.index).loc[chosen])
         except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
             message = f"subset must be a mask or labels of the data's rows: {error}"
-            raise ValueError(message) from None
+            raise RefusalError(message) from None
         self.data, self._index = frame.iloc[self._places], frame.index
 
     def of(self, name: str, values: Any) -> Any:
@@ -126,5 +129,5 @@ def resolve_names(
         elif name in namespace and is_usable and not use.is_bare:
             context[name] = value
         elif use.is_bare or not (name in TRANSFORMS or hasattr(builtins, name)):
-            raise ValueError(_unknown_name(use.name, data.columns))
+            raise RefusalError(_unknown_name(use.name, data.columns))
     return columns, context

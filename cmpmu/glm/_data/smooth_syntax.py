@@ -11,7 +11,7 @@ from formulaic import SimpleFormula
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
-from ..._checks import as_floats
+from ..._checks import RefusalError, as_floats
 from ..._core import Floats
 from .splines import MOST_POINTS
 from .syntax import Use, code_tree, uses_in
@@ -64,19 +64,19 @@ def _read_by(node: ast.expr, text: str) -> Use:
     if in_c and len(in_c.args) == 1 and not in_c.keywords:
         node = in_c.args[0]
     if isinstance(node, ast.Constant) and isinstance(node.value, str):
-        raise ValueError(f"in {text}, by must be a column without quotes: write by={node.value}")
+        raise RefusalError(f"in {text}, by must be a column without quotes: write by={node.value}")
     if (name := _column_of(node)) is None:
-        raise ValueError(f"in {text}, by must be a column or C(column): compute it beforehand")
+        raise RefusalError(f"in {text}, by must be a column or C(column): compute it beforehand")
     return Use(name, is_level=bool(in_c), is_bare=not in_c)
 
 
 def _read_term(text: str, call: ast.Call) -> SmoothTerm:
     function, options = ast.unparse(call.func), {str(own.arg): own.value for own in call.keywords}
     if unknown := [name for name in options if name not in _OPTIONS]:
-        raise ValueError(f"{text} has no option {unknown[0]!r}: a smooth takes {list(_OPTIONS)}")
+        raise RefusalError(f"{text} has no option {unknown[0]!r}: a smooth takes {list(_OPTIONS)}")
     has_number = any(isinstance(node, ast.Constant) for node in call.args)
     if has_number or len(call.args) not in ((1, 2) if function == "s" else (2,)):
-        raise ValueError(
+        raise RefusalError(
             f"cannot read {text}: a smooth has one variable or two. Write s(x), s(x, y) or "
             "te(a, b), and name any option, as in k=10"
         )
@@ -105,7 +105,7 @@ def split_smooths(
         elif len(term.factors) == 1:
             smooths.append(_read_term(*calls[0]))
         else:
-            raise ValueError(
+            raise RefusalError(
                 f"a smooth cannot be part of the interaction {term}. For a curve at each level of "
                 "g, write g + s(x, by=g); for two numbers, write te(a, b)"
             )
@@ -125,7 +125,7 @@ def _for_each_margin(value: Any, name: str) -> list[Any]:
     if name == "knots":
         is_pair = is_pair and all(own is None or np.ndim(own) for own in value)
     if (is_pair and len(value) != 2) or (name == "knots" and value is not None and not is_pair):
-        raise ValueError(f"{name} must be a pair, with an entry for each variable")
+        raise RefusalError(f"{name} must be a pair, with an entry for each variable")
     return list(value) if is_pair else [value, value]
 
 
@@ -133,27 +133,27 @@ def _read_knots(given: Any, bs: str) -> Floats:
     knots = np.sort(as_floats(given, "knots"), axis=None)
     is_sound = 2 <= len(knots) <= MOST_POINTS and np.isfinite(knots).all() and np.diff(knots).all()
     if not is_sound or np.ndim(given) != 1:
-        raise ValueError(f"knots must be a list of 2 to {MOST_POINTS:,} distinct, finite numbers")
+        raise RefusalError(f"knots must be a list of 2 to {MOST_POINTS:,} distinct, finite numbers")
     if bs == "ps" and len(knots) > 2:
-        raise ValueError("bs='ps' spaces its knots evenly, so knots can only be the two ends")
+        raise RefusalError("bs='ps' spaces its knots evenly, so knots can only be the two ends")
     return knots
 
 
 def _read_margin(k: Any, bs: Any, knots: Any, usual_k: int) -> Margin:
     if bs == "re":
-        raise ValueError("bs='re' is a random effect: write (1 | g), in a GLMM")
+        raise RefusalError("bs='re' is a random effect: write (1 | g), in a GLMM")
     if not isinstance(bs, str):
-        raise ValueError(f"bs must be one of {list(_LEAST_K)}, in quotes")
+        raise RefusalError(f"bs must be one of {list(_LEAST_K)}, in quotes")
     if bs not in _LEAST_K:
-        raise ValueError(f"bs must be one of {list(_LEAST_K)}, not {bs!r}")
+        raise RefusalError(f"bs must be one of {list(_LEAST_K)}, not {bs!r}")
     knots = None if knots is None else _read_knots(knots, bs)
     count = 0 if knots is None or len(knots) == 2 else len(knots)
     if k is None:
         k = (min(count, usual_k) if bs == "tp" else count) or usual_k
     if not (isinstance(k, (int, np.integer)) and _LEAST_K[bs] <= k <= MOST_K):
-        raise ValueError(f"k must be a whole number from {_LEAST_K[bs]} to {MOST_K}, not {k!r}")
+        raise RefusalError(f"k must be a whole number from {_LEAST_K[bs]} to {MOST_K}, not {k!r}")
     if count and (k > count or (k < count and bs != "tp")):
-        raise ValueError(f"there are {count} knots, but k is {k}: leave k out")
+        raise RefusalError(f"there are {count} knots, but k is {k}: leave k out")
     return Margin(int(k), bs, knots)
 
 
@@ -166,13 +166,13 @@ def _read_margins(
             _read_margin(own_k, own_bs, own, 5) for own_k, own_bs, own in zip(*pairs, strict=True)
         ]
         if margins[0].k * margins[1].k > MOST_K:
-            raise ValueError(f"the product of the two k may be at most {MOST_K}")
+            raise RefusalError(f"the product of the two k may be at most {MOST_K}")
         return margins
     margin = _read_margin(
         k, "tp" if bs is None else bs, knots, 10 if len(term.variables) == 1 else 30
     )
     if len(term.variables) == 2 and (margin.bs != "tp" or knots is not None or margin.k < 4):
-        raise ValueError(
+        raise RefusalError(
             "a smooth of two variables has bs='tp', no knots and a k from 4: try te(a, b)"
         )
     return [margin]
@@ -185,4 +185,4 @@ def read_margins(
         options = {name: _evaluate(node, data, namespace) for name, node in term.options.items()}
         return _read_margins(term, **options)
     except (NameError, TypeError, ValueError) as error:
-        raise ValueError(f"in {term.text}: {error}") from None
+        raise RefusalError(f"in {term.text}: {error}") from None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.matrices import require_room
 from .._linalg.roots import stack_triangle
@@ -96,16 +97,16 @@ def points_of(
         try:
             values = values_of(variable, frame, context, transforms)
         except (FormulaicError, AttributeError, TypeError) as error:
-            raise ValueError(f"cannot evaluate {term.text}: {error}") from error
+            raise RefusalError(f"cannot evaluate {term.text}: {error}") from error
         if as_levels(values) is not None:
-            raise ValueError(
+            raise RefusalError(
                 f"in {term.text}, {variable.expr!r} is a factor, and only a number can be "
                 f"smoothed. Add it as a plain term, or write s(x, by={variable.expr}) for a curve "
                 "at each level"
             )
         numbers = np.asarray(unwrapped(values))
         if numbers.shape != (len(frame),) or numbers.dtype.kind not in "biuf":
-            raise ValueError(f"in {term.text}, {variable.expr!r} must be one column of numbers")
+            raise RefusalError(f"in {term.text}, {variable.expr!r} must be one column of numbers")
         columns.append(numbers.astype(float))
     return np.column_stack(columns)
 
@@ -120,7 +121,7 @@ def _distinct(term: SmoothTerm, points: Floats, margin: Margin, what: str) -> Fl
     needed = margin.k - (margin.bs == "cc" and margin.knots is not None)
     if len(distinct) < needed:
         cure = f"Write k={len(distinct)} or less" if len(distinct) > 3 else "Make it a plain term"
-        raise ValueError(
+        raise RefusalError(
             f"in {term.text}, {what} only {len(distinct)} distinct values, which is too few for "
             f"k={margin.k}. {cure}"
         )
@@ -134,7 +135,7 @@ def _basis_for(
     for variable, column in zip(term.variables, points.T, strict=True):
         if not np.isfinite(column).all():
             odd = column[~np.isfinite(column)][0]
-            raise ValueError(f"in {term.text}, {variable.expr!r} must be finite, but has {odd}")
+            raise RefusalError(f"in {term.text}, {variable.expr!r} must be finite, but has {odd}")
     if len(margins) < points.shape[1]:
         distinct = _distinct(term, points, margins[0], "the two variables together have")
         if (
@@ -143,7 +144,7 @@ def _basis_for(
             )
             < 2
         ):
-            raise ValueError(f"in {term.text}, the points lie on one line: smooth one variable")
+            raise RefusalError(f"in {term.text}, the points lie on one line: smooth one variable")
         return *splines.surface(distinct, margins[0].k), len(distinct) > margins[0].k
     built, can_grow = [], False
     for variable, margin, column in zip(term.variables, margins, points.T, strict=True):
@@ -168,7 +169,7 @@ def _levels(term: SmoothTerm, frame: pd.DataFrame) -> list[Any] | None:
         return None
     levels = pd.Categorical(frame[term.by.name]).categories.tolist()
     if len(levels) < 2:
-        raise ValueError(f"in {term.text}, {term.by.name!r} has a single level: leave by out")
+        raise RefusalError(f"in {term.text}, {term.by.name!r} has a single level: leave by out")
     return levels
 
 
@@ -189,13 +190,13 @@ def learn_smooths(
         by = term.by and term.by.name
         twin = seen.setdefault((frozenset(map(str, term.variables)), by), term)
         if twin is not term:
-            raise ValueError(f"{twin.text} and {term.text} smooth the same variables: keep one")
+            raise RefusalError(f"{twin.text} and {term.text} smooth the same variables: keep one")
         transforms: dict[str, Any] = {}
         points, levels = points_of(term, frame, context, transforms), _levels(term, frame)
         basis, penalties, can_grow = _basis_for(term, margins[term.text], points)
         width = penalties.shape[1] * len(levels or [None])
         if width > MOST_COLUMNS:
-            raise ValueError(
+            raise RefusalError(
                 f"{term.text} would have {width:,} columns, more than the limit of "
                 f"{MOST_COLUMNS:,}: lower k, or merge levels"
             )

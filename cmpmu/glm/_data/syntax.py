@@ -11,6 +11,8 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
+from ..._checks import RefusalError
+
 _R_CALLS = {
     "offset": "pass offset='column', or exposure='column' in place of offset(log(column))",
     "factor": "write C(column)",
@@ -49,16 +51,16 @@ def _refuse_r_habits(text: str) -> None:
         if token.kind.value == "python":
             call = token.token.split("(")[0].removeprefix("as.")
             if call in _R_CALLS:
-                raise ValueError(f"{token.token} is R's syntax: {_R_CALLS[call]}")
+                raise RefusalError(f"{token.token} is R's syntax: {_R_CALLS[call]}")
             if _is_structured(call, token.token.partition("(")[2][:-1]):
-                raise ValueError(f"cannot use {token.token} here: {_ONLY_IN_GLMM}")
+                raise RefusalError(f"cannot use {token.token} here: {_ONLY_IN_GLMM}")
         elif token.kind.value == "operator" and "|" in token.token:
-            raise ValueError(
+            raise RefusalError(
                 f"{_ONLY_IN_GLMM}. For the parts of a multi-part formula, use formula_nu or "
                 "formula_zi"
             )
         elif token.token in ("^", "**") and before.kind.value in ("name", "python"):
-            raise ValueError(
+            raise RefusalError(
                 f"{before.token}{token.token}... is no power in a formula: write "
                 f"I({before.token}**2) for a square"
             )
@@ -81,12 +83,12 @@ def parse(
         formula = _parsed(text, tuple(available))
     except (FormulaicError, SyntaxError) as error:
         hint = "Put a column name with spaces or symbols in backticks, `like this`"
-        raise ValueError(
+        raise RefusalError(
             f"cannot read {argument} {text!r}. {hint}. {str(error).splitlines()[0]}"
         ) from error
     if isinstance(formula, SimpleFormula) == has_response:
         example = "y ~ x" if has_response else "~ x"
-        raise ValueError(f"{argument} must look like {example!r}, not {text!r}")
+        raise RefusalError(f"{argument} must look like {example!r}, not {text!r}")
     return (formula.lhs, formula.rhs) if has_response else (None, formula)
 
 
@@ -104,7 +106,7 @@ def _uses_in_code(code: str) -> tuple[Use, ...]:
     uses = []
     for node in ast.walk(tree):
         if isinstance(node, ast.BitXor):
-            raise ValueError(
+            raise RefusalError(
                 f"^ in {code} is not a power in Python: write {code.replace('^', '**')}"
             )
         if isinstance(node, ast.Name):
@@ -114,7 +116,7 @@ def _uses_in_code(code: str) -> tuple[Use, ...]:
         elif node in calls and isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
             name = ast.literal_eval(node.args[0])
             if not isinstance(name, str):
-                raise ValueError(
+                raise RefusalError(
                     f"{code} needs a name that is a string: use data.rename(columns=str), and "
                     f"write `{name}`"
                 )
@@ -176,12 +178,12 @@ def _split(text: str, separator: str) -> list[str]:
 def _bars_in(inside: str) -> list[Bar]:
     effects, *middle, groups = _split(inside, "|")
     if not effects or middle not in ([], [""]):
-        raise ValueError(f"cannot read ({inside}): write (1 | g), (1 + x | g) or (x || g)")
+        raise RefusalError(f"cannot read ({inside}): write (1 | g), (1 + x | g) or (x || g)")
     bars: list[Bar] = []
     for part in _split(groups, "/"):
         matches = [_COLUMN.fullmatch(name) for name in _split(part, ":")]
         if not (found := [match for match in matches if match]) or len(found) < len(matches):
-            raise ValueError(
+            raise RefusalError(
                 f"the groups in ({inside}) must be columns, joined by : or /. Compute any other "
                 "beforehand, and put a name with spaces or symbols in backticks"
             )
@@ -198,20 +200,20 @@ def _is_structured(call: str, inside: str) -> bool:
 
 def _serial_bar(call: str, inside: str) -> Bar:
     if call in _OTHER_STRUCTURES:
-        raise ValueError(
+        raise RefusalError(
             f"the covariance structure {call}(...) is not supported. {_OTHER_STRUCTURES[call]}"
         )
     left, *middle, groups = _split(inside, "|")
     time = _COLUMN.fullmatch(_NO_INTERCEPT.sub("", left).strip())
     are_columns = groups == "1" or all(map(_COLUMN.fullmatch, _split(groups, ":")))
     if middle or not time or time[1] or not are_columns:
-        raise ValueError(
+        raise RefusalError(
             f"cannot read {call}({inside}): write {call}(t | g), {call}(t | a:b), or {call}(t | 1) "
             "for one series. t is a column of numbers or dates, with no factor(...) around it"
         )
     series = Bar("1", (), True, False) if groups == "1" else _bars_in(f"1 | {groups}")[0]
     if (name := time[2] or time[3]) in series.groups:
-        raise ValueError(f"in {call}({inside}), the time cannot also name the series")
+        raise RefusalError(f"in {call}({inside}), the time cannot also name the series")
     return series._replace(groups=(*series.groups, name), structure=call)
 
 
@@ -231,17 +233,17 @@ def split_bars(formula: str) -> tuple[str, list[Bar]]:
             continue
         if before.rstrip()[-1:] not in ("+", "~") or after.lstrip()[:1] not in ("", "+", "-"):
             term = formula[done + len(before) : end + 1]
-            raise ValueError(f"{term} must be a term of its own, added with +")
+            raise RefusalError(f"{term} must be a term of its own, added with +")
         bars += [_serial_bar(call[1], inside)] if is_structured else _bars_in(inside)
         is_first = before.rstrip().endswith("~")
         kept, done = kept + (before + "1" if is_first else before.rstrip()[:-1].rstrip()), end + 1
     if not bars and "|" in _masked(formula):
-        raise ValueError(
+        raise RefusalError(
             f"cannot read a random effect in {formula!r}. Write each as a term of its own: "
             "(1 | g), (x | g), (x || g), ar1(t | g) or ou(t | g)"
         )
     if not bars:
-        raise ValueError(
+        raise RefusalError(
             f"formula {formula!r} has no random effect: add one such as (1 | g), in parentheses, "
             "or use GLM"
         )

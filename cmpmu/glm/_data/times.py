@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from ..._frames import to_numbers
 
@@ -26,13 +27,13 @@ def plain_times(column: pd.Series, name: str) -> pd.Series:
     if column.dtype.kind in "mM":  # NumPy's types, where Arrow's were given
         return pd.Series(pd.Index(column.astype(object)).infer_objects(), column.index)
     if column.dtype.kind == "O" and pd.to_numeric(column.dropna(), errors="coerce").isna().any():
-        raise ValueError(
+        raise RefusalError(
             f"the time {name!r} must hold numbers or dates, not text such as "
             f"{column.dropna().iloc[0]!r}: convert it, as by pd.to_datetime"
         )
     numbers = to_numbers(column, f"the time {name!r}")
     if np.isinf(numbers).any():
-        raise ValueError(f"the time {name!r} must be finite")
+        raise RefusalError(f"the time {name!r} must be finite")
     numbers = np.where(abs(numbers - numbers.round()) < _ROUNDING, numbers.round(), numbers)
     is_integer = column.dtype.kind in "iu" and not np.isnan(numbers).any()
     return column if is_integer else pd.Series(numbers, column.index)
@@ -116,7 +117,9 @@ class Clock(NamedTuple):
         if times.isna().all():
             return np.full(len(times), np.nan)
         if (given := _kind(times)) != (fitted := _kind(pd.Index([self.origin]))):
-            raise ValueError(f"the time {name!r} was fitted as {fitted}, but here it holds {given}")
+            raise RefusalError(
+                f"the time {name!r} was fitted as {fitted}, but here it holds {given}"
+            )
         if isinstance(times, pd.PeriodIndex):
             return np.where(times.isna(), np.nan, times.asi8 - self.origin.ordinal) / self.step
         origin = self.origin

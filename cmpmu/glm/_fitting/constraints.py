@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.matrices import Matrix, column, column_lengths, side_by_side
 from .._predictors import MEAN
@@ -25,7 +26,7 @@ def constrain(problem: Problem, matrix: Floats, delta: Floats) -> Constrained:
     block, size = problem.predictors[MEAN], len(problem.names)
     width, count = len(block.names), len(matrix)
     if matrix[:, width:].any():
-        raise ValueError(
+        raise RefusalError(
             "constraints may involve the mean's coefficients alone: for the others, fit the "
             "smaller model, as with nu=, and use compare_lr_test"
         )
@@ -36,7 +37,7 @@ def constrain(problem: Problem, matrix: Floats, delta: Floats) -> Constrained:
     sizes = np.maximum(np.linalg.norm(scaled, axis=1), 1e-300)
     scaled /= sizes[:, None]
     if np.linalg.matrix_rank(scaled) < count:
-        raise ValueError("constraints must be linearly independent")
+        raise RefusalError("constraints must be linearly independent")
     bound = linalg.qr(scaled, mode="r", pivoting=True)[1][:count]
     free = np.setdiff1d(np.arange(size), bound)
     solved = np.linalg.solve(

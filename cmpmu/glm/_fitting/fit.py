@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.products import with_square
 from .._predictors import DISPERSION, ZERO
@@ -43,7 +44,7 @@ def _first_point(white: Whitened, start: Floats | None) -> Point:
     params = np.empty(start.size) if is_whole else first_point(white).params.copy()
     params[: start.size] = white.from_raw[: start.size, : start.size] @ start
     if (point := evaluate_penalised(white, params)) is None:
-        raise ValueError("start_params give a likelihood that is not finite")
+        raise RefusalError("start_params give a likelihood that is not finite")
     return point
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 from statsmodels.genmod.families import links
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.matrices import Layout, Matrix, column_ends, is_dense, scale_rows, side_by_side
 from .._linalg.roots import hat_diagonal
@@ -27,7 +28,7 @@ _BY_ROW = "y", "upper", "exposure", "weights", "fixed_nu"
 _LINKS = {"log": links.Log, "identity": links.Identity, "sqrt": links.Sqrt}
 
 
-class NotOfferedError(ValueError, NotImplementedError, AttributeError):
+class NotOfferedError(RefusalError, NotImplementedError, AttributeError):
     """A result has no meaning for this model, or needs rows that are not at hand.
 
     statsmodels' summaries then leave it out, and `hasattr` answers False for a property.
@@ -40,7 +41,9 @@ def as_link(link: Any) -> links.Link:
     if isinstance(link, type) and issubclass(link, links.Link):
         link = link()
     if not isinstance(link, links.Link):
-        raise ValueError(f"link must be one of {list(_LINKS)} or a statsmodels link, not {link!r}")
+        raise RefusalError(
+            f"link must be one of {list(_LINKS)} or a statsmodels link, not {link!r}"
+        )
     return link
 
 
@@ -292,7 +295,7 @@ class Problem:
     def require_a_count(self) -> None:
         if not self.largest_count:
             verb = "are" if self.upper is None else "may be"
-            raise ValueError(
+            raise RefusalError(
                 f"all counts {verb} zero, so the mean is 0 and there is nothing to fit"
             )
 

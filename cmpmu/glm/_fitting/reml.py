@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.matrices import Matrix, as_dense, as_sparse, column_lengths, entries, product_lengths
 from .._linalg.products import cross_product, with_square
@@ -172,7 +173,7 @@ def maximise_adjusted(white: Whitened, starts: list[Floats], maxiter: int) -> As
             if ascents[-1].converged:
                 return ascents[-1]
     if not ascents:
-        raise ValueError("the adjusted likelihood is not finite for these data: use reml=False")
+        raise RefusalError("the adjusted likelihood is not finite for these data: use reml=False")
     return max(ascents, key=lambda ascent: ascent.point.value)
 
 

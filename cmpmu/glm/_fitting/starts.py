@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logit
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.matrices import Matrix
 from .._linalg.products import cross_product
@@ -111,7 +112,7 @@ def first_point(white: Whitened) -> Point:
         point = evaluate_penalised(white, params)
         if point is not None:
             return point
-    raise ValueError(
+    raise RefusalError(
         "found no start with valid means and a finite likelihood: check the link, offset and nu, "
         "or give a GLM start_params" + offset_advice(problem)
     )
@@ -148,7 +149,7 @@ class MultiStart:
             white = Whitened.already(problem)
             try:
                 start = best_start(white)
-            except ValueError:
+            except RefusalError:
                 return None
             self.found[key] = self.run(white, start)[0]
         return self.found[key]

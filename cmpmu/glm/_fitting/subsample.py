@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.roots import inverse_root
 from .._predictors import MEAN
@@ -53,7 +54,7 @@ def sampled_point(white: Whitened, first_point: Callable[[Whitened], Point]) -> 
     sample = Whitened.already(rows)
     try:
         ascent = maximise(sample, first_point(sample), _SAMPLE_STEPS, roughly=1.0)
-    except ValueError:
+    except RefusalError:
         return None
     # A rare level may have no count in the sample, or no row.
     root, is_concave = inverse_root(ascent.point.observed / rows.total_weight)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.bases import (
     Basis,
@@ -89,7 +90,7 @@ def _basis(problem: Problem, kind: int, full: np.ndarray, sums: ColumnSums) -> B
     names, where = problem.predictors[kind].names, _where(problem, kind)
     penalty = problem.predictors[kind].penalty
     if penalty is None and sums.rows < len(names):
-        raise ValueError(
+        raise RefusalError(
             f"there are more columns ({len(names)}) than rows ({sums.rows}) in {where}"
         )
     penalty = np.zeros(len(names)) if penalty is None else penalty
@@ -101,7 +102,7 @@ def _basis(problem: Problem, kind: int, full: np.ndarray, sums: ColumnSums) -> B
     if not sizes.all():
         raise rank_error(names, [int(rest[np.argmin(sizes)])], kind, where)
     if not np.isfinite(sizes).all():
-        raise ValueError(f"column {names[rest[np.argmax(sizes)]]!r} is too large: scale it down")
+        raise RefusalError(f"column {names[rest[np.argmax(sizes)]]!r} is too large: scale it down")
     triangle /= np.sqrt(sums.weight)
     return Basis(full, triangle, np.linalg.inv(triangle), rest, sizes)
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from ..._checks import listed
+from ..._checks import RefusalError, listed
 from ..._core import Floats
 from .matrices import Matrix, as_sparse, is_dense
 from .products import Split
@@ -119,7 +119,7 @@ def full_columns(
     return np.flatnonzero(filled > _FULL * rows)
 
 
-class RankError(ValueError):
+class RankError(RefusalError):
     """Some columns of a block are linearly dependent."""
 
     def __init__(self, finding: str, advice: str, kind: int, columns: list[int]) -> None:

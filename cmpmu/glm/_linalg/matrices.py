@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from ..._core.parallel import CHUNK
 
@@ -50,7 +51,7 @@ def memory() -> float:
 def require_room(rows: int, columns: int, purpose: str) -> None:
     """Work on a dense matrix takes a few copies of it."""
     if 3 * 8 * rows * columns > memory():
-        raise ValueError(
+        raise RefusalError(
             f"{purpose} needs a dense matrix of {rows:,} by {columns:,}, which is too large for "
             "this computer's memory"
         )
@@ -161,7 +162,7 @@ def outer_square(root: Matrix) -> Floats:
 
 def require_few_columns(columns: int, name: str) -> None:
     if columns > MAX_COLUMNS:
-        raise ValueError(
+        raise RefusalError(
             f"{name} has {columns:,} columns, more than the limit of {MAX_COLUMNS:,}. Make a "
             "factor with very many levels a random effect, with GLMM, or merge its levels"
         )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._fitting.boundaries import offset_advice
 from .._fitting.starts import MultiStart, first_point
@@ -123,7 +124,7 @@ def fit_laplace(white: Whitened, parameters: Parameters, maxiter: int, tick: Tic
         return list(filter(None, (_fit_from(own, white, plain, maxiter, tick) for own in thetas)))
 
     if not (fits := fits_from(first_thetas(parameters.design, white.problem.row_weights))):
-        raise ValueError(
+        raise RefusalError(
             "found no start with a finite likelihood: check the offset and nu"
             + offset_advice(white.problem)
         )

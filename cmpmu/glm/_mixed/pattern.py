@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._checks import RefusalError
 from .._predictors import Grouping
 
 MAX_DENSE = 10_000
@@ -67,7 +68,7 @@ def elimination_order(groupings: list[Grouping]) -> tuple[list[int], int]:
     best = max(chains, key=effects)
     rest = [j for j in by_size if j not in best]
     if effects(rest) > MAX_DENSE:
-        raise ValueError(
+        raise RefusalError(
             f"{[groupings[j].name for j in rest]} are crossed with {groupings[best[0]].name!r} and "
             f"have {effects(rest):,} effects, more than the limit of {MAX_DENSE:,} for all but the "
             "largest of crossed groupings. If one is nested in another, write (1 | outer/inner)"
@@ -98,7 +99,7 @@ def _meetings(grouping: Grouping, other: Grouping) -> tuple[np.ndarray, np.ndarr
     changes -= np.bincount(own + lengths, minlength=len(changes))
     entries = np.cumsum(changes) * float(len(other.columns.names))  # in each level's column
     if entries @ entries / 2 > _MAX_SERIAL_WORK:
-        raise ValueError(
+        raise RefusalError(
             f"the series of {grouping.name} each meet too many levels of {other.name!r}: a fit "
             "would take hours. Use fewer levels, or make that grouping a fixed effect"
         )

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, as_sparse
@@ -75,7 +76,7 @@ class Posterior:
         theta, effects = spherical(self._design, components)
         setting = self._parameters.setting(self._parameters.pack(params, theta))
         if (mode := find_mode(self._design, setting, effects)) is None:
-            raise ValueError("the effects have no mode at these estimates: simplify the model")
+            raise RefusalError("the effects have no mode at these estimates: simplify the model")
         return mode
 
     def _to_raw(self, mode: Mode) -> Matrix:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._checks import RefusalError
 from .check import distance
 from .filter import Filter
 from .laplace import MixedFit
@@ -104,5 +105,5 @@ def with_nodes(laplace: MixedFit, nodes: int, maxiter: int, tick: Tick) -> Mixed
             if found.optimum.stop is not Stop.STUCK:
                 break
     if found is None:
-        raise ValueError(f"the likelihood is not finite with nodes={nodes}: try the default")
+        raise RefusalError(f"the likelihood is not finite with nodes={nodes}: try the default")
     return found

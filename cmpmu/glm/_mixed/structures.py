@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._fitting.boundaries import Boundary
 from .._predictors import Grouping
@@ -117,7 +118,7 @@ def added_variances(large: Sequence[Grouping], small: Sequence[Grouping]) -> int
     for grouping in (grouping for grouping in small if grouping.timeline):
         places = [j for j, other in enumerate(added) if _is_same_serial(grouping, other)]
         if not places:
-            raise ValueError(_NOT_NESTED.format(grouping.name))
+            raise RefusalError(_NOT_NESTED.format(grouping.name))
         del added[places[0]]
     large, small = ([g for g in own if not g.timeline] for own in (large, small))
 
@@ -130,7 +131,7 @@ def added_variances(large: Sequence[Grouping], small: Sequence[Grouping]) -> int
         stand_ins = [grouping for own, _ in choice for grouping in own]
         try:
             return _added_plain([*large, *stand_ins], small) + sum(count for _, count in choice)
-        except ValueError as error:
+        except RefusalError as error:
             errors.append(error)
     raise errors[0]
 
@@ -140,7 +141,7 @@ def _added_plain(large: Sequence[Grouping], small: Sequence[Grouping]) -> int:
     if not small:
         return sum(len(grouping.columns.names) for grouping in large)
     if not large:
-        raise ValueError(_NOT_NESTED.format(small[0].name))
+        raise RefusalError(_NOT_NESTED.format(small[0].name))
     outer, inner = ([Structure.of(grouping) for grouping in own] for own in (large, small))
     (cosines, lengths), size = _cosines(outer + inner), sum(s.pairs.shape[1] for s in outer)
     links = cosines[:size, size:]
@@ -148,7 +149,7 @@ def _added_plain(large: Sequence[Grouping], small: Sequence[Grouping]) -> int:
     is_apart = 1 - (links * blends).sum(axis=0) > _ROUNDING * (1 + (blends**2).sum(axis=0))
     for grouping, own in zip(small, _by_grouping(is_apart, inner), strict=True):
         if own.any():
-            raise ValueError(_NOT_NESTED.format(grouping.name))
+            raise RefusalError(_NOT_NESTED.format(grouping.name))
     # The larger model's covariances, where each of the smaller one's effects has some variance.
     is_variance = np.concatenate([s.pairs[0] == s.pairs[1] for s in inner])
     entries = blends @ (is_variance * lengths[size:]) / lengths[:size]
