@@ -187,7 +187,7 @@ def _estimate_plain(problem: Problem, request: Request) -> tuple[Estimates, list
     fit = fit_problem(problem, request.start_params, request.maxiter, request.reml)
     warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in fit.boundaries]
     if fit.failure:
-        warned.append(ConvergenceWarning(fit.failure))
+        warned.append(ConvergenceWarning(fit.failure + offset_advice(problem)))
     covariance = covariance_of(fit, request.sandwich)
     covariance, smoothness = _allowing_for_smooths(fit, covariance, request.sandwich is not None)
     if fit.smooth is not None and fit.smooth.is_held:
@@ -277,6 +277,5 @@ def best_llf(problem: Problem, reml: bool = False, nodes: int = 1) -> float:
     fit = fit_problem(problem, reml=reml)
     if not fit.converged:
         cause = fit.failure or fit.boundaries[-1].message
-        cause = cause.removesuffix(offset_advice(problem))  # the restriction made that offset
         warn(f"in the restricted model, {cause}", ConvergenceWarning)
     return fit.point.value

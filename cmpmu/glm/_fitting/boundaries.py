@@ -1,6 +1,7 @@
 """Telling the user where a fit has no interior maximum, and which columns are the cause."""
 
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ NO_INFLATION_MESSAGE = (
     "the zero inflation runs to 0, so this is the plain fit, as from GLM; the zi_ coefficients "
     "and their standard errors mean nothing"
 )
-NU_ZERO_MESSAGE = (
+_NU_ZERO_MESSAGE = (
     "nu is 0, on its boundary: the counts are more dispersed than a geometric distribution, the "
     "widest of this family. Use robust errors, fit(cov_type='HC0'), or a negative binomial model"
 )
@@ -45,7 +46,22 @@ _BINARY_MESSAGE = (
 )
 
 
+class BoundaryKind(Enum):
+    """Why an estimate has no interior maximum. Code tests this, and never a message's words."""
+
+    NU_ZERO = auto()
+    NU_INFINITE = auto()  # in all rows, or in some
+    BINARY_COUNTS = auto()
+    MEAN_ZERO = auto()  # the edge of a link other than the log
+    RUNAWAY = auto()  # some coefficients have no finite estimate
+    UNIDENTIFIED = auto()  # some parameters can make up for each other
+    NO_INFLATION = auto()
+    VARIANCE_ZERO = auto()
+    CORRELATION = auto()  # of two random effects, or of a serial one over time
+
+
 class Boundary(NamedTuple):
+    kind: BoundaryKind
     names: list[str]
     message: str
     runaway: Matrix | None = None  # whitened directions in which there is no finite estimate
@@ -156,6 +172,7 @@ def _open_ended(white: Whitened, params: Floats) -> Iterator[Boundary]:
     if open_ended:
         cause = f"mu runs to infinity in {open_ended} open-ended rows, and no other row bounds it"
     yield Boundary(
+        BoundaryKind.RUNAWAY,
         names,
         f"{cause}, so there is no finite estimate of {listed(names)}. Their values are where the "
         "likelihood stopped rising, and their standard errors mean nothing",
@@ -186,6 +203,7 @@ def _ridges(white: Whitened, point: Point) -> Iterator[Boundary]:
             for n in _movers(white, at, direction[at], 1e-3)
         ]
         yield Boundary(
+            BoundaryKind.UNIDENTIFIED,
             names,
             f"the censored counts cannot tell nu from the mean, so other values of {listed(names)} "
             "fit just as well, and their standard errors mean nothing. Fix nu, as by nu=1",
@@ -217,7 +235,9 @@ def _runaways(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Boundary
                 text for text, is_met in zip(causes[kind], ends, strict=True) if is_met
             )
             names = _movers(white, at, direction, 1e-4)
+            is_nu_infinite = kind == DISPERSION and ends[1]
             yield Boundary(
+                BoundaryKind.NU_INFINITE if is_nu_infinite else BoundaryKind.RUNAWAY,
                 names,
                 f"{cause or 'the likelihood is flat'} in some rows, so there is no finite "
                 f"estimate of {listed(names)}. Their values are where the likelihood stopped "
@@ -236,6 +256,7 @@ def _vanishing_means(white: Whitened, params: Floats) -> Iterator[Boundary]:
     if count:
         names = _movers(white, problem.slices[MEAN], direction, 1e-4)
         yield Boundary(
+            BoundaryKind.MEAN_ZERO,
             names,
             f"a fitted mean reached 0 in {count} rows, the edge of this link's range: the standard "
             f"errors of {listed(names)} do not hold. The log link has no such edge",
@@ -250,11 +271,11 @@ def _constant_nu(white: Whitened, ascent: Ascent, flat: float) -> Iterator[Bound
     is_moving = abs(ascent.step[place]) > _STILL_MOVING * scale
     is_flat = abs(ascent.point.observed[place, place]) * scale**2 < flat * problem.mean_weight
     if nu == 0:
-        yield Boundary(["nu"], NU_ZERO_MESSAGE)
+        yield Boundary(BoundaryKind.NU_ZERO, ["nu"], _NU_ZERO_MESSAGE)
     elif is_moving or is_flat:
-        yield Boundary(["nu"], _NU_INFINITE_MESSAGE)
+        yield Boundary(BoundaryKind.NU_INFINITE, ["nu"], _NU_INFINITE_MESSAGE)
     elif problem.largest_count == 1 and problem.upper is None:
-        yield Boundary([], _BINARY_MESSAGE)
+        yield Boundary(BoundaryKind.BINARY_COUNTS, [], _BINARY_MESSAGE)
 
 
 def _corners(white: Whitened, params: Floats) -> Iterator[Boundary]:
@@ -274,6 +295,7 @@ def _corners(white: Whitened, params: Floats) -> Iterator[Boundary]:
             elsewhere = f". In {wide} other rows nu runs to 0: they are wider than geometric"
         names = _movers(white, white.problem.slices[DISPERSION], direction, 1e-4)
         yield Boundary(
+            BoundaryKind.NU_INFINITE,
             names,
             f"nu runs to infinity in {count} rows, whose counts are within 1 of their means, so "
             f"there is no finite estimate of {listed(names)}. The likelihood has a corner there: "
@@ -320,4 +342,4 @@ def explain_failure(white: Whitened, ascent: Ascent, maxiter: int) -> str:
         cause += "Simplify the model, or pass start_params"
     else:
         cause = f"{listed(names)} still move. Raise maxiter, or simplify the model"
-    return start + cause + offset_advice(problem)
+    return start + cause

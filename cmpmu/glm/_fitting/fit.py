@@ -8,7 +8,13 @@ from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.products import with_square
 from .._predictors import DISPERSION, ZERO
-from .boundaries import NO_INFLATION_MESSAGE, Boundary, explain_failure, find_boundaries
+from .boundaries import (
+    NO_INFLATION_MESSAGE,
+    Boundary,
+    BoundaryKind,
+    explain_failure,
+    find_boundaries,
+)
 from .families import Plain
 from .likelihood import Point, evaluate
 from .problem import Problem
@@ -56,7 +62,7 @@ def _judged(white: Whitened, ascent: Ascent, plain: Point | None, maxiter: int) 
     if plain is not None:
         names = white.problem.predictors[ZERO].names
         fit.boundaries = [found for found in fit.boundaries if not set(found.names) & set(names)]
-        fit.boundaries.append(Boundary(names, NO_INFLATION_MESSAGE))
+        fit.boundaries.append(Boundary(BoundaryKind.NO_INFLATION, names, NO_INFLATION_MESSAGE))
     return fit
 
 

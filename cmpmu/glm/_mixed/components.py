@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._core import Floats
-from .._fitting.boundaries import Boundary
+from .._fitting.boundaries import Boundary, BoundaryKind
 from .._predictors import Grouping
 from .design import EffectsDesign, Serial
 from .filter import Chain
@@ -69,6 +69,7 @@ def _boundaries(
         names, group = grouping.columns.names[at], grouping.name
         if covariance[at, at].any():
             yield Boundary(
+                BoundaryKind.CORRELATION,
                 [f"corr({group})"],
                 f"the effects {names} of {group!r} have a correlation of 1 or -1, or are "
                 "otherwise dependent. The fit stands, but the data cannot tell them apart: drop "
@@ -76,6 +77,7 @@ def _boundaries(
             )
         else:
             yield Boundary(
+                BoundaryKind.VARIANCE_ZERO,
                 [f"sd({group}: {name})" for name in names],
                 f"the variance of {names} between the levels of {group!r} is 0, on its boundary. "
                 "The fit stands, and equals the one without those effects",
@@ -119,12 +121,14 @@ def _serial_boundaries(grouping: Grouping, serial: Serial, angle: float) -> Iter
     if 1 - abs(far) < _CONSTANT:
         like = "is a random intercept" if near > 0 else "only changes its sign at each step"
         yield Boundary(
+            BoundaryKind.CORRELATION,
             parameter,
             f"the correlation of {name} is {near:.0f}, on its boundary. The fit stands, but within "
             f"a series that effect {like}",
         )
     elif kind == "ou" and near < _FORGETFUL:
         yield Boundary(
+            BoundaryKind.CORRELATION,
             parameter,
             f"the range of {name} is 0, on its boundary. The fit stands, but that effect is "
             "independent from one time to the next",

@@ -7,6 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._checks import BoundaryWarning
 from ..._core import Floats
+from .._fitting.boundaries import BoundaryKind
 from .._predictors import DISPERSION
 from .check import HARMLESS, Accuracy
 from .design import Serial
@@ -157,7 +158,7 @@ def warnings_for(
 ) -> list[Warning]:
     boundaries, stop = solution.boundaries, fit.optimum.stop
     warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in boundaries]
-    is_nu_finite = not any("nu runs to infinity" in boundary.message for boundary in boundaries)
+    is_nu_finite = all(boundary.kind is not BoundaryKind.NU_INFINITE for boundary in boundaries)
     doubts = [*_effects_that_do_nus_job(fit, solution, accuracy is not None)]
     if accuracy is None:
         doubts += _unchecked_doubts(fit, is_nu_finite)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._core import Floats
-from .._fitting.boundaries import NU_ZERO_MESSAGE, Boundary, find_boundaries, runaway_of
+from .._fitting.boundaries import Boundary, BoundaryKind, find_boundaries, runaway_of
 from .._fitting.covariance import OPEN
 from .._fitting.likelihood import evaluate
 from .._fitting.smoothing import VAGUE
@@ -67,10 +67,11 @@ def _fixed_boundaries(fit: MixedFit, params: Floats, converged: bool) -> list[Bo
     if fit.white.penalty is not None:
         point = penalised(point, fit.white.penalty)
     ascent = Ascent(point, np.zeros(params.size), converged, 0)
-    return [
-        found._replace(message=_NU_ZERO_MESSAGE) if found.message == NU_ZERO_MESSAGE else found
-        for found in find_boundaries(given, ascent, _FLAT)
-    ]
+    boundaries = find_boundaries(given, ascent, _FLAT)
+    for place, boundary in enumerate(boundaries):
+        if boundary.kind is BoundaryKind.NU_ZERO:
+            boundaries[place] = boundary._replace(message=_NU_ZERO_MESSAGE)
+    return boundaries
 
 
 @np.errstate(all="ignore")  # a correlation with a variance of 0 is undefined

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..._checks import RefusalError
 from ..._core import Floats
-from .._fitting.boundaries import Boundary
+from .._fitting.boundaries import Boundary, BoundaryKind
 from .._predictors import Grouping
 from .design import whitening
 from .pattern import is_nested
@@ -185,5 +185,5 @@ def undetermined(
         if names := [
             f"sd({g.name}: {n})" for g, own in pairs for n in compress(g.columns.names, own)
         ]:
-            boundaries.append(Boundary(names, message.format(names)))
+            boundaries.append(Boundary(BoundaryKind.UNIDENTIFIED, names, message.format(names)))
     return [a | b for a, b in zip(*causes.values(), strict=True)], boundaries
