@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from scipy.spatial import KDTree
 from ..._checks import RefusalError
 from ..._core import Floats
 from .._data.inputs import PREFIXES
+from .._data.smooth_times import clock_of, times_at
 from .._data.smooths import PlacedSmooth, points_of
+from .._data.times import Clock
 from .._fitting.smoothness import Smoothness
 from .._predictors import DISPERSION, MEAN, ZERO
 from .fitted import Fitted, critical_value
@@ -78,44 +80,86 @@ def _fitted_points(fitted: Fitted, own: PlacedSmooth) -> Floats | None:
     return pd.DataFrame(points).drop_duplicates().to_numpy()
 
 
+def _clocks(placed: PlacedSmooth) -> list[Clock | None]:
+    return [clock_of(v.expr, placed.smooth.transforms) for v in placed.term.variables]
+
+
+def _is_calendar(clock: Clock | None) -> TypeGuard[Clock]:
+    """Durations are drawn as numbers of days."""
+    return clock is not None and not isinstance(clock.origin, pd.Timedelta)
+
+
+def _on_axes(placed: PlacedSmooth, points: Floats) -> list[Floats]:
+    """Return each variable's coordinates, with dates as matplotlib counts them."""
+    from matplotlib.dates import date2num
+
+    coordinates = []
+    for clock, steps in zip(_clocks(placed), points.T, strict=True):
+        if not _is_calendar(clock):
+            first = 0.0 if clock is None else clock.origin / clock.step
+            coordinates.append(first + steps)
+            continue
+        # Months differ in length, so each point is placed within its own step.
+        whole = np.floor(steps)
+        edges: list[Any] = [times_at(clock, whole + ahead) for ahead in (0, 1)]
+        if isinstance(clock.origin, pd.Period):
+            edges = [periods.start_time for periods in edges]
+        start, end = (date2num(times.to_numpy("datetime64[us]")) for times in edges)
+        coordinates.append(start + (steps - whole) * (end - start))
+    return coordinates
+
+
+def _label_times(ax: Any, placed: PlacedSmooth) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    for axis, clock in zip((ax.xaxis, ax.yaxis), _clocks(placed), strict=False):
+        if _is_calendar(clock):
+            zone = getattr(clock.origin, "tz", None)
+            locator = AutoDateLocator(zone, minticks=3, maxticks=8)  # more would overlap
+            axis.axis_date(zone)
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(ConciseDateFormatter(locator, zone))
+        elif clock is not None:
+            axis.label.set_text(f"{axis.label.get_text()}, in days")
+
+
 def _draw_curve(ax: Any, fitted: Fitted, own: PlacedSmooth, alpha: float) -> None:
-    grid, points = (
-        np.linspace(own.smooth.ends[0], own.smooth.ends[1], _CURVE_POINTS),
-        _fitted_points(fitted, own),
-    )
+    grid = np.linspace(own.smooth.ends[0], own.smooth.ends[1], _CURVE_POINTS)
     gradients = np.zeros((len(grid), len(fitted.params)))
     gradients[:, own.at] = own.smooth.curve(grid)
     values = gradients @ fitted.params
     margins = critical_value(alpha, fitted.df_of(gradients)) * fitted.covariance.errors(gradients)
-    ax.fill_between(grid[:, 0], values - margins, values + margins, alpha=0.25, linewidth=0)
-    ax.plot(grid[:, 0], values)
+    (x,) = _on_axes(own, grid)
+    ax.fill_between(x, values - margins, values + margins, alpha=0.25, linewidth=0)
+    ax.plot(x, values)
     ax.axhline(0, **GUIDE)
-    if points is not None:
-        marks = np.sort(points[:, 0])[:: math.ceil(len(points) / _MOST_MARKS)]
+    if (points := _fitted_points(fitted, own)) is not None:
+        marks = np.sort(points, axis=0)[:: math.ceil(len(points) / _MOST_MARKS)]
         rug = {
             "color": "0.2",
             "alpha": 0.5,
             "linewidth": 0.6,
             "transform": ax.get_xaxis_transform(),
         }
-        ax.vlines(marks, 0, 0.03, **rug)
+        ax.vlines(*_on_axes(own, marks), 0, 0.03, **rug)
 
 
 def _draw_surface(ax: Any, fitted: Fitted, own: PlacedSmooth, scale: str) -> None:
     (low, high), points = own.smooth.ends, _fitted_points(fitted, own)
-    x, y = np.meshgrid(*np.linspace(low, high, _SURFACE_POINTS).T)
-    grid = np.column_stack([x.ravel(), y.ravel()])
+    edges = np.linspace(low, high, _SURFACE_POINTS)
+    grid = np.column_stack([column.ravel() for column in np.meshgrid(*edges.T)])
     values = own.smooth.curve(grid) @ fitted.params[own.at]
     if points is not None:  # far from the data, a surface is only a guess
         distances = KDTree(points / (high - low)).query(grid / (high - low))[0]
         values[distances > _TOO_FAR] = np.nan
+    x, y = np.meshgrid(*_on_axes(own, edges))
     values, most = values.reshape(x.shape), max(np.nanmax(abs(values)), 1e-12)
     filled = ax.contourf(x, y, values, 12, cmap="RdBu_r", vmin=-most, vmax=most)
     ax.contour(x, y, values, filled.levels, colors="0.3", linewidths=0.4)
     ax.figure.colorbar(filled, ax=ax).set_label(scale, **AS_TEXT)
     if points is not None:
         marks = points[:: math.ceil(len(points) / _MOST_MARKS)]
-        ax.plot(*marks.T, ".", color="0.15", markersize=1.5, alpha=0.5)
+        ax.plot(*_on_axes(own, marks), ".", color="0.15", markersize=1.5, alpha=0.5)
 
 
 def plot_smooths(fitted: Fitted, names: list[str], alpha: float, ax: Any) -> Any:
@@ -153,4 +197,5 @@ def plot_smooths(fitted: Fitted, names: list[str], alpha: float, ax: Any) -> Any
             _draw_surface(panel, fitted, own, scale)
         else:
             _draw_curve(panel, fitted, own, alpha)
+        _label_times(panel, own)
     return panels[0].figure

@@ -2,7 +2,7 @@
 
 import importlib
 import math
-from collections import ChainMap
+from collections import ChainMap, Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
@@ -37,7 +37,8 @@ from .nested import Aliases, Hierarchy, Nest, find_aliases, find_nests, hierarch
 from .row_check import RowCheck
 from .scope import resolve_names
 from .smooth_syntax import FUNCTIONS, SmoothTerm, read_margins, split_smooths
-from .smooths import PlacedSmooth, Smooth, learn_smooths, placed
+from .smooth_times import as_times, clock_of, holds_times
+from .smooths import PlacedSmooth, Smooth, learn_smooths, placed, points_of
 from .syntax import Use, has_dot, parse, uses_in, uses_of
 
 _ARGUMENTS = {MEAN: "formula", DISPERSION: "formula_nu", ZERO: "formula_zi"}
@@ -110,6 +111,22 @@ class Formulas:
     def _uses(self) -> list[Use]:
         uses = *map(uses_of, self._sides[1].values()), *self._smooth_uses.values()
         return [use for own in uses for use in own]
+
+    @cached_property
+    def _smoothed_columns(self) -> Counter[str]:
+        """How often each column stands in a smooth as it is."""
+        terms = chain.from_iterable(self.smooth_terms.values())
+        variables = (variable for term in terms for variable in term.variables)
+        return Counter(v.expr for v in variables if v.eval_method.value == "lookup")
+
+    def _is_smoothed_time(self, name: str, column: Any) -> bool:
+        return name in self._smoothed_columns and holds_times(column)
+
+    def _other_uses(self, name: str) -> list[Use]:
+        """Return a column's uses, but for those as a smooth's variable."""
+        uses = Counter(use for use in self._uses if use.name == name)
+        uses[Use(name, is_level=False, is_bare=True)] -= self._smoothed_columns[name]
+        return list(uses.elements())
 
     def placed_smooths(self, kind: int) -> list[PlacedSmooth]:
         if kind not in self.smooths:
@@ -186,6 +203,7 @@ class Formulas:
             name: values
             for name, values in columns.items()
             if name in in_c or values.dtype.kind not in "fmM" or has_two_values(values)
+            if not self._is_smoothed_time(name, values)
         }
         if len(factors) < 2:
             return
@@ -246,8 +264,12 @@ class Formulas:
         """Set `frame`, and return its columns as arrays."""
         columns = {}
         for name in dict.fromkeys(use.name for use in self._uses if use.name in sources):
+            column = sources[name]
             uses = [use for use in self._uses if use.name == name]
-            columns[name] = plain_column(name, sources[name], uses)
+            if self._is_smoothed_time(name, column):
+                column = as_times(column, name)
+                uses = self._other_uses(name)
+            columns[name] = plain_column(name, column, uses)
         self.frame = pd.DataFrame(columns, index=index)
         return columns
 
@@ -347,10 +369,22 @@ class Formulas:
         spec = self._new_spec(SimpleFormula(computed), kind).update(
             transform_state=dict(learned), encoder_state=dict(whole.encoder_state)
         )
-        return RowCheck(partial(self._by_term, spec), frame)
+        return RowCheck(partial(self._by_term, kind, spec), frame)
 
-    def _by_term(self, spec: ModelSpec, frame: pd.DataFrame) -> dict[str, Matrix]:
-        spec, (matrix, _) = self._materialize(spec, frame.reset_index(drop=True))
+    def _counted_times(self, kind: int, frame: pd.DataFrame) -> dict[str, Floats]:
+        """Return the smooths' times as numbers, since formulaic can code no times."""
+        counted = {}
+        for term, smooth in zip(self.smooth_terms[kind], self.smooths[kind], strict=True):
+            for j, variable in enumerate(term.variables):
+                if clock_of(variable.expr, smooth.transforms):
+                    points = points_of(term, frame, self.context, smooth.transforms)
+                    counted[variable.expr] = points[:, j]
+        return counted
+
+    def _by_term(self, kind: int, spec: ModelSpec, frame: pd.DataFrame) -> dict[str, Matrix]:
+        frame = frame.reset_index(drop=True)
+        times = self._counted_times(kind, frame) if kind in self.smooths else {}
+        spec, (matrix, _) = self._materialize(spec, frame, times)
         return {str(term): matrix[:, at] for term, at in spec.term_slices.items()}
 
     @cached_property
@@ -431,8 +465,16 @@ class Formulas:
 
     def like_fitted(self, columns: Mapping[str, pd.Series], rows: int) -> pd.DataFrame:
         """Return complete columns in the types and levels of the fitted ones."""
-        plain = {n: like_fitted(n, columns[n], self.frame[n]) for n in self.frame.columns}
+        plain = {name: self._new_column(name, columns[name]) for name in self.frame.columns}
         return pd.DataFrame(plain, index=pd.RangeIndex(rows))
+
+    def _new_column(self, name: str, column: pd.Series) -> Any:
+        fitted = self.frame[name]
+        if not self._is_smoothed_time(name, fitted) or column.empty:
+            return like_fitted(name, column, fitted)
+        times = as_times(column, name)
+        # A clock reads any unit, and the fitted one may be too coarse for these times.
+        return like_fitted(name, times, fitted) if self._other_uses(name) else times.array
 
     def matrices(self, data: pd.DataFrame, given: Mapping[str, Any] = {}) -> dict[int, Matrix]:
         """Return the design matrices for new data, with NaN in each incomplete row.

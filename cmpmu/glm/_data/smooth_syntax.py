@@ -13,6 +13,7 @@ from formulaic.transforms import TRANSFORMS
 
 from ..._checks import RefusalError, as_floats
 from ..._core import Floats
+from .smooth_times import holds_times
 from .splines import MOST_POINTS
 from .syntax import Use, code_tree, uses_in
 
@@ -130,6 +131,8 @@ def _for_each_margin(value: Any, name: str) -> list[Any]:
 
 
 def _read_knots(given: Any, bs: str) -> Floats:
+    if holds_times(given):
+        raise RefusalError("knots must be numbers: count days, or periods, from the first time")
     knots = np.sort(as_floats(given, "knots"), axis=None)
     is_sound = 2 <= len(knots) <= MOST_POINTS and np.isfinite(knots).all() and np.diff(knots).all()
     if not is_sound or np.ndim(given) != 1:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
 
 from ..._checks import RefusalError
 from ..._core import Floats
@@ -15,6 +16,7 @@ from . import splines
 from .columns import UnknownLevelError
 from .factors import as_levels, unwrapped, values_of
 from .smooth_syntax import Margin, SmoothTerm
+from .smooth_times import as_times, clock_of, holds_times, learn_clock, times_at
 
 MOST_COLUMNS = 2000  # of one term, over all the levels of its `by`
 _DEPENDENT = 1e-7  # the share of a column's length that others leave unexplained
@@ -30,7 +32,7 @@ class Smooth(NamedTuple):
     ends: Floats  # of each variable, as two rows
     known_levels: list[Any] | None
     has_base: bool  # whether the first level has the same smooth without `by`, and none of its own
-    transforms: dict[str, Any]  # what code such as scale(x) learned
+    transforms: dict[str, Any]  # what code such as scale(x) learned, and the clocks of times
     can_grow: bool  # whether the data allow a larger k
 
     @property
@@ -88,27 +90,64 @@ def placed(terms: list[SmoothTerm], smooths: list[Smooth], start: int) -> Iterat
             start = end
 
 
+def _values(
+    term: SmoothTerm,
+    variable: Factor,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    transforms: dict[str, Any],
+) -> pd.Series:
+    """Return one variable as numbers or as times."""
+    try:
+        marked = values_of(variable, frame, context, transforms)
+    except (FormulaicError, AttributeError, TypeError) as error:
+        raise RefusalError(f"cannot evaluate {term.text}: {error}") from error
+    values = unwrapped(marked)
+    if holds_times(values) and len(values) == len(frame):
+        return as_times(pd.Series(values), variable.expr)
+    if as_levels(marked) is not None:
+        raise RefusalError(
+            f"in {term.text}, {variable.expr!r} is a factor, and only a number or a time can be "
+            f"smoothed. Add it as a plain term, or write s(x, by={variable.expr}) for a curve "
+            "at each level. Convert dates that are text by pd.to_datetime"
+        )
+    numbers = np.asarray(values)
+    if numbers.shape != (len(frame),) or numbers.dtype.kind not in "biuf":
+        raise RefusalError(f"in {term.text}, {variable.expr!r} must be one column of numbers")
+    return pd.Series(numbers, dtype=float)
+
+
 def points_of(
-    term: SmoothTerm, frame: pd.DataFrame, context: Mapping[str, Any], transforms: dict[str, Any]
+    term: SmoothTerm,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    transforms: dict[str, Any],
+    is_learning: bool = False,
 ) -> Floats:
-    """Return the values of a term's variables, as columns."""
+    """Return the values of a term's variables, as columns of numbers. `values_at` undoes it."""
     columns = []
     for variable in term.variables:
-        try:
-            values = values_of(variable, frame, context, transforms)
-        except (FormulaicError, AttributeError, TypeError) as error:
-            raise RefusalError(f"cannot evaluate {term.text}: {error}") from error
-        if as_levels(values) is not None:
-            raise RefusalError(
-                f"in {term.text}, {variable.expr!r} is a factor, and only a number can be "
-                f"smoothed. Add it as a plain term, or write s(x, by={variable.expr}) for a curve "
-                "at each level"
-            )
-        numbers = np.asarray(unwrapped(values))
-        if numbers.shape != (len(frame),) or numbers.dtype.kind not in "biuf":
-            raise RefusalError(f"in {term.text}, {variable.expr!r} must be one column of numbers")
-        columns.append(numbers.astype(float))
+        name = variable.expr
+        values = _values(term, variable, frame, context, transforms)
+        is_number = values.dtype.kind == "f"
+        if is_learning and not is_number:
+            learn_clock(pd.Index(values), name, transforms)
+        if (clock := clock_of(name, transforms)) is not None:
+            columns.append(clock.read(pd.Index(values), name))
+        elif is_number:
+            columns.append(values.to_numpy())
+        else:
+            raise RefusalError(f"in {term.text}, {name!r} was fitted as numbers, not as times")
     return np.column_stack(columns)
+
+
+def values_at(term: SmoothTerm, points: Floats, transforms: dict[str, Any]) -> pd.DataFrame:
+    """Return a column for each variable, under its text, with times where it was fitted as such."""
+    columns: dict[str, Any] = {}
+    for variable, numbers in zip(term.variables, points.T, strict=True):
+        clock = clock_of(variable.expr, transforms)
+        columns[variable.expr] = numbers if clock is None else times_at(clock, numbers)
+    return pd.DataFrame(columns)
 
 
 def _distinct(term: SmoothTerm, points: Floats, margin: Margin, what: str) -> Floats:
@@ -192,7 +231,8 @@ def learn_smooths(
         if twin is not term:
             raise RefusalError(f"{twin.text} and {term.text} smooth the same variables: keep one")
         transforms: dict[str, Any] = {}
-        points, levels = points_of(term, frame, context, transforms), _levels(term, frame)
+        points = points_of(term, frame, context, transforms, is_learning=True)
+        levels = _levels(term, frame)
         basis, penalties, can_grow = _basis_for(term, margins[term.text], points)
         width = penalties.shape[1] * len(levels or [None])
         if width > MOST_COLUMNS:
