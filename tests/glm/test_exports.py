@@ -10,16 +10,20 @@ from cmpmu import GLM
 from tests.glm.data import simulated
 
 ODD = 'z<img src=x>&,"^~{}\\%'
+ODD_IN_LATEX = r'z$<$img src=x$>$\&,"\textasciicircum{}\textasciitilde{}\{\}\textbackslash{}\%'
 
 
 @pytest.fixture(scope="module")
-def summary():
+def fit():
     data = simulated().rename(columns={"y": "<b>,", "x": "=A1"})
     data.loc[data.g == "c", ["g", "<b>,"]] = ODD, 0
     with pytest.warns(UserWarning, match="only zeros"):
-        return pickle.loads(
-            pickle.dumps(GLM.from_formula("`<b>,` ~ g + `=A1`", data).fit().summary())
-        )
+        return GLM.from_formula("`<b>,` ~ g + `=A1`", data).fit()
+
+
+@pytest.fixture(scope="module")
+def summary(fit):
+    return pickle.loads(pickle.dumps(fit.summary()))
 
 
 def test_html(summary):
@@ -40,8 +44,34 @@ def test_csv(summary):
 
 
 def test_latex(summary):
-    escaped = r'z$<$img src=x$>$\&,"\textasciicircum{}\textasciitilde{}\{\}\textbackslash{}\%'
     for text in (summary.as_latex(), summary.tables[1].as_latex_tabular()):
-        assert escaped in text
+        assert ODD_IN_LATEX in text
         assert "^" not in text
         assert "<img" not in text
+
+
+def test_latex_of_summary2(fit):
+    summary = fit.summary2(title="50% of a_b")
+    text = summary.as_latex(label="tab:a_b").partition(r"\bigskip")[0]
+    for part in (f"g[T.{ODD_IN_LATEX}]", "$<$b$>$,", r"\caption{50\% of a\_b}", r"\label{tab:a_b}"):
+        assert part in text
+    assert "^" not in text
+    assert f"g[T.{ODD}]" in summary.tables[1].index
+
+
+def test_names_that_latex_or_statsmodels_would_misread(fit):
+    names = ["[0, 5)", "*new", "$<5", "a_b"]
+    assert r"\${}$<$5" in fit.summary(xname=names).as_latex()
+    starts = [
+        line.split(" &")[0].strip() for line in fit.summary2(xname=names).as_latex().split("\n")
+    ]
+    assert {"{}[0, 5)", "{}*new", r"\$$<$5", r"a\_b"} <= set(starts)
+
+
+def test_titles_and_the_table_of_margins(fit):
+    margins = fit.get_margeff().summary()
+    assert ODD_IN_LATEX in margins.as_latex()
+    assert "'=A1" in margins.as_csv()
+    for summary in (margins, fit.summary(title="<b>"), fit.summary2(title="<b>")):
+        assert "<img" not in summary._repr_html_()
+        assert "<b>" not in summary._repr_html_()

@@ -16,6 +16,7 @@ from .._predictors import MEAN
 from .diagnostics import cooks_distance
 from .fitted import Fitted
 from .prediction import for_prediction
+from .summary import Summary, with_names_as_text
 from .untyped import DiscreteMargins, MLEInfluence
 
 _PLACES = "overall", "mean", "median", "zero", "all"
@@ -73,7 +74,7 @@ class Regressors:
 class Margins(DiscreteMargins):
     """The effects that `get_margeff` returns. It extends statsmodels' `DiscreteMargins`.
 
-    Its `summary()`, `summary_frame()`, `conf_int()` and `pvalues` are those of that class.
+    Its `summary_frame()`, `conf_int()` and `pvalues` are those of that class.
 
     Parameters
     ----------
@@ -106,6 +107,21 @@ class Margins(DiscreteMargins):
             raise RefusalError("at='all' gives no standard errors")
         with np.errstate(invalid="ignore"):  # an elasticity at 0 is 0, with no error
             return self.margeff / self.margeff_se
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the table of the effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals cover with a probability of 1 - `alpha`.
+
+        Returns
+        -------
+        Summary
+            Print it, or export it by `as_html`, `as_latex` or `as_csv`.
+        """
+        return with_names_as_text(super().summary(alpha))
 
     def get_margeff(
         self,

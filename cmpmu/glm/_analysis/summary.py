@@ -8,7 +8,7 @@ import math
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,10 @@ _LATEX = str.maketrans(
     | {character: f"${character}$" for character in "<>|"}
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "\n": " "}
 )
+# statsmodels escapes some characters in some cells of summary2, and would escape ours once more.
+# So they pass through it as Unicode's noncharacters, which are reserved for such internal use.
+_HIDDEN = {code: 0xFDD0 + place for place, code in enumerate(_LATEX)}
+_HIDDEN_AS_LATEX = {hidden: _LATEX[code] for code, hidden in _HIDDEN.items()}
 _FEW_GROUPS = 30  # below it, a 5% test by the normal distribution rejects 6% or more
 _FEW_ROWS = 20  # for each coefficient; below it, maximum likelihood overstates nu by over 5%
 
@@ -37,7 +41,14 @@ def _as_html(text: str) -> str:
 
 
 def _as_latex(text: str) -> str:
-    return text.translate(_LATEX)
+    # statsmodels deletes any two dollar signs in a row, even if the first is escaped.
+    return text.translate(_LATEX).replace(r"\$$", r"\${}$")
+
+
+def _hidden_from_latex(text: str) -> str:
+    hidden = text.translate(_HIDDEN)
+    # At the start of a row, these would be read as options of the line break before it.
+    return "{}" + hidden if text.startswith(("[", "*")) else hidden
 
 
 def _as_csv_cell(value: Any) -> str:
@@ -77,6 +88,7 @@ class SummaryTable(SimpleTable):
         table = copy.deepcopy(self)
         for cell in (cell for row in table for cell in row if isinstance(cell.data, str)):
             cell.data = escape(cell.data)
+        table.title = self.title and escape(self.title)
         return table
 
     def as_html(self, **options: Any) -> str:
@@ -190,6 +202,14 @@ class Summary2(StatsmodelsSummary2):
         The fit, the estimates, and any smooths and random effects.
     """
 
+    def _with_cells(self, escape: Callable[[str], str]) -> Self:
+        def if_text(value: Any) -> Any:
+            return escape(value) if isinstance(value, str) else value
+
+        summary = copy.copy(self)
+        summary.tables = [table.map(if_text).rename(index=if_text) for table in self.tables]
+        return summary
+
     def as_html(self) -> str:
         """Return the summary as HTML.
 
@@ -198,14 +218,35 @@ class Summary2(StatsmodelsSummary2):
         str
             The tables and the notes, with special characters escaped.
         """
-
-        def escape(value: Any) -> Any:
-            return _as_html(value) if isinstance(value, str) else value
-
-        escaped = copy.copy(self)
-        escaped.tables = [table.map(escape).rename(index=escape) for table in self.tables]
-        escaped.extra_txt = [escape(note) for note in self.extra_txt]
+        escaped = self._with_cells(_as_html)
+        escaped.extra_txt = [_as_html(note) for note in self.extra_txt]
         return str(summary2.Summary.as_html(escaped))
+
+    def as_latex(self, label: str = "") -> str:
+        """Return the summary as LaTeX.
+
+        Parameters
+        ----------
+        label : str, optional
+            The key by which a document refers to the table.
+
+        Returns
+        -------
+        str
+            The tables and the notes, with special characters escaped.
+        """
+        escaped = self._with_cells(_hidden_from_latex)
+        escaped.title = self.title and _as_latex(self.title)
+        return str(summary2.Summary.as_latex(escaped, label)).translate(_HIDDEN_AS_LATEX)
+
+
+def with_names_as_text(plain: statsmodels_summary.Summary) -> Summary:
+    """Return a summary that statsmodels made, in the classes that escape what they export."""
+    summary = Summary()
+    vars(summary).update(vars(plain))
+    for table in summary.tables:  # statsmodels offers no way to choose their class
+        table.__class__ = SummaryTable
+    return summary
 
 
 def reml_advice(results: Any, can_refit: bool) -> list[str]:
@@ -280,7 +321,7 @@ def summarise(
     }
     names = {"yname": left["Dep. Variable:"], "xname": parameter_names(model, xname)}
     gleft, gright = ([(key, [str(value)]) for key, value in side.items()] for side in (left, right))
-    summary = Summary()
+    summary = statsmodels_summary.Summary()
     summary.add_table_2cols(results, title, gleft, gright, **names)
     if shown.any():
         columns = (
@@ -296,11 +337,9 @@ def summarise(
             listed, alpha=alpha, use_t=results.use_t, **names
         )
         summary.tables.append(table)
-    for table in summary.tables:  # statsmodels offers no way to choose their class
-        table.__class__ = SummaryTable
     if notes:
         summary.add_extra_txt([textwrap.fill(f"{note}.", 78) for note in notes])
-    return summary
+    return with_names_as_text(summary)
 
 
 def with_df_column(table: SummaryTable, df: Iterable[float]) -> SummaryTable:

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     class StatsmodelsSummary2(_Text):
         title: str | None
         settings: list[dict[str, Any]]
-        as_latex: Callable[..., str]
         add_array: Callable[..., None]
         add_base: Callable[..., None]
         add_df: Callable[..., None]
