@@ -374,9 +374,9 @@ class Results(_Base):
         cols : array_like or slice, optional
             The positions of the parameters. By default, all.
         method : {"wald", "profile"}, default "wald"
-            Wald's intervals are symmetric. Profile intervals take more fits, follow a skewed
-            likelihood, and may end at infinity. They assume that the distribution is right,
-            whatever `cov_type` is.
+            Wald's intervals are symmetric, but that of a constant nu ends at 0. Profile intervals
+            take more fits, follow a skewed likelihood, and may end at infinity. They assume that
+            the distribution is right, whatever `cov_type` is.
 
         Returns
         -------
@@ -389,7 +389,11 @@ class Results(_Base):
         places = np.arange(len(fitted.params))[chosen]
         if method == "wald":
             margins = critical_value(alpha, fitted.df_of()) * fitted.covariance.errors()
-            limits = np.column_stack([fitted.params - margins, fitted.params + margins])[places]
+            limits = np.column_stack([fitted.params - margins, fitted.params + margins])
+            if fitted.problem.has_constant_nu:
+                at = fitted.problem.slices[DISPERSION]
+                limits[at] = limits[at].clip(0)
+            limits = limits[places]
         elif method == "profile":
             refits = self._unconstrained_refits("a profile")
             fitted = replace(fitted, df=self.df_resid if self.use_t else np.inf)

@@ -6,6 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime
 
 from cmpmu import GLM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM, cmp_mu
@@ -191,3 +192,33 @@ def test_results_saved_in_format_1_still_open():
         assert_allclose(fit.predict(new), saved["predict"], rtol=1e-10)
         assert_allclose([fit.deviance, fit.test_poisson().statistic], saved["others"], rtol=1e-7)
         assert f"{fit.llf:.4f}" in str(fit.summary())
+
+
+def test_limits_of_a_parameter_are_those_of_its_linear_predictor():
+    data = simulated(60, zeros=0.1)
+    fit = HurdleGLM.from_formula("y ~ x", data, "~ x", formula_zi="~ x").fit()
+    for which, prefix, inverse in [("mu", "", np.exp), ("nu", "nu_", np.exp), ("pi", "zi_", expit)]:
+        linear = fit.t_test(f"{prefix}Intercept + 3 * {prefix}x").conf_int()
+        prediction = pickle.loads(pickle.dumps(fit.get_prediction({"x": [3]}, which=which)))
+        assert_allclose(prediction.conf_int(), inverse(linear), rtol=1e-5)
+    # Under a hurdle, pi is the probability of 0.
+    zero = fit.get_prediction({"x": [3]}, which="prob", y_values=[0])
+    assert_allclose(zero.conf_int(), expit(linear), rtol=1e-5)
+
+
+def test_symmetric_limits_end_with_the_range():
+    fit = GLM.from_formula("y ~ 1", {"y": [0, 1, 5, 2]}).fit()
+    upper = fit.params["nu"] + stats.norm.isf(0.025) * fit.bse["nu"]
+    assert_allclose(fit.conf_int().loc["nu"], [0, upper])
+    assert_allclose(fit.get_prediction(which="nu").conf_int()[0], [0, upper], rtol=1e-6)
+    assert fit.get_prediction(which="variance").conf_int()[0, 0] == 0
+    assert fit.get_prediction(which="prob", y_values=[9], average=True).conf_int()[0, 0] == 0
+
+
+def test_a_truncated_count_has_a_mean_of_at_least_1():
+    fit = TruncatedGLM.from_formula("y ~ 1", {"y": [1] * 9 + [2]}, nu=1).fit()
+    assert fit.get_prediction().conf_int()[0, 0] == 1
+    assert fit.get_prediction(average=True).conf_int()[0, 0] == 1
+    assert fit.marginal_means().table["lower"].item() == 1
+    assert fit.marginal_means(which="mu").table["lower"].item() < 1
+    assert_array_equal(fit.get_prediction(which="prob", y_values=[0]).conf_int(), 0)

@@ -31,6 +31,7 @@ Which: TypeAlias = Literal[
 WHICH = ("mean", "linear", "variance", "mu", "nu", "pi", "prob")
 _STATSMODELS_WHICH = {"var": "variance", "var_unscaled": "variance", "mean-main": "mu"}
 _MAX_DEFAULT_CELLS = 10**8
+_LEAST_MU = 1e-150  # in the place of 0, where a truncated count's mean would be 0 / 0
 
 
 class NewRows(NamedTuple):
@@ -162,6 +163,45 @@ def predict(fitted: Rows, rows: NewRows, params: Floats, which: str, y_values: A
     return labelled(quantity(rows.problem, params, which, counts).T, rows.labels, counts)
 
 
+def _least_mean(zeros: Zeros | None) -> float:
+    return 1.0 if zeros == "truncated" else 0.0
+
+
+class Scale(NamedTuple):
+    """The scale on which a quantity's limits are symmetric, and the range that they stay in."""
+
+    link: Literal["identity", "log", "logit"] = "identity"
+    least: float = -np.inf
+    most: float = np.inf
+
+    @classmethod
+    def of(cls, which: str, problem: Problem, is_average: bool) -> Self:
+        """Averages and variances keep statsmodels' limits, and a constant nu those of conf_int."""
+        if which == "linear":
+            return cls()
+        if which in ("prob", "pi"):
+            return cls("identity" if is_average else "logit", 0.0, 1.0)
+        if which == "mean":
+            return cls("identity", _least_mean(problem.family.zeros))
+        is_modelled = which == "mu" or (which == "nu" and problem.has_nu_formula)
+        return cls("log" if is_modelled and not is_average else "identity", 0.0)
+
+    @np.errstate(all="ignore")  # an estimate on a boundary has endless limits
+    def limits(self, values: Floats, margins: Floats) -> Floats:
+        """Carry the margins to the link's scale by the delta method, and the limits back."""
+        values = values.clip(self.least, self.most)  # rounding may have passed an end
+        steps = np.array([-margins, margins])
+        if self.link == "identity":
+            return (values + steps).clip(self.least, self.most)
+        if self.link == "log":
+            limits = values * np.exp(steps / values)
+        else:
+            limits = expit(np.log(values / (1 - values)) + steps / (values * (1 - values)))
+        # At an end of its range, a value has no place on the link's scale.
+        is_at_end = (values == self.least) | (values == self.most)
+        return np.where(is_at_end, values + steps, limits).clip(self.least, self.most)
+
+
 class RowMeans(NamedTuple):
     """Each row's mean, with what its limits and those of its count are made from."""
 
@@ -214,10 +254,10 @@ class RowMeans(NamedTuple):
     def _group_limits(self, sides: Floats) -> Floats:
         """Follow the limits of log mu through the mean, which bends where zeros are truncated."""
         (mu, *others), spread = self.parameters, np.asarray(self.spread)
-        moved = np.minimum(mu * np.exp(np.r_[sides, 0 * sides[:1]] * spread), MAX_MU)
+        moved = np.clip(mu * np.exp(np.r_[sides, 0 * sides[:1]] * spread), _LEAST_MU, MAX_MU)
         *ends, centre = moved * FAMILIES[self.zeros].mean_factor(moved, *others)[0]
         widths = np.hypot(np.log(np.array(ends) / centre), sides * np.asarray(self.other_se))
-        return np.maximum(centre * np.exp(np.sign(sides) * widths), self.zeros == "truncated").T
+        return np.maximum(centre * np.exp(np.sign(sides) * widths), _least_mean(self.zeros)).T
 
     @np.errstate(all="ignore")  # an estimate on a boundary has endless limits
     def limits(self, bound: float | Floats) -> Floats:
@@ -225,7 +265,9 @@ class RowMeans(NamedTuple):
         if self.other_se is not None:
             return self._group_limits(sides)
         if self.linear_se is None:
-            return (self.mean * np.exp(sides * self.se / self.mean)).T
+            limits = self.mean * np.exp(sides * self.se / self.mean)
+            limits[:, self.mean == 0] = [[0.0], [np.inf]]  # a coefficient has run off
+            return np.maximum(limits, _least_mean(self.zeros)).T
         curve = partial(mean_curve, self.link, exposure=self.exposure)
         limits, end_slopes, _ = curve(self.linear + sides * self.linear_se)
         if type(self.link) is not links.Log:
@@ -239,8 +281,9 @@ class RowMeans(NamedTuple):
 class Prediction:
     """Predicted values with their uncertainty, as `get_prediction` returns them.
 
-    Limits for a row's mean are made on the scale of the link. Those for any other quantity, and for
-    an average, are symmetric.
+    Limits for a row's mean, and for its modelled parameters, are made on the scale of the link, and
+    those for its probabilities on the logit scale. The others are symmetric, but end where the
+    quantity's range does.
 
     Parameters
     ----------
@@ -249,7 +292,7 @@ class Prediction:
         `predicted_mean` and `se_mean`.
     row_labels : Index or None
         The labels of the rows, kept under this name.
-    df, means, has_count_columns : object
+    df, means, has_count_columns, scale : object
         What the limits need, in a private form. You do not build a prediction yourself.
 
     Examples
@@ -268,11 +311,13 @@ class Prediction:
         df: float | Floats,
         means: RowMeans | None = None,
         has_count_columns: bool = False,
+        scale: Scale | None = None,
     ) -> None:
         self.predicted = self.predicted_mean = predicted
         self.se = self.se_mean = se
         self.row_labels: pd.Index | None = row_labels
         self._df, self._means, self._has_count_columns = df, means, has_count_columns
+        self._scale = scale or Scale()
 
     @property
     def var_pred(self) -> Floats:
@@ -305,8 +350,7 @@ class Prediction:
         if means is None and obs:
             raise RefusalError("obs=True needs a prediction of each row's mean")
         if means is None:
-            margin = bound * self.se
-            return np.stack([self.predicted - margin, self.predicted + margin], -1).reshape(-1, 2)
+            return self._scale.limits(np.ravel(self.predicted), np.ravel(bound * self.se)).T
         if not obs:
             return means.limits(bound)
         family = FAMILIES[means.zeros]
@@ -346,12 +390,14 @@ class Prediction:
         return pd.DataFrame(dict(zip(names, values, strict=True)), self.row_labels)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"format": FORMAT, "_means": self._means and self._means._asdict()}
+        plain = {"_means": self._means and self._means._asdict(), "_scale": tuple(self._scale)}
+        return vars(self) | plain | {"format": FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "format" in state:
             require_format(state)
             vars(self).update(state, _means=state["_means"] and RowMeans(**state["_means"]))
+            self._scale = Scale(*state.get("_scale", ()))  # formats up to 7 lack it
             del vars(self)["format"]
             return
         fitted, problem, labels = earlier_prediction(state)
@@ -420,12 +466,13 @@ def delta_prediction(
     se, df = np.array(errors).T, fitted.df if fitted.satterthwaite is None else np.array(dfs).T
     if new_variances is not None and which in ("linear", "mu"):
         se = np.hypot(se, (slopes[MEAN] * np.sqrt(new_variances))[:, None])
+    scale = Scale.of(which, problem, is_average=weights is not None)
     if weights is not None:
-        return Prediction(values @ weights, se[0], counts, _first(df, 0))
+        return Prediction(values @ weights, se[0], counts, _first(df, 0), scale=scale)
     if counts is None:
-        return Prediction(values[0], se[:, 0], rows.labels, _first(df, 1))
+        return Prediction(values[0], se[:, 0], rows.labels, _first(df, 1), scale=scale)
     labels = range(len(problem.y)) if rows.labels is None else rows.labels.to_flat_index()
-    return Prediction(values.T, se, pd.MultiIndex.from_product([labels, counts]), df)
+    return Prediction(values.T, se, pd.MultiIndex.from_product([labels, counts]), df, scale=scale)
 
 
 def _first(values: Any, axis: int) -> Any:
