@@ -106,7 +106,9 @@ def _effects_that_do_nus_job(
                 "two are hard to tell apart, and Laplace's approximation is poor. Drop that term, "
                 "or fix nu and use the default nodes"
             )
-    for serial in design.serials if problem.estimates_nu else ():
+    if not problem.estimates_nu or fit.optimum.stop is Stop.LEVEL_NU:
+        return  # the boundary's warning then says it
+    for serial in design.serials:
         if evidence := _confounding(fit, solution.outer_root, serial):
             yield (
                 f"nu and the effect {design.groupings[serial.grouping].name} are hard to tell "

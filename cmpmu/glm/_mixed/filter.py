@@ -33,6 +33,7 @@ class Chain(NamedTuple):
     correlations: Floats  # of each level with the next; 0 at the end of a series
     spreads: Floats  # sqrt(1 - correlations^2), without its cancellation
     information: Floats  # what each level's rows add to its precision
+    beside: Floats  # the prior precision's entry for each level and the next
 
     @classmethod
     def of(cls, design: EffectsDesign, serial: Serial, mode: Mode, weights: Floats) -> Self:
@@ -48,7 +49,8 @@ class Chain(NamedTuple):
         # Each variance is 1 / pivot + ratio^2 times the next one.
         deviations = np.sqrt(recursion(ratios[::-1] ** 2, 1 / pivots[::-1])[::-1])
         correlations = -ratios * deviations[1:] / deviations[:-1]
-        return cls(deviations, correlations, (pivots**-0.5 / deviations)[:-1], information)
+        spreads = (pivots**-0.5 / deviations)[:-1]
+        return cls(deviations, correlations, spreads, information, beside)
 
     def covariance_times(self, vector: Floats) -> Floats:
         scaled = self.deviations * vector
@@ -201,6 +203,22 @@ class Filter:
         moments[:, own] *= chain.correlations[later - 1] != 0
         return moments
 
+    def _prior_moments(
+        self, mode: Mode, chain: Chain, shares: Floats, points: Floats, of_z: Floats
+    ) -> Floats:
+        """Return 1 plus the mean of (effect - centre) * the log prior's slope, at each time.
+
+        By Stein's identity, the same mean with the rows' slope cancels this in an exact rule.
+        """
+        prior, deviations = mode.setting.prior, chain.deviations
+        squares = shares @ points**2
+        with_z = (shares * of_z[0]) @ points
+        with_earlier = chain.correlations * squares[1:] + chain.spreads * with_z[1:]
+        between = chain.beside * deviations[:-1] * deviations[1:] * with_earlier
+        of_centre = prior.times(mode.effects)[self._effects] * deviations * (shares @ points)
+        of_itself = prior.diagonal[self._effects] * deviations**2 * squares
+        return 1 - of_centre - of_itself - np.r_[0, between] - np.r_[between, 0]
+
     def integrate(self, mode: Mode, weights: Floats, nodes: int) -> Integral:
         chain, codes = Chain.of(self._design, self._serial, mode, weights), self._codes
         nodes = max(nodes, LEAST_NODES)
@@ -220,11 +238,19 @@ class Filter:
         slopes *= shares[codes].T
         shift = np.zeros(len(mode.effects))
         shift[self._effects] = deviations * (shares @ points)
+        spread = deviations[codes] * (points @ slopes[0])
+        # Where rows fix their effect closely, their slopes are steep, and the grid's error in
+        # `spread` would swamp the gradient in the sd. Taking off their share of the identity's
+        # error, which is 0 in an exact rule, leans on the prior's slopes instead.
+        errors = self._prior_moments(mode, chain, shares, points, of_z)
+        errors += level_sums(codes, column * spread, len(deviations))
+        precisions = mode.setting.prior.diagonal[self._effects] + chain.information
+        spread -= weights * column * (errors / precisions)[codes]
         return Integral(
             gain=gain,
             slopes=slopes.sum(axis=1),
             shift=shift,
-            spread=(deviations[codes] * (points @ slopes[0]))[:, None],
+            spread=spread[:, None],
             products=-(deviations[codes] * loadings)[:, None],
             link_moments=self._link_moments(mode, chain, shares, points, of_z),
         )

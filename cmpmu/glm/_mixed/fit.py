@@ -7,6 +7,7 @@ import numpy as np
 from .._fitting.problem import Problem
 from .._fitting.smoothing import first_log_lambdas
 from .._fitting.whitening import whiten
+from .ceilings import NEGLIGIBLE_GAIN
 from .check import HARMLESS, Accuracy, check_laplace, check_nodes, laplace_error_of
 from .design import EffectsDesign
 from .laplace import MixedFit, fit_laplace
@@ -15,9 +16,13 @@ from .modes import Parameters
 from .nodes import is_rough, ladder_for, rule_for
 from .optimiser import Stop, Tick
 from .refit import with_enough_nodes, with_nodes
+from .rivals import may_have_rivals
 from .rules import Rule
 
 _CORRECTING_NODES = 41
+# A typical mean, below which Laplace's error can change the order of a serial effect's maxima.
+_RARE = 3.0
+_SHORT_SERIES = 1_000  # rows, which the filter fits in about a second
 
 
 class Method(NamedTuple):
@@ -31,16 +36,37 @@ def _held_in_part(rule: Rule, design: EffectsDesign) -> tuple[str, ...]:
     return tuple(design.groupings[j].name for j in rule.groupings) if rule.is_held.any() else ()
 
 
+def _may_hide_a_maximum(laplace: MixedFit) -> bool:
+    """Whether a serial effect's exact likelihood may peak elsewhere. The check looks nearby."""
+    mode = laplace.optimum.point.mode
+    if not laplace.objective.design.serials:
+        return False
+    is_rare = np.median(np.exp(mode.eta)) < _RARE
+    return is_rough(mode) or (is_rare and may_have_rivals(laplace.objective, laplace.optimum))
+
+
+def _is_short_series(laplace: MixedFit) -> bool:
+    """Whether the exact filter applies, and is quick.
+
+    Such data often tell two values of nu apart by less than Laplace's error, so that a fit could
+    seem to lie below its own special case with nu=1.
+    """
+    parameters = laplace.objective.parameters
+    is_lone = bool(parameters.design.serials) and len(parameters.design.groupings) == 1
+    return is_lone and not parameters.skipped and parameters.problem.size <= _SHORT_SERIES
+
+
 def _automatic(
     laplace: MixedFit, may_keep: bool, maxiter: int, tick: Tick
 ) -> tuple[MixedFit, Accuracy]:
     design, mode = laplace.objective.design, laplace.optimum.point.mode
     error, has_run_off = np.inf, laplace.optimum.stop is Stop.INFINITE_NU
     may_keep = may_keep and not (has_run_off or laplace.objective.is_clipped)
-    # Beside a serial effect, an invented nu can pass a check that looks only nearby.
-    if may_keep and not (design.serials and is_rough(mode)):
+    may_keep = may_keep and not _may_hide_a_maximum(laplace)
+    if may_keep:
         error, shortfall = check_laplace(laplace, tick)
-        if error < HARMLESS:
+        may_keep = not (_is_short_series(laplace) and abs(shortfall) > NEGLIGIBLE_GAIN)
+        if may_keep and error < HARMLESS:
             return laplace, Accuracy(error, shortfall)
     rule = rule_for(design, mode)
     if (found := with_enough_nodes(laplace, rule, maxiter, tick)) is None:

@@ -13,8 +13,10 @@ from .._fitting.starts import MultiStart, first_point
 from .._fitting.whitening import Whitened
 from .marginal import Objective
 from .modes import Parameters
-from .optimiser import Optimum, QuasiNewton, Stop, Tick, made_positive
+from .nodes import is_rough
+from .optimiser import Optimum, QuasiNewton, Stop, Tick
 from .prior import USUAL_FLOOR
+from .rivals import has_faint_serial_effect, rival_climbs
 from .scan import other_peaks
 from .starts import first_theta, first_thetas, starting_point
 
@@ -23,7 +25,6 @@ _OTHER_CORRELATIONS = 0.97, -0.5
 _RULED_OUT = 1.92  # log-likelihood, as at a 95% limit
 _NEAR_THE_FLOOR = 100 * USUAL_FLOOR
 _SMALL_SD, _FAR_NU = 0.2, 1.0  # the latter as a difference of logs
-_CLEAR = 3.0  # standard errors, from 0, of a serial effect's sd
 
 
 class MixedFit(NamedTuple):
@@ -37,6 +38,11 @@ class MixedFit(NamedTuple):
         """Under REML, the flat prior is on the user's coefficients, not on the whitened ones."""
         at = slice(self.objective.parameters.skipped)
         return self.optimum.point.value - float(np.linalg.slogdet(self.white.from_raw[at, at])[1])
+
+    @property
+    def is_nu_on_a_bound(self) -> bool:
+        is_zero = self.objective.parameters.is_nu_zero(self.optimum.point.outer)
+        return is_zero or self.optimum.stop is Stop.LEVEL_NU
 
 
 def _maximise(
@@ -63,16 +69,6 @@ def _fit_from(
     return optimum and MixedFit(white, plain, optimum)
 
 
-def _has_faint_serial_effect(fit: MixedFit) -> bool:
-    """Whether one is so near 0 that the start's correlation may have decided where it ended."""
-    design, first = fit.objective.design, fit.objective.parameters.theta.start
-    if not design.serials:
-        return False
-    errors = np.sqrt(np.diag(np.linalg.inv(made_positive(fit.optimum.information))))
-    places = [first + design.diagonal_entry(serial.grouping) for serial in design.serials]
-    return bool((abs(fit.optimum.point.outer[places]) < _CLEAR * errors[places]).any())
-
-
 def _best(fits: list[MixedFit]) -> MixedFit:
     return reduce(lambda best, fit: fit if fit.value > best.value + _TIE else best, fits)
 
@@ -81,7 +77,7 @@ def _other_starts(fit: MixedFit) -> Iterator[Floats]:
     design = fit.objective.design
     if design.serials:
         yield from other_peaks(design, fit.optimum.point.mode)
-    if _has_faint_serial_effect(fit):
+    if has_faint_serial_effect(fit.objective, fit.optimum):
         may_alternate = any(serial.decay.kind == "ar1" for serial in design.serials)
         for correlation in _OTHER_CORRELATIONS[: 1 + may_alternate]:
             yield first_theta(design, correlation=correlation)
@@ -100,6 +96,18 @@ def _from_fixed_effects(fit: MixedFit, maxiter: int, tick: Tick) -> Iterator[Mix
         optimum = _maximise(plain, outer, effects, maxiter, tick)
         if optimum is not None and optimum.converged:
             yield MixedFit(white, plain, optimum)
+
+
+def _from_other_nus(fit: MixedFit, maxiter: int, tick: Tick) -> Iterator[MixedFit]:
+    """Yield the higher maxima, but none at so large a nu that the approximation may invent it."""
+    if fit.objective.parameters.nu is None or is_rough(fit.optimum.point.mode):
+        return
+    plain = Objective(fit.objective.parameters)
+    for climber, rough in rival_climbs(fit.white, plain, fit.optimum, maxiter, tick):
+        if rough.converged and rough.point.value > fit.optimum.point.value + _TIE:
+            optimum = climber.run(maxiter)
+            if optimum.converged and not is_rough(optimum.point.mode):
+                yield MixedFit(fit.white, plain, optimum)
 
 
 def _with_lower_floors(fit: MixedFit, maxiter: int, tick: Tick) -> MixedFit:
@@ -130,6 +138,7 @@ def fit_laplace(white: Whitened, parameters: Parameters, maxiter: int, tick: Tic
         )
     fits += fits_from(_other_starts(_best(fits)))
     fits += _from_fixed_effects(_best(fits), maxiter, tick)
+    fits += _from_other_nus(_best(fits), maxiter, tick)
     best = _best(fits)
     rivals = (fit for fit in fits if fit.optimum.converged and fit.value > best.value - _RULED_OUT)
     best = best._replace(rivals=tuple(fit.optimum.point.mode.setting.theta for fit in rivals))

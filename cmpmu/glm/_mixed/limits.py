@@ -52,7 +52,7 @@ def _held_at(top: QuasiNewton, near: Marginal, place: int, value: float) -> Marg
     if (start := top.objective.near(outer, near)) is None:
         return None
     optimum = QuasiNewton(top.objective, start, top.tick, top.model, place).run(_MAXITER, _ROUGHLY)
-    return optimum.point if optimum.stop in (Stop.MAXIMUM, Stop.INFINITE_NU) else None
+    return optimum.point if optimum.converged or optimum.stop is Stop.INFINITE_NU else None
 
 
 def _limit(top: QuasiNewton, place: int, end: float, bound: float) -> float:

@@ -9,6 +9,7 @@ from ..._core import Floats
 from ..._core.parallel import CHUNK, for_chunks
 from .._fitting.problem import MOST_LOG_NU, Problem
 from .._predictors import DISPERSION, MEAN, ZERO
+from .ceilings import nu_ceilings
 from .cholesky import Cholesky
 from .design import EffectsDesign
 from .prior import Prior
@@ -16,6 +17,7 @@ from .prior import Prior
 _LOG_MU_RANGE = -230.0, 40.0  # 1 / mu**2 stays finite, and too large a mean gives NaN
 _SMOOTH_NU = 3.0  # up to here, and at variances above this, nothing ripples between counts
 _STEP = 3e-4
+_ROUNDING = 1e-9  # of log nu
 _MAX_PASSES = 80
 _LONGEST = 3.0  # change of a log mean in one step
 _CLOSE = 1e-3  # of a row's scale; over so short a step, a Taylor series stands in for the rows
@@ -187,9 +189,26 @@ class Parameters:
         self.shift = 1 / (1 + float(problem.rough_counts.mean()))
         self.least_nu = np.log(self.shift)
         self.offset = problem.log_offset
+        self.nu_ceilings = np.empty(0)  # on the same scale as nu
+        if self.nu is not None and design.serials:
+            self.nu_ceilings = np.log(nu_ceilings(problem) + self.shift)
 
     def is_nu_zero(self, outer: Floats) -> bool:
         return self.nu is not None and outer[self.nu] == self.least_nu
+
+    def is_nu_at_a_ceiling(self, outer: Floats) -> bool:
+        if not self.nu_ceilings.size:
+            return False
+        # A ceiling that has been stored as nu comes back rounded.
+        is_on_one = np.isclose(outer[self.nu], self.nu_ceilings, rtol=0, atol=_ROUNDING).any()
+        return bool(is_on_one or outer[self.nu] > self.nu_ceilings[-1])
+
+    def next_ceiling(self, outer: Floats) -> float:
+        """Return the first above nu, or inf."""
+        if not self.nu_ceilings.size:
+            return np.inf
+        above = self.nu_ceilings[self.nu_ceilings > outer[self.nu] + _ROUNDING]
+        return float(above.min(initial=np.inf))
 
     def pack(self, params: Floats, theta: Floats) -> Floats:
         outer = np.concatenate([params[self.skipped :], theta])

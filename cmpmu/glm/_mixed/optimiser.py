@@ -1,4 +1,4 @@
-"""The outer problem: BFGS from a measured Hessian, with one bound, a constant nu >= 0."""
+"""The outer problem: BFGS from a measured Hessian, with bounds on a constant nu."""
 
 from collections.abc import Callable
 from enum import Enum, auto
@@ -9,6 +9,7 @@ import numpy as np
 from ..._core import Floats
 from .._fitting.boundaries import SHARP
 from .._predictors import DISPERSION
+from .ceilings import NEGLIGIBLE_GAIN
 from .marginal import Marginal, Objective
 
 _TOLERANCE = 1e-8  # twice the gain that is left
@@ -20,12 +21,16 @@ _MAX_IDLE_STEPS = 10
 _SETBACK = 0.05  # a fall in value that the gradient took for a gain
 _DIFFERENCE_STEP = 2e-5
 _MOST_DETERMINANT_LOSS = 3.0  # above it, Laplace's objective is rising only because det(H) nears 0
+# Where the likelihood nears a limit as 1 / nu does, Newton's step in log nu is 1. A step far
+# shorter than that points to a maximum nearby.
+_LEVELLING_STEP = 0.6
 
 Tick = Callable[[float], None]
 
 
 class Stop(Enum):
     MAXIMUM = auto()
+    LEVEL_NU = auto()  # the likelihood only rises with nu, and the others are at their maximum
     MAXITER = auto()
     POLE = auto()  # det(H) runs to 0
     INFINITE_NU = auto()
@@ -41,7 +46,7 @@ class Optimum(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.stop is Stop.MAXIMUM
+        return self.stop in (Stop.MAXIMUM, Stop.LEVEL_NU)
 
 
 def decomposed(information: Floats) -> tuple[Floats, Floats]:
@@ -124,21 +129,34 @@ class QuasiNewton:
             return step
 
         step, nu = within(self.is_free), self.parameters.nu
-        if self.parameters.is_nu_zero(self.point.outer) and min(step[nu], gradient[nu]) <= 0:
-            return within(self.is_free & (np.arange(step.size) != nu))
-        return step
+        is_zero = self.parameters.is_nu_zero(self.point.outer)
+        if not (is_zero or self.parameters.is_nu_at_a_ceiling(self.point.outer)):
+            return step
+        of_others = within(self.is_free & (np.arange(step.size) != nu))
+        if is_zero:
+            return of_others if min(step[nu], gradient[nu]) <= 0 else step
+        if step[nu] <= 0:
+            return step
+        # Near its limit, the likelihood has as much left to gain as its slope in log nu.
+        slope = gradient[nu] - model[nu] @ of_others
+        has_levelled = slope < NEGLIGIBLE_GAIN and step[nu] > _LEVELLING_STEP
+        is_last = self.parameters.next_ceiling(self.point.outer) == np.inf
+        others_gain_more = gradient @ of_others > slope
+        return of_others if has_levelled or is_last or others_gain_more else step
 
     def _search(self, step: Floats, least_gain: float) -> Marginal | None:
         """Shorten the step until it gains; `least_gain` is what a whole one must."""
         length, nu = _LONGEST / max(abs(step / self.sizes()).max(), _LONGEST), self.parameters.nu
-        to_bound = np.inf
-        if nu is not None and step[nu] < 0:
-            to_bound = (self.parameters.least_nu - self.point.outer[nu]) / step[nu]
+        bound = to_bound = np.inf
+        if nu is not None and step[nu]:
+            ceiling = self.parameters.next_ceiling(self.point.outer)
+            bound = self.parameters.least_nu if step[nu] < 0 else ceiling
+            to_bound = (bound - self.point.outer[nu]) / step[nu]
         rounding = 1e-9 + 1e-13 * abs(self.point.value)
         for share in min(length, to_bound) * 0.4 ** np.arange(12):
             outer = self.point.outer + share * step
             if share == to_bound:
-                outer[nu] = self.parameters.least_nu
+                outer[nu] = bound
             trial = self.objective.near(outer, self.point)
             if trial and self.objective.gain(self.point, trial) >= share * least_gain - rounding:
                 return trial
@@ -169,6 +187,7 @@ class QuasiNewton:
         mode = self.point.mode
         is_estimated = DISPERSION in self.parameters.problem.predictors
         is_estimated &= self.parameters.nu is None or bool(self.is_free[self.parameters.nu])
+        is_estimated &= not self.parameters.nu_ceilings.size  # which stop it in time
         if is_estimated and np.mean(mode.setting.rows.nu > SHARP * (np.exp(mode.eta) + 1)) > 0.5:
             return Stop.INFINITE_NU
         is_laplace = self.objective.rule is None
@@ -207,5 +226,8 @@ class QuasiNewton:
             stop = Stop.MAXITER
         else:
             stop = Stop.MAXIMUM if is_done or decrement < _STALLED else Stop.STUCK
-        found = self.point, self.information, self.beta_moves
-        return Optimum(*found, obstacle or stop, self.iterations)
+        if stop is Stop.MAXIMUM and self.parameters.is_nu_at_a_ceiling(self.point.outer):
+            stop = Stop.LEVEL_NU
+        return Optimum(
+            self.point, self.information, self.beta_moves, obstacle or stop, self.iterations
+        )

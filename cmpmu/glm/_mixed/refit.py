@@ -10,10 +10,15 @@ from .marginal import IntegratedObjective, Marginal, Objective
 from .modes import saturated_nu
 from .nodes import checking_ladder, is_rough, ladder_for, least_to_fit, rule_for
 from .optimiser import Optimum, QuasiNewton, Stop, Tick
+from .rivals import rival_climbs
 from .rules import Rule
 from .starts import starting_point
 
 _SETTLED = 0.02  # standard errors, and log-likelihood: more nodes would change no more than this
+_ROUGHLY = 1e-3  # twice the log-likelihood that a climb may leave, before the nodes are settled
+# Kinks show from the third last of nu's ceilings, where a count's variance is about 0.6.
+_KINKED_CEILINGS = 3
+_KINK_ERROR = 0.1  # of the log-likelihood, by the most nodes, among kinks
 _FEW_STEPS = 10
 _MANY_ROWS = 10_000
 
@@ -30,6 +35,19 @@ def _first_climber(laplace: MixedFit, objective: Objective, tick: Tick) -> Quasi
     if other and (start is None or may_have_strayed or other.value > start.value):
         return QuasiNewton(objective, other, tick)
     return start and QuasiNewton(objective, start, tick, optimum.information)
+
+
+def _highest(laplace: MixedFit, climber: QuasiNewton, maxiter: int, tick: Tick) -> QuasiNewton:
+    """Return the climb that gets highest, of this one and those to a serial effect's rivals."""
+    if not climber.objective.design.serials:
+        return climber
+    optimum = climber.run(maxiter, roughly=_ROUGHLY)
+    height = optimum.point.value
+    for rival, rough in rival_climbs(laplace.white, climber.objective, optimum, maxiter, tick):
+        if rough.point.value > height + _SETTLED:
+            climber = rival
+            height = rough.point.value
+    return climber
 
 
 def _saturated(point: Marginal) -> float | None:
@@ -53,6 +71,32 @@ def _without_kinks(objective: Objective, optimum: Optimum, tick: Tick) -> Optimu
     return optimum._replace(information=information)
 
 
+def _is_level_above(objective: IntegratedObjective, point: Marginal, most_nodes: int) -> bool:
+    """Whether a peak among the kinks is only the rule's error, on a likelihood that levels off."""
+    parameters, ceilings = objective.parameters, objective.parameters.nu_ceilings
+    if not ceilings.size or point.outer[parameters.nu] < ceilings[-_KINKED_CEILINGS:][0]:
+        return False
+    finest = IntegratedObjective(parameters, objective.rule, most_nodes)
+    peak = higher = finest.at_mode(point.mode)
+    if peak is None:
+        return False
+    for ceiling in ceilings[ceilings > point.outer[parameters.nu]]:
+        outer = point.outer.copy()
+        outer[parameters.nu] = ceiling
+        higher = higher and finest.near(outer, higher)
+        if higher is not None and higher.value < peak.value - _KINK_ERROR:
+            return False
+    return True
+
+
+def _at_the_top(laplace: MixedFit, objective: Objective, optimum: Optimum) -> MixedFit:
+    assert isinstance(objective, IntegratedObjective)
+    most_nodes = ladder_for(objective.rule, laplace.white.problem.size)[-1]
+    if optimum.stop is Stop.MAXIMUM and _is_level_above(objective, optimum.point, most_nodes):
+        optimum = optimum._replace(stop=Stop.LEVEL_NU)
+    return laplace._replace(objective=objective, optimum=optimum)
+
+
 def with_enough_nodes(
     laplace: MixedFit, rule: Rule, maxiter: int, tick: Tick
 ) -> tuple[MixedFit, float, float] | None:
@@ -66,13 +110,14 @@ def with_enough_nodes(
     climber = _first_climber(laplace, IntegratedObjective(parameters, rule, first), tick)
     if climber is None:
         return None
+    climber = _highest(laplace, climber, maxiter, tick)
     error, gap, held = np.inf, np.inf, None
     for nodes in others:
-        rough = climber.run(maxiter, roughly=1e-3)
+        rough = climber.run(maxiter, roughly=_ROUGHLY)
         if rough.stop is Stop.INFINITE_NU and parameters.nu is not None:
             held = parameters.nu  # the others may still be far from their best
             climber.is_free[held] = False
-            rough = climber.run(maxiter, roughly=1e-3)
+            rough = climber.run(maxiter, roughly=_ROUGHLY)
         is_kinked = _saturated(rough.point) is not None
         finer = IntegratedObjective(parameters, rule, nodes)
         if (point := finer.at_mode(rough.point.mode)) is None:
@@ -89,7 +134,7 @@ def with_enough_nodes(
     optimum = _without_kinks(climber.objective, optimum, tick)
     if held is not None:
         optimum = optimum._replace(stop=Stop.INFINITE_NU)
-    return laplace._replace(objective=climber.objective, optimum=optimum), error, gap
+    return _at_the_top(laplace, climber.objective, optimum), error, gap
 
 
 def with_nodes(laplace: MixedFit, nodes: int, maxiter: int, tick: Tick) -> MixedFit:
@@ -101,7 +146,8 @@ def with_nodes(laplace: MixedFit, nodes: int, maxiter: int, tick: Tick) -> Mixed
     for is_clipped in (False, True) if is_plain else (True,):
         objective = IntegratedObjective(parameters, rule, nodes, is_clipped)
         if climber := _first_climber(laplace, objective, tick):
-            found = laplace._replace(objective=objective, optimum=climber.run(maxiter))
+            optimum = _highest(laplace, climber, maxiter, tick).run(maxiter)
+            found = _at_the_top(laplace, objective, optimum)
             if found.optimum.stop is not Stop.STUCK:
                 break
     if found is None:

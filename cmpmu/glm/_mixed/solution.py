@@ -15,7 +15,7 @@ from .._fitting.solver import Ascent, penalised
 from .._predictors import MEAN
 from .components import Component, components_of
 from .laplace import MixedFit
-from .optimiser import decomposed
+from .optimiser import Stop, decomposed
 from .structures import undetermined
 
 _FLAT = 1e-5  # below this information, a coefficient has no finite estimate
@@ -23,6 +23,13 @@ _NU_ZERO_MESSAGE = (
     "nu is 0, on its boundary: given their groups, the counts are more dispersed than a geometric "
     "distribution, the widest of this family. Look for a missing covariate or grouping"
 )
+_NU_RISES_MESSAGE = (
+    "nu runs to infinity: the likelihood rises with it until it is level, since the serial effect "
+    "can hold all of the counts' spread. The fit stops there, and the other estimates stand. nu's "
+    "value and standard error mean nothing: conf_int_nu() gives its lower limit. To keep some "
+    "noise apart from the effect, fix nu, as by nu=1"
+)
+_OF_LARGE_NU = BoundaryKind.NU_INFINITE, BoundaryKind.BINARY_COUNTS
 
 
 class MixedSolution(NamedTuple):
@@ -41,7 +48,7 @@ def _outer_root(fit: MixedFit, runaway: Floats) -> tuple[Floats, bool]:
     slopes = parameters.design.log_lambda_slopes(outer[parameters.theta])
     of_smooths = np.arange(len(outer) - len(slopes), len(outer))
     information[of_smooths, of_smooths] += VAGUE * slopes**2
-    if parameters.is_nu_zero(outer):  # it does not vary with the others
+    if fit.is_nu_on_a_bound:  # it does not vary with the others
         own = abs(information[nu, nu])
         information[nu] = information[:, nu] = 0
         information[nu, nu] = own
@@ -71,6 +78,9 @@ def _fixed_boundaries(fit: MixedFit, params: Floats, converged: bool) -> list[Bo
     for place, boundary in enumerate(boundaries):
         if boundary.kind is BoundaryKind.NU_ZERO:
             boundaries[place] = boundary._replace(message=_NU_ZERO_MESSAGE)
+    if fit.optimum.stop is Stop.LEVEL_NU:
+        boundaries = [boundary for boundary in boundaries if boundary.kind not in _OF_LARGE_NU]
+        boundaries.append(Boundary(BoundaryKind.NU_INFINITE, ["nu"], _NU_RISES_MESSAGE))
     return boundaries
 
 
@@ -92,7 +102,7 @@ def solution_of(fit: MixedFit) -> MixedSolution:
             mode.factor.inverse_blocks(inverse, design.fixed, width)[0]
         )
         moves = fit.optimum.beta_moves.copy()
-        if parameters.is_nu_zero(mode.setting.outer):
+        if fit.is_nu_on_a_bound:
             moves[:, parameters.nu] = 0
         beta_root = np.hstack([moves @ outer_root, vectors * np.sqrt(values.clip(0))])
         root = np.vstack([beta_root, np.pad(root, [(0, 0), (0, width)])])
