@@ -30,6 +30,7 @@ from ._analysis.diagnostics import SimulationTest, simulation_test
 from ._analysis.effects import average_effects
 from ._analysis.fitted import Fitted, critical_value, labelled, reference
 from ._analysis.grid import column_for, reference_grid
+from ._analysis.joint_tests import joint_tests
 from ._analysis.likelihood_ratio import (
     LRTest,
     Refits,
@@ -65,7 +66,7 @@ from ._analysis.summary import (
     summarise,
     with_df_column,
 )
-from ._analysis.terms import level_coding, read_constraints, terms_of
+from ._analysis.terms import level_coding, read_constraints, terms_of, with_baseline_note
 from ._analysis.variances import covariance_count
 from ._data.new_rows import NewData
 from ._engine import Estimates, best_llf
@@ -578,7 +579,10 @@ class Results(_Base):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test each term of the model, with all of its columns together.
+        """Test that each term's coefficients are all 0, as statsmodels does.
+
+        A term that is part of an interaction is thus tested only at the other variables' baselines,
+        and the printed table says so. `joint_tests` averages over those variables instead.
 
         Smooth terms are left out: their tests are in `smooths`.
 
@@ -606,9 +610,39 @@ class Results(_Base):
             *(term for term in terms if len(term[1]) > skip_single),
             *(extra_constraints or []),
         ]
-        return LikelihoodModelResults.wald_test_terms(
+        table = LikelihoodModelResults.wald_test_terms(
             self._results, True, tests, combine_terms, scalar
         )
+        return with_baseline_note(table, self._fitted)
+
+    def joint_tests(self) -> pd.DataFrame:
+        """Test each term, averaged over the other variables: Wald's tests of type III.
+
+        As in `marginal_means`, other factors are averaged with equal weights on the scale of the
+        link, and other numbers stand at their means. So the tests do not depend on the coding of
+        a factor, or on the order of its levels.
+
+        Terms that read the same variables, such as `x` and `I(x**2)`, share a row. Intercepts are
+        left out, and so are smooth terms, whose tests are in `smooths`.
+
+        Returns
+        -------
+        DataFrame
+            For each term of the mean, of nu and of the zero part: the chi-square `statistic`, its
+            `df` and its `pvalue`. With `use_t` the statistic is F, and `df_denom` has the
+            denominator's degrees of freedom, which for a mixed model are Satterthwaite's.
+
+        Examples
+        --------
+        >>> from cmpmu import GLM
+        >>> data = {"y": [2, 3, 4, 4, 6, 8, 9, 14], "a": list("ppppqqqq"), "b": list("uuvvuuvv")}
+        >>> GLM.from_formula("y ~ a * b", data, nu=1).fit().joint_tests().round(2)
+             statistic  df  pvalue
+        a         9.89   1    0.00
+        b         2.12   1    0.15
+        a:b       0.00   1    0.97
+        """
+        return joint_tests(self._fitted, self.use_t, self._estimates.clusters)
 
     def t_test_pairwise(
         self,

@@ -1,8 +1,11 @@
 """The views of random fits keep to their range, and do not depend on how a model is written."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 from cmpmu import GLM, GLMM, cmp_mu
 from tests.support import log_uniform
@@ -56,3 +59,77 @@ def test_limits_stay_in_their_range(seed):
         assert not (fit.marginal_means("g").table["lower"] < least_mean).any()
         assert not (fit.conf_int()[0].get("nu", 0) < 0)
     assert checked
+
+
+DESIGNS = [
+    "{a} * {b}",
+    "{a} * {b} * {c}",
+    "{a} * {x} + {b}",
+    "{a} * {b} * {x}",
+    "{a} * {x} * z",
+    "{a} / {x} + {c}",
+    "{a} / {b} + {b}:{x}",
+    "{a}:{b} + {a}:{c}",
+    "{a} / plot + {a} * {c}",
+    "{b} * poly({x}, 2) + {a}",
+    "kind * dose + {c} * {x}",
+]
+CODINGS = ["{}", "C({})", "C({}, Sum)", "C({}, Helmert)", "C({}, Poly)", "C({}, Diff)"]
+
+
+def unbalanced_rows(rng):
+    """`plot` is nested in `a`, and `kind` and `dose` are a factorial beside a control."""
+    rows = rng.integers(250, 400)
+    sizes = {"a": 3, "b": rng.integers(2, 4), "c": 2, "kind": 2, "dose": 3}
+    data = pd.DataFrame(
+        {name: rng.choice(n, rows, p=rng.dirichlet([12] * n)) for name, n in sizes.items()}
+    )
+    data["plot"] = 10 * data.a + rng.integers(2 + data.a % 2)
+    data.loc[rng.random(rows) < 0.2, ["kind", "dose"]] = 9
+    data = data.assign(x=rng.normal(size=rows), z=rng.normal(size=rows))
+    data["site"] = rng.integers(25, size=rows)
+    effects = rng.normal(0, 0.2, 25)[data.site] + 0.1 * data.a * (data.b + data.x)
+    data["y"] = cmp_mu.rvs(4 * np.exp(effects), 1.5, random_state=rng)
+    return data
+
+
+def rewritten(rng, data, design):
+    """Rename the levels, and choose their codings, a number's unit and the order of all else."""
+    data = data.sample(frac=1, random_state=rng)
+    for name in ("a", "b", "c", "plot", "kind", "dose"):
+        levels = data[name].unique()
+        data[name] = data[name].map(
+            dict(zip(levels, rng.permutation(list("ghijklmn")), strict=False))
+        )
+    data["x"] = (data.x + rng.choice([0, 2000])) * log_uniform(rng, 1e-4, 1e4)
+    spellings = {name: rng.choice(CODINGS).format(name) for name in "abc"}
+    terms = rng.permutation(design.split(" + "))
+    formula = " + ".join([rng.choice(["y ~ 1", "y ~ 0"]), *terms]).format(x="x", **spellings)
+    return formula, data
+
+
+@pytest.mark.parametrize("seed", seeds(quick=2, large=150))
+def test_joint_tests_do_not_depend_on_how_a_model_is_written(seed):
+    rng = np.random.default_rng([41, seed])
+    data, design = unbalanced_rows(rng), rng.choice(DESIGNS)
+    kind = rng.choice(["plain", "reml", "HC0", "cluster", "mixed"], p=[0.3, 0.2, 0.2, 0.2, 0.1])
+    options = {
+        "reml": {"reml": True},
+        "HC0": {"cov_type": "HC0"},
+        "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": "site"}, "use_t": True},
+        "mixed": {"reml": True, "use_t": True, "nodes": 1},
+    }.get(kind, {})
+    tables = []
+    for has_rows in (True, False):
+        formula, rows = rewritten(rng, data, design)
+        if kind == "mixed":
+            fit = GLMM.from_formula(formula + " + (1 | site)", rows).fit(**options)
+        else:
+            fit = GLM.from_formula(formula, rows).fit(**options)
+        if not has_rows:
+            fit.remove_data()
+            fit = pickle.loads(pickle.dumps(fit))
+        print(formula, kind)  # for the report of a failure
+        tables.append(fit.joint_tests().sort_values(["df", "statistic"]))
+    assert tables[0].notna().all(axis=None)
+    assert_allclose(*tables, rtol=2e-3 if kind == "mixed" else 1e-5, atol=1e-6)

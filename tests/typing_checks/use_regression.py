@@ -24,6 +24,7 @@ assert_type(results.converged, bool)
 assert_type(results.model.exog_names, list[str])
 assert_type(results.summary(), Summary)
 assert_type(results.test_poisson(), LRTest)
+results.joint_tests().loc["kind", "pvalue"]
 assert_type(results.lr_test("x = 0").pvalue, float)
 assert_type(results.get_prediction(data, exposure=1.0), Prediction)
 assert_type(results.marginal_means("kind", exposure=1), MarginalMeans)

@@ -52,7 +52,7 @@ class Grid:
     groups: tuple[dict[str, np.ndarray], ...] = ()  # for the others, the combinations that exist
 
     @property
-    def _formulas(self) -> Formulas:
+    def formulas(self) -> Formulas:
         assert self.fitted.schema.formulas is not None
         return self.fitted.schema.formulas
 
@@ -61,7 +61,7 @@ class Grid:
         """The combinations of nested variables that exist."""
         found, variables = [], {name: name for name in self.columns} | dict(self.computed)
         chosen = {name: self.columns[variable].values for name, variable in variables.items()}
-        for cells, shares, _ in hierarchies_of(list(self._formulas.nests), chosen):
+        for cells, shares, _ in hierarchies_of(list(self.formulas.nests), chosen):
             if cells.empty:
                 raise RefusalError(f"{list(cells)} are nested, and no cell has the values in at=")
             places = {  # a computed factor that follows its columns is no variable
@@ -116,7 +116,13 @@ class Grid:
             crossed |= own | {_SHARE: crossed[_SHARE] * own.get(_SHARE, 1.0)}
         return pd.DataFrame(crossed)
 
-    def _places(self, names: list[str]) -> pd.DataFrame:
+    def with_nested(self, names: Collection[str]) -> set[str]:
+        """Return these variables, and those that are nested with any of them."""
+        tied = (h.columns.drop(_SHARE) for h in self._hierarchies if not set(names).isdisjoint(h))
+        return set(names).union(*tied)
+
+    def places(self, names: list[str]) -> pd.DataFrame:
+        """Return a row for each cell, with the places of these variables' values."""
         return self._crossed(names, False).sort_values([*names, _SHARE], ignore_index=True)
 
     def _values(self, name: str, places: Any) -> pd.Index:
@@ -126,7 +132,7 @@ class Grid:
         """Return the combinations of these variables' values, the last changing fastest."""
         if not names:
             return pd.Index(["overall"])
-        places = self._places(names)
+        places = self.places(names)
         index = pd.MultiIndex.from_arrays([self._values(n, places[n]) for n in names], names=names)
         return index if len(names) > 1 else index.get_level_values(0)
 
@@ -142,15 +148,16 @@ class Grid:
         given = {factor: values[name] for factor, name in self.computed}
         return pd.DataFrame(values, range(len(places))), given
 
-    def _read_by(self, factors: frozenset[str]) -> set[str]:
+    def read_by(self, factors: frozenset[str]) -> set[str]:
+        """Return the variables on which a term with these factors depends."""
         computed = dict(self.computed)
-        columns = self._formulas.columns_in(factors.difference(computed))
+        columns = self.formulas.columns_in(factors.difference(computed))
         return {*columns, *(computed[factor] for factor in factors if factor in computed)}
 
     def others(self, names: list[str]) -> dict[str, list[Any]]:
         """Return the values of the other variables on which the means depend."""
-        terms = (term for kind in self._formulas.texts for term in self._formulas.terms(kind))
-        read = set(self.followed.values()).union(*(self._read_by(term[1]) for term in terms))
+        terms = (term for kind in self.formulas.texts for term in self.formulas.terms(kind))
+        read = set(self.followed.values()).union(*(self.read_by(term[1]) for term in terms))
         read = read.difference(*self.groups)
         return {n: c.values for n, c in self.columns.items() if n in read and n not in names}
 
@@ -171,21 +178,28 @@ class Grid:
         means = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
         return means, np.searchsorted(distinct, self._keys(cells, names))
 
+    def term_averages(
+        self, names: list[str], variables: Collection[str], terms: list[tuple[int, slice]]
+    ) -> list[Matrix]:
+        """Return the columns of terms that read only `variables`, in each cell of `names`."""
+        places = self._crossed(variables, whole_hierarchies=True)
+        matrices = self.formulas.matrices(*self._frame(places))
+        means, rows = self._averages(places, self.places(names))
+        return [(means @ matrices[kind][:, at])[rows] for kind, at in terms]
+
     def _averaged(self, names: list[str]) -> dict[int, Matrix]:
         """A term is averaged over its own variables alone, so that the grid stays small."""
-        cells, terms = self._places(names), defaultdict(list)
-        for kind in self._formulas.texts:
-            for _, factors, at in self._formulas.terms(kind):
-                read = {n for n in self._read_by(factors) if len(self.columns[n].values) > 1}
-                terms[tuple(sorted(names if read <= set(names) else read))].append((kind, at))
+        cells, terms = self.places(names), defaultdict(list)
+        for kind in self.formulas.texts:
+            for _, factors, at in self.formulas.terms(kind):
+                read = {n for n in self.read_by(factors) if len(self.columns[n].values) > 1}
+                if at.stop > at.start:
+                    terms[tuple(sorted(names if read <= set(names) else read))].append((kind, at))
         parts: dict[int, dict[int, Matrix]] = defaultdict(dict)
         for variables, users in terms.items():
-            places = self._crossed(variables, whole_hierarchies=True)
-            matrices = self._formulas.matrices(*self._frame(places))
-            means, rows = self._averages(places, cells)
-            for kind, at in users:
-                if at.stop > at.start:
-                    parts[kind][at.start] = (means @ matrices[kind][:, at])[rows]
+            averages = self.term_averages(names, variables, users)
+            for (kind, at), columns in zip(users, averages, strict=True):
+                parts[kind][at.start] = columns
         matrices = {}
         for kind in self.fitted.schema.names:
             ordered = [part for _, part in sorted(parts[kind].items())]
@@ -194,7 +208,7 @@ class Grid:
         return matrices
 
     def _vector(self, name: str, names: list[str]) -> Floats:
-        column, cells = self.followed.get(name), self._places(names)
+        column, cells = self.followed.get(name), self.places(names)
         if column in names:
             return self._values(column, cells[column]).to_numpy(dtype=float)
         return np.full(len(cells), self.vectors[name])
@@ -223,7 +237,7 @@ class Grid:
         places = self._crossed(sorted(read), whole_hierarchies=True)
         frame, given = self._frame(places)
         random = random_rows(self.fitted, frame, self.effects, self.averaged, given)
-        means, rows = self._averages(places, self._places(names))
+        means, rows = self._averages(places, self.places(names))
         columns = {
             kind: ((means @ matrix)[rows], (means @ offset)[rows])
             for kind, (matrix, offset) in columns_of(random).items()

@@ -1,6 +1,7 @@
 """A model's terms: hypotheses on them, and what to change where their columns are dependent."""
 
 import re
+import textwrap
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from patsy import DesignInfo, PatsyError
 from scipy import linalg
+from statsmodels.stats.contrast import WaldTestResults
 
 from ..._checks import RefusalError, listed
 from ..._core import Floats
@@ -58,6 +60,48 @@ def terms_of(fitted: Fitted) -> list[Term]:
                 Term(title, kind, at, not stays, aliases.shared.get(name) if aliases else None)
             )
     return [term for term in found if term.df]
+
+
+class _TestsWithNote(WaldTestResults):
+    """statsmodels' table of tests, which prints a note below itself."""
+
+    note: str
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}\n\n{self.note}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle must name no private class, so it holds statsmodels' own."""
+        return WaldTestResults, (None, self.distribution, None, self.table), vars(self)
+
+
+def _inside_interactions(fitted: Fitted) -> set[str]:
+    """Return the terms whose columns of the data are only some of another term's."""
+    if (formulas := fitted.schema.formulas) is None:
+        return set()
+    names = set()
+    for kind in formulas.texts:
+        read = {
+            n: set(formulas.columns_in(factors)) for n, factors, _ in formulas.plain_terms(kind)
+        }
+        for name, columns in read.items():
+            if columns and any(columns < others for others in read.values()):
+                names.add(PREFIXES[kind] + name)
+    return names
+
+
+def with_baseline_note(tests: WaldTestResults, fitted: Fitted) -> WaldTestResults:
+    """Make tests of coefficients say which of them depend on the other variables' baselines."""
+    inside = _inside_interactions(fitted)
+    if names := [name for name in tests.table.index if name in inside]:
+        tests.__class__ = _TestsWithNote
+        tests.note = textwrap.fill(
+            f"Beside an interaction, the tests of {listed(names)} hold only where the other "
+            "variables' columns are 0: by default, at a factor's baseline level and a number's 0. "
+            "joint_tests() averages over the other variables instead.",
+            78,
+        )
+    return tests
 
 
 def read_constraints(constraints: Any, problem: Problem) -> tuple[Floats, Floats]:
