@@ -19,7 +19,7 @@ from ._analysis.averages import WithEffects, columns_of, with_effects
 from ._analysis.diagnostics import SimulationTest
 from ._analysis.effects import average_effects
 from ._analysis.fitted import Fitted, critical_value, labelled
-from ._analysis.likelihood_ratio import null_problem
+from ._analysis.likelihood_ratio import Refits, null_problem
 from ._analysis.prediction import (
     NewRows,
     Prediction,
@@ -46,9 +46,11 @@ from ._fitting.problem import NotOfferedError, Problem
 from ._likelihoods import Likelihood
 from ._mixed.fit import Method
 from ._mixed.limits import Profiles
+from ._mixed.nu_limits import NuProfile
+from ._mixed.rivals import VAGUE_LOG_NU
 from ._mixed.solution import solution_of
 from ._options import Column, DataLike, RandomState, require_effects, with_advice
-from ._predictors import MEAN
+from ._predictors import DISPERSION, MEAN
 from ._results import Results, computed
 
 if TYPE_CHECKING:
@@ -187,6 +189,24 @@ class GLMMResults(Results):
         )
         gain = own.gain_over(Likelihood.of_refit(problem, method))
         return (self.llf if reml else self._ml_llf) - gain
+
+    @property
+    def _refits(self) -> Refits:
+        refits, problem = super()._refits, self.model._problem
+        if not problem.has_constant_nu:
+            return refits
+        place = problem.slices[DISPERSION].start
+        error = self._estimates.covariance.errors()[place]
+        is_vague = "nu" in self.at_boundary or error > VAGUE_LOG_NU * self._estimates.params[place]
+        return replace(refits, nu_limits=self._limits_of_a_vague_nu) if is_vague else refits
+
+    def _limits_of_a_vague_nu(self, loss: float) -> tuple[float, float]:
+        nu = float(self.nu)
+        is_open = nu > 0 and "nu" in self.at_boundary
+        method = Method(self.reml, self._estimates.given_nodes)
+        top = self._own_likelihood.exact if method.nodes is None else self.llf
+        with Progress("profile") as tick:
+            return NuProfile(self.model._whole_problem, method, tick).limits(nu, top, loss, is_open)
 
     def _independent_rows(self, member: str) -> NoReturn:
         raise NotOfferedError(f"{member} is not offered for a mixed model: {_NOT_OFFERED[member]}")

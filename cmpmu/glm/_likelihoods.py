@@ -55,7 +55,7 @@ class Likelihood:
         return self.value + shortfall if abs(shortfall) > _HARMLESS_CRITERION else self.value
 
     @property
-    def _exact(self) -> float:
+    def exact(self) -> float:
         return self.value if self.refit_by_quadrature is None else self.refit_by_quadrature()
 
     def gain_over(self, other: "Likelihood") -> float:
@@ -67,4 +67,4 @@ class Likelihood:
                 return gain
             if abs(self.shortfall - other.shortfall) < least + share * abs(gain):
                 return gain
-        return self._exact - other._exact
+        return self.exact - other.exact

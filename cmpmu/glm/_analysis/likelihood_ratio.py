@@ -19,6 +19,11 @@ from .._linalg.roots import spans
 from .._predictors import DISPERSION, MEAN, PART_NAMES, ZERO
 from .terms import Term
 
+# How far below its maximum a finished fit's log-likelihood may be. A mixed fit stops short of an
+# infinite nu and of a correlation of 1, and two of them may have different numbers of nodes.
+_PLAIN_PRECISION = 5e-6
+_MIXED_PRECISION = 0.05
+
 
 def _marks(rows: Problem) -> tuple[Floats, ...]:
     """Return sums that tell columns apart: of the counts, ones and offset, and of each block."""
@@ -182,6 +187,8 @@ class Refits:
     best: Callable[[Problem, bool], float]  # by the fit's own approximation, as profiles need
     comparable: Callable[[Problem, bool], float]  # on the scale of llf or ml_llf, for tests
     df_resid: float
+    # For a mixed model: the limits of nu at a given loss of likelihood, if `best` cannot find them.
+    nu_limits: Callable[[float], tuple[float, float]] | None = None
 
     def has_same_mean(self, small: Problem) -> bool:
         """Whether a nested model has the same adjustment, which a GLM's zero part enters too."""
@@ -197,7 +204,8 @@ class Refits:
         return self.comparable(small.with_predictor(MEAN, matrix=matrix, names=names), True)
 
     def test(self, gain: float, df: int, use_f: bool) -> LRTest:
-        if 2 * gain < -1e-5 - 1e-10 * abs(self.llf):
+        precision = _MIXED_PRECISION if self.problem.groupings else _PLAIN_PRECISION
+        if gain < -precision - 1e-10 * abs(self.llf):
             warn(
                 "the restricted model fits better, so the full one is not at its maximum",
                 ConvergenceWarning,

@@ -49,7 +49,11 @@ def nu_interval(
         )
     require_alpha(alpha)
     place = fitted.problem.slices[DISPERSION].start
-    level = refits.llf - stats.chi2.isf(alpha, 1) / 2
+    loss = stats.chi2.isf(alpha, 1) / 2
+    if refits.nu_limits is not None:
+        lower, upper = refits.nu_limits(loss)
+        return _lost("nu") if np.isnan(lower) else lower, _lost("nu") if np.isnan(upper) else upper
+    level = refits.llf - loss
     estimate = float(fitted.params[place])
 
     @cache

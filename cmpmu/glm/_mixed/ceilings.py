@@ -15,10 +15,20 @@ from .._fitting.problem import Problem
 _SHARPEST = 10.0
 # Between one ceiling and the next: about the step that a climb takes towards the limit.
 _RATIO = 2.5
-# No count's likelihood has kinks below this nu, however small its mean.
+# The first ceiling is no lower, so that no fit to counts near Poisson's meets one.
 _LOWEST = 3.0
+# The nu, over 1 + a count, at which that count's variance is about 2/3 and kinks begin.
+_KINKED = 1.5
+# Counts of 0 and 1 show them later than that.
+_LOWEST_KINKED = 8.0
 # A gain in log-likelihood that is too small to change a test or a choice by AIC.
 NEGLIGIBLE_GAIN = 0.02
+
+
+def kinked_nu(problem: Problem) -> float:
+    """Return the nu from which kinks show. They show first in the small counts."""
+    log_size = np.average(np.log1p(problem.rough_counts), weights=problem.row_weights)
+    return max(_KINKED * float(np.exp(log_size)), _LOWEST_KINKED)
 
 
 def nu_ceilings(problem: Problem) -> Floats:

@@ -9,8 +9,10 @@ import numpy as np
 from ..._checks import RefusalError
 from ..._core import Floats
 from .._fitting.boundaries import offset_advice
+from .._fitting.problem import Problem
 from .._fitting.starts import MultiStart, first_point
 from .._fitting.whitening import Whitened
+from .ceilings import kinked_nu
 from .marginal import Objective
 from .modes import Parameters
 from .nodes import is_rough
@@ -126,16 +128,24 @@ def _with_lower_floors(fit: MixedFit, maxiter: int, tick: Tick) -> MixedFit:
     return fit
 
 
+def _no_start(problem: Problem) -> str:
+    if problem.fixed_nu is not None and np.max(problem.fixed_nu) > kinked_nu(problem):
+        return (
+            "nu is so large for these counts that their likelihood has sharp kinks, among which "
+            f"the effects have no clear mode. Fix it at {kinked_nu(problem):.3g} or less, where "
+            "the counts are already nearly as narrow as they can be"
+        )
+    advice = offset_advice(problem)
+    return f"found no start with a finite likelihood: check the offset and nu{advice}"
+
+
 def fit_laplace(white: Whitened, parameters: Parameters, maxiter: int, tick: Tick) -> MixedFit:
     def fits_from(thetas: Iterator[Floats]) -> list[MixedFit]:
         plain = Objective(parameters)
         return list(filter(None, (_fit_from(own, white, plain, maxiter, tick) for own in thetas)))
 
     if not (fits := fits_from(first_thetas(parameters.design, white.problem.row_weights))):
-        raise RefusalError(
-            "found no start with a finite likelihood: check the offset and nu"
-            + offset_advice(white.problem)
-        )
+        raise RefusalError(_no_start(white.problem))
     fits += fits_from(_other_starts(_best(fits)))
     fits += _from_fixed_effects(_best(fits), maxiter, tick)
     fits += _from_other_nus(_best(fits), maxiter, tick)

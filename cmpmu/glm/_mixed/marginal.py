@@ -15,7 +15,7 @@ import numpy as np
 from ..._core import Floats
 from .._predictors import MEAN
 from .cholesky import Cholesky
-from .modes import Mode, Parameters, find_mode, nudged_mode, predicted_effects
+from .modes import Mode, Parameters, find_mode, find_mode_from_afar, nudged_mode, predicted_effects
 from .rules import Integral, Rule
 
 _ROUNDING = 0.05  # of the corner where a curvature is clipped, as a share of the row's slope
@@ -139,7 +139,8 @@ class Objective:
         return self._marginal(mode, Integral(0.0, mode.series.terms[0], nothing, nothing, nothing))
 
     def from_effects(self, outer: Floats, effects: Floats) -> Marginal | None:
-        return self.at_mode(find_mode(self.design, self.parameters.setting(outer), effects))
+        setting = self.parameters.setting(outer)
+        return self.at_mode(find_mode_from_afar(self.design, setting, effects))
 
     def near(self, outer: Floats, known: Marginal) -> Marginal | None:
         setting = self.parameters.setting(outer, known.mode.setting.tilt)

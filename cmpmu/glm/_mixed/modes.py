@@ -1,5 +1,6 @@
 """The inner problem: each row's likelihood in its log mean, eta, and the most likely effects."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,11 @@ from .prior import Prior
 
 _LOG_MU_RANGE = -230.0, 40.0  # 1 / mu**2 stays finite, and too large a mean gives NaN
 _SMOOTH_NU = 3.0  # up to here, and at variances above this, nothing ripples between counts
+_NU_RATIO = 2.0  # between two values of nu whose modes are near enough for Newton's method
 _STEP = 3e-4
 _ROUNDING = 1e-9  # of log nu
 _MAX_PASSES = 80
+_MAX_KINKED_PASSES = 400  # among kinks, a step takes about five passes to find its length
 _LONGEST = 3.0  # change of a log mean in one step
 _CLOSE = 1e-3  # of a row's scale; over so short a step, a Taylor series stands in for the rows
 
@@ -284,7 +287,9 @@ def _polished(
     return Mode(setting, effects + correction, found.eta + change, series, factor)
 
 
-def find_mode(design: EffectsDesign, setting: Setting, effects: Floats) -> Mode | None:
+def find_mode(
+    design: EffectsDesign, setting: Setting, effects: Floats, max_passes: int = _MAX_PASSES
+) -> Mode | None:
     """Climb from `effects` by Newton's method. None means that the parameters are out of range."""
     rows, columns = setting.rows, setting.columns
     eta = setting.base + design.times(columns, effects)
@@ -301,7 +306,7 @@ def find_mode(design: EffectsDesign, setting: Setting, effects: Floats) -> Mode 
                 design, Mode(setting, effects, eta, series, factor), step, change, scale
             )
         length, gain = _LONGEST / max(reach, _LONGEST), float(gradient @ step)
-        while (passes := passes + 1) <= _MAX_PASSES:
+        while (passes := passes + 1) <= max_passes:
             moved, trial = effects + length * step, rows.at(eta + length * change)
             higher = setting.height(moved, trial)
             if higher >= value + 1e-4 * length * gain - 1e-12 * abs(value):
@@ -311,6 +316,21 @@ def find_mode(design: EffectsDesign, setting: Setting, effects: Floats) -> Mode 
             return None
         effects, eta, series, value = moved, eta + length * change, trial, higher
     return None
+
+
+def find_mode_from_afar(design: EffectsDesign, setting: Setting, effects: Floats) -> Mode | None:
+    """The same, by way of the modes at smaller values of nu if a climb straight to it fails.
+
+    At a large nu a row's log-likelihood is all but straight between its kinks, so Newton's method
+    needs a start near the mode.
+    """
+    mode = find_mode(design, setting, effects)
+    if mode is not None or np.max(setting.rows.nu) <= _SMOOTH_NU:
+        return mode
+    smoother = copy.copy(setting.rows)
+    smoother.nu = setting.rows.nu / _NU_RATIO
+    nearby = find_mode_from_afar(design, setting._replace(rows=smoother), effects)
+    return nearby and find_mode(design, setting, nearby.effects, _MAX_KINKED_PASSES)
 
 
 def nudged_mode(design: EffectsDesign, setting: Setting, near: Mode) -> Mode | None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._checks import RefusalError
+from .ceilings import kinked_nu
 from .check import distance
 from .filter import Filter
 from .laplace import MixedFit
@@ -16,8 +17,6 @@ from .starts import starting_point
 
 _SETTLED = 0.02  # standard errors, and log-likelihood: more nodes would change no more than this
 _ROUGHLY = 1e-3  # twice the log-likelihood that a climb may leave, before the nodes are settled
-# Kinks show from the third last of nu's ceilings, where a count's variance is about 0.6.
-_KINKED_CEILINGS = 3
 _KINK_ERROR = 0.1  # of the log-likelihood, by the most nodes, among kinks
 _FEW_STEPS = 10
 _MANY_ROWS = 10_000
@@ -74,7 +73,7 @@ def _without_kinks(objective: Objective, optimum: Optimum, tick: Tick) -> Optimu
 def _is_level_above(objective: IntegratedObjective, point: Marginal, most_nodes: int) -> bool:
     """Whether a peak among the kinks is only the rule's error, on a likelihood that levels off."""
     parameters, ceilings = objective.parameters, objective.parameters.nu_ceilings
-    if not ceilings.size or point.outer[parameters.nu] < ceilings[-_KINKED_CEILINGS:][0]:
+    if not ceilings.size or np.max(point.mode.setting.rows.nu) < kinked_nu(parameters.problem):
         return False
     finest = IntegratedObjective(parameters, objective.rule, most_nodes)
     peak = higher = finest.at_mode(point.mode)

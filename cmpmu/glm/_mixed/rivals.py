@@ -16,7 +16,7 @@ from .starts import first_theta, starting_point
 # Standard errors from 0, below which the start may have decided where an effect's sd ended.
 _CLEAR = 3.0
 # A standard error of log nu, above which its 95% limits span a factor of over 3.
-_VAGUE = 0.3
+VAGUE_LOG_NU = 0.3
 # Up to so many rows, one more start takes under a second, and is made for any fit.
 _FEW_ROWS = 5_000
 # Twice the log-likelihood that a climb may leave, where it only serves to compare starts.
@@ -52,7 +52,7 @@ def may_have_rivals(objective: Objective, optimum: Optimum) -> bool:
     if nu is None:
         return False
     is_zero = objective.parameters.is_nu_zero(optimum.point.outer)
-    return bool(is_zero or _standard_errors(optimum)[nu] > _VAGUE)
+    return bool(is_zero or _standard_errors(optimum)[nu] > VAGUE_LOG_NU)
 
 
 def _starts(objective: Objective, optimum: Optimum) -> list[tuple[float | None, float]]:
