@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from cmpmu import GLM, BoundaryWarning, HurdleGLM
+from cmpmu.glm._fitting.working_model import SETTLED
 from tests.glm.data import simulated, sparse_from, wide
 from tests.glm.stored_outputs import described
 from tests.support import FIXTURES
@@ -71,11 +72,14 @@ def test_a_prediction_and_a_summary_of_format_1():
 
 
 def assert_says(output, expected):
+    """What was stored must come back, up to rounding. A stored model is fitted again."""
+    is_refitted = hasattr(output, "fit") and not hasattr(output, "coef_")
+    tolerances = {"rtol": SETTLED, "atol": SETTLED} if is_refitted else {"rtol": 1e-10}
     for found, right in zip(described(output), expected, strict=True):
         if isinstance(right, str):
             assert found == right
         else:
-            assert_allclose(found, right, rtol=1e-7)
+            assert_allclose(found, right, **tolerances)
 
 
 @needs_pandas_3

@@ -20,7 +20,6 @@ from .._predictors import MEAN
 from .information import expected_information
 from .likelihood import Point
 from .problem import Problem
-from .reml import FLAT
 from .solver import Ascent, evaluate_penalised, gain_tolerance, maximise, penalised
 from .starts import MultiStart, first_point
 from .tilt import Tilt, integrated_root
@@ -31,20 +30,32 @@ VAGUE = 0.1  # added to a log smoothing parameter's information, which is 0 at a
 _FIRST_MOVE, _LONGEST_MOVE = 4.0, 24.0  # of a log smoothing parameter
 _RANGE = 45.0  # around its start
 _UNBRAKED_ROUNDS = 4
-_RIDGE = FLAT / 60  # for each observation, so that weights equal repeated rows
+# As a share of a typical row's information. It moves an edf by some 20 times as much, which is below
+# what SETTLED leaves open. Yet it is 100 times the `gain_tolerance` at which a run-off stops.
+_RIDGE = 1e-7
 # On the scale of log nu or of the logit: a bend that has run off, and the sd of one that is held.
 _RUN_OFF, _HELD_SD = 25.0, 2.0
+
+
+def _typical_count(problem: Problem) -> tuple[float, float]:
+    """Return the average count, and there the slope of the log mean in the linear predictor."""
+    weights = problem.row_weights
+    mean = float(np.average(problem.rough_counts, weights=weights))
+    if problem.has_log_link:
+        return mean, 1.0
+    exposure = 1.0 if problem.exposure is None else np.average(problem.exposure, weights=weights)
+    rate = mean / exposure
+    return mean, float(1 / (rate * problem.link.deriv(rate)))
 
 
 def first_log_lambdas(problem: Problem) -> Floats:
     """Return those at which about half of each smooth's functions are free."""
     found = []
     for kind, predictor in problem.predictors.items():
-        weights = problem.row_weights / 4
+        weights: Floats = problem.row_weights / 4
         if kind == MEAN:
-            mean = np.average(problem.rough_counts, weights=weights) + 0.1
-            scale = 1.0 if problem.has_log_link else (mean * problem.link.deriv(mean)) ** -2
-            weights = problem.row_weights * mean * scale
+            mean, log_slope = _typical_count(problem)
+            weights = problem.row_weights * (mean + 0.1) * log_slope**2
         for at, penalties in predictor.smooths:
             information = np.einsum("i,ij,ij->j", weights, *[predictor.matrix[:, at]] * 2) + 1e-300
             found += [np.log(information[own > 0] / own[own > 0]).mean() for own in penalties]
@@ -76,12 +87,25 @@ def _has_run_off(problem: Problem, params: Floats) -> bool:
     )
 
 
+def _ridge(problem: Problem) -> Floats:
+    """Return the information that keeps a direction without an estimate out of the determinant.
+
+    A penalty does that for its own columns. The others are whitened, so only the link's unit is
+    left in them. The ridge counts observations, so that weights equal repeated rows.
+    """
+    mean, log_slope = _typical_count(problem)
+    per_row = mean / (1 + mean)  # on the log mean, from a geometric count: no nu gives less
+    ridge = np.where(problem.penalties.any(axis=0), 0.0, _RIDGE * per_row * problem.total_weight)
+    ridge[problem.slices[MEAN]] *= log_slope**2
+    ridge[problem.is_of_nu & problem.has_constant_nu] = 0  # it is in no determinant
+    return ridge
+
+
 def _information(problem: Problem, point: Point) -> Floats:
-    """A slight ridge keeps a direction without an estimate out of the determinant."""
-    found = (
-        expected_information(problem, point.params) if point.expected is None else point.expected
-    )
-    return found + _RIDGE * problem.total_weight * np.eye(len(found))
+    information = point.expected
+    if information is None:
+        information = expected_information(problem, point.params)
+    return information + np.diag(_ridge(problem))
 
 
 class SmoothFit(NamedTuple):
