@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 from scipy.spatial import KDTree
 
-from ..._checks import RefusalError
+from ..._checks import RefusalError, listed
 from ..._core import Floats
 from .._data.inputs import PREFIXES
 from .._data.smooth_times import clock_of, times_at
@@ -66,6 +66,13 @@ def smooth_notes(fitted: Fitted, smoothness: Smoothness | None) -> list[str]:
                     f"height: add {by!r} as a term to free them"
                 )
             seen.add(by)
+    for kind, smooths in formulas.smooths.items():
+        for term, smooth in zip(formulas.smooth_terms[kind], smooths, strict=True):
+            if smooth.flat_levels:
+                notes.append(
+                    f"{term.text} has no curve for {listed(smooth.flat_levels)}, whose rows share "
+                    "one value of its variable: predictions there do not depend on that variable"
+                )
     return notes
 
 

@@ -36,9 +36,10 @@ from .levels import should_be_sparse, warn_of_doubtful_levels
 from .nested import Aliases, Hierarchy, Nest, find_aliases, find_nests, hierarchies_of
 from .row_check import RowCheck
 from .scope import resolve_names
+from .smooth_learning import learn_smooths
 from .smooth_syntax import FUNCTIONS, SmoothTerm, read_margins, split_smooths
 from .smooth_times import as_times, clock_of, holds_times
-from .smooths import PlacedSmooth, Smooth, learn_smooths, placed, points_of
+from .smooths import PlacedSmooth, Smooth, placed, points_of
 from .syntax import Use, has_dot, parse, uses_in, uses_of
 
 _ARGUMENTS = {MEAN: "formula", DISPERSION: "formula_nu", ZERO: "formula_zi"}
@@ -142,10 +143,12 @@ class Formulas:
         is_kept: np.ndarray,
         may_be_sparse: bool = False,
         check_levels: Callable[[str, int], None] | None = None,
+        weights: Floats | None = None,
     ) -> tuple[str, Floats, dict[int, Block]]:
         """Fix the levels and transforms on these rows. Return the response and the blocks.
 
         `check_levels` may refuse a term by its number of levels, before its columns are built.
+        Smooths are centred under the `weights`, of which there is one for each of `is_kept`.
         """
         sources, index = self.__dict__.pop("_sources"), pd.RangeIndex(is_kept.sum())
         if not is_kept.all():
@@ -168,11 +171,17 @@ class Formulas:
         for kind, (kept, _) in self.aliases.items():
             matrix, names = blocks[kind]
             blocks[kind] = Block(matrix[:, kept], [names[j] for j in kept])
-        return *self.response(sources, index), self._with_smooths(blocks)
+        weights = None if weights is None else weights[is_kept]
+        return *self.response(sources, index), self._with_smooths(blocks, weights)
 
-    def _with_smooths(self, blocks: dict[int, Block]) -> dict[int, Block]:
-        margins, terms = self.__dict__.pop("_margins"), self.smooth_terms.items()
-        found = {kind: learn_smooths(own, margins, self.frame, self.context) for kind, own in terms}
+    def _with_smooths(self, blocks: dict[int, Block], weights: Floats | None) -> dict[int, Block]:
+        margins = self.__dict__.pop("_margins")
+        found = {
+            kind: learn_smooths(
+                terms, margins, self.frame, self.context, blocks[kind].matrix, weights
+            )
+            for kind, terms in self.smooth_terms.items()
+        }
         self.smooths = {kind: [smooth for smooth, _ in own] for kind, own in found.items()}
         self.smooth_starts = {kind: len(blocks[kind].names) for kind in found}
         for kind, own in found.items():

@@ -1,4 +1,4 @@
-"""Smooth terms: what each learns from the fitted rows, and its columns for any rows."""
+"""A smooth term as it was fitted, and its columns for any rows."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self
@@ -10,16 +10,11 @@ from formulaic.parser.types import Factor
 
 from ..._checks import RefusalError
 from ..._core import Floats
-from .._linalg.matrices import require_room
-from .._linalg.roots import stack_triangle
 from . import splines
 from .columns import UnknownLevelError
 from .factors import as_levels, unwrapped, values_of
-from .smooth_syntax import Margin, SmoothTerm
+from .smooth_syntax import SmoothTerm
 from .smooth_times import as_times, clock_of, holds_times, learn_clock, times_at
-
-MOST_COLUMNS = 2000  # of one term, over all the levels of its `by`
-_DEPENDENT = 1e-7  # the share of a column's length that others leave unexplained
 
 
 class Smooth(NamedTuple):
@@ -34,6 +29,7 @@ class Smooth(NamedTuple):
     has_base: bool  # whether the first level has the same smooth without `by`, and none of its own
     transforms: dict[str, Any]  # what code such as scale(x) learned, and the clocks of times
     can_grow: bool  # whether the data allow a larger k
+    columns_by_level: list[list[int]] | None = None  # those that each of `levels` has, if not all
 
     @property
     def levels(self) -> list[Any] | None:
@@ -56,7 +52,22 @@ class Smooth(NamedTuple):
             return curve * by.to_numpy(float)[:, None]
         if unknown := set(by.unique().tolist()) - set(self.known_levels or ()):
             raise UnknownLevelError(f"{term.text} meets levels that it does not know: {unknown}")
-        return np.hstack([curve * (by == level).to_numpy()[:, None] for level in self.levels])
+        kept: list[Any] = self.columns_by_level or [slice(None)] * len(self.levels)
+        pairs = zip(self.levels, kept, strict=True)
+        return np.hstack([curve[:, at] * (by == level).to_numpy()[:, None] for level, at in pairs])
+
+    def at_level(self, place: int) -> Self:
+        """Return it with the columns of one of `levels`."""
+        if self.columns_by_level is None:
+            return self
+        kept = self.columns_by_level[place]
+        return self._replace(blend=self.blend[:, kept], penalties=self.penalties[:, kept])
+
+    @property
+    def flat_levels(self) -> list[Any]:
+        """The levels that have one value of the variable, and so no curve."""
+        pairs = zip(self.levels or (), self.columns_by_level or (), strict=False)
+        return [level for level, kept in pairs if not kept]
 
     def titles(self, term: SmoothTerm) -> list[str]:
         """Name each of its curves."""
@@ -84,10 +95,12 @@ class PlacedSmooth(NamedTuple):
 
 def placed(terms: list[SmoothTerm], smooths: list[Smooth], start: int) -> Iterator[PlacedSmooth]:
     for term, smooth in zip(terms, smooths, strict=True):
-        for title, level in zip(smooth.titles(term), smooth.levels or [None], strict=True):
-            end = start + smooth.blend.shape[1]
-            yield PlacedSmooth(title, slice(start, end), term, smooth, level)
-            start = end
+        curves = zip(smooth.titles(term), smooth.levels or [None], strict=True)
+        for place, (title, level) in enumerate(curves):
+            at_level = smooth.at_level(place)
+            if width := at_level.blend.shape[1]:
+                yield PlacedSmooth(title, slice(start, start + width), term, at_level, level)
+            start += width
 
 
 def _values(
@@ -148,116 +161,3 @@ def values_at(term: SmoothTerm, points: Floats, transforms: dict[str, Any]) -> p
         clock = clock_of(variable.expr, transforms)
         columns[variable.expr] = numbers if clock is None else times_at(clock, numbers)
     return pd.DataFrame(columns)
-
-
-def _distinct(term: SmoothTerm, points: Floats, margin: Margin, what: str) -> Floats:
-    if points.shape[1] == 1:
-        distinct = np.unique(points)
-    else:
-        pairs = np.unique(points[:, 0] + 1j * points[:, 1])  # much quicker than by rows
-        distinct = np.column_stack([pairs.real, pairs.imag])
-    # The two ends of a period are one point, which the data need not hold twice.
-    needed = margin.k - (margin.bs == "cc" and margin.knots is not None)
-    if len(distinct) < needed:
-        cure = f"Write k={len(distinct)} or less" if len(distinct) > 3 else "Make it a plain term"
-        raise RefusalError(
-            f"in {term.text}, {what} only {len(distinct)} distinct values, which is too few for "
-            f"k={margin.k}. {cure}"
-        )
-    return distinct
-
-
-def _basis_for(
-    term: SmoothTerm, margins: list[Margin], points: Floats
-) -> tuple[splines.Basis, Floats, bool]:
-    """Also return the penalties, and whether a larger k is possible."""
-    for variable, column in zip(term.variables, points.T, strict=True):
-        if not np.isfinite(column).all():
-            odd = column[~np.isfinite(column)][0]
-            raise RefusalError(f"in {term.text}, {variable.expr!r} must be finite, but has {odd}")
-    if len(margins) < points.shape[1]:
-        distinct = _distinct(term, points, margins[0], "the two variables together have")
-        if (
-            np.linalg.matrix_rank(
-                (distinct - distinct.mean(axis=0)) / (distinct.std(axis=0) + 1e-300), 1e-6
-            )
-            < 2
-        ):
-            raise RefusalError(f"in {term.text}, the points lie on one line: smooth one variable")
-        return *splines.surface(distinct, margins[0].k), len(distinct) > margins[0].k
-    built, can_grow = [], False
-    for variable, margin, column in zip(term.variables, margins, points.T, strict=True):
-        distinct = _distinct(term, column[:, None], margin, f"{variable.expr!r} has")
-        built.append(splines.spline(distinct, *margin, is_margin=len(margins) > 1))
-        can_grow |= len(distinct) > margin.k
-    basis, penalties = built[0] if len(built) == 1 else splines.tensor_product(*built)
-    return basis, penalties, can_grow
-
-
-def _new_directions(columns: Floats, known: list[Floats]) -> Floats:
-    """Return blends of the columns that span what they add to the known ones."""
-    triangle = stack_triangle(np.hstack([*known, columns]))
-    width = columns.shape[1]
-    lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    _, sizes, turn = np.linalg.svd(triangle[triangle.shape[1] - width :, -width:] / lengths)
-    return turn[: len(sizes)][sizes > _DEPENDENT].T / lengths[:, None]
-
-
-def _levels(term: SmoothTerm, frame: pd.DataFrame) -> list[Any] | None:
-    if term.by is None or not (term.by.is_level or frame[term.by.name].dtype.kind != "f"):
-        return None
-    levels = pd.Categorical(frame[term.by.name]).categories.tolist()
-    if len(levels) < 2:
-        raise RefusalError(f"in {term.text}, {term.by.name!r} has a single level: leave by out")
-    return levels
-
-
-def learn_smooths(
-    terms: list[SmoothTerm],
-    margins: Mapping[str, list[Margin]],
-    frame: pd.DataFrame,
-    context: Mapping[str, Any],
-) -> list[tuple[Smooth, Floats]]:
-    """Return one formula's smooths, each with its columns.
-
-    A smooth gives up its constant, and any straight line that a simpler smooth has.
-    """
-    found: dict[str, tuple[Smooth, Floats]] = {}
-    unpenalised: dict[str | None, list[Floats]] = {}  # what the smooths of each `by` span so far
-    seen: dict[object, SmoothTerm] = {}
-    for term in sorted(terms, key=lambda term: len(term.variables)):
-        by = term.by and term.by.name
-        twin = seen.setdefault((frozenset(map(str, term.variables)), by), term)
-        if twin is not term:
-            raise RefusalError(f"{twin.text} and {term.text} smooth the same variables: keep one")
-        transforms: dict[str, Any] = {}
-        points = points_of(term, frame, context, transforms, is_learning=True)
-        levels = _levels(term, frame)
-        basis, penalties, can_grow = _basis_for(term, margins[term.text], points)
-        width = penalties.shape[1] * len(levels or [None])
-        if width > MOST_COLUMNS:
-            raise RefusalError(
-                f"{term.text} would have {width:,} columns, more than the limit of "
-                f"{MOST_COLUMNS:,}: lower k, or merge levels"
-            )
-        require_room(len(frame), width, term.text)
-
-        raw, is_free = basis(points), ~penalties.any(axis=0)
-        is_centred = by is None or levels is not None
-        known = unpenalised.setdefault(by, [np.ones((len(frame), 1))] if is_centred else [])
-        same = np.eye(raw.shape[1])
-        blend = np.hstack(
-            [same[:, ~is_free], same[:, is_free] @ _new_directions(raw[:, is_free], known)]
-        )
-        centre = raw.mean(axis=0) if is_centred else np.zeros(raw.shape[1])
-        curve = raw @ blend - centre @ blend
-        sizes = np.sqrt(np.einsum("ij,ij->j", curve, curve) / len(curve))
-        sizes[sizes == 0] = 1
-        blend, curve = blend / sizes, curve / sizes
-        known.append(curve[:, (~is_free).sum() :])
-        ends = np.array([points.min(axis=0), points.max(axis=0)])
-        has_base = any(other.by is None and other.title == term.title for other in terms)
-        learned = ends, levels, has_base, transforms, can_grow
-        smooth = Smooth(basis, centre, blend, penalties @ blend**2, *learned)
-        found[term.text] = smooth, smooth.by_rows(term, frame, curve)
-    return [found[term.text] for term in terms]

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy import linalg
 from scipy.interpolate import BSpline, CubicHermiteSpline, CubicSpline
-from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
 from ..._core import Floats
+from .._linalg.eigenvectors import gram_schmidt, leading_eigenpairs, oriented
 
 MOST_POINTS = 2000  # a thin plate rests on all the distinct points up to so many, as in mgcv
 _THINNED_POINTS = 500
@@ -88,26 +88,31 @@ def _radial(x: Floats, points: Floats) -> Floats:
 
 
 def _thin_plate(points: Floats, k: int) -> tuple[Floats, Floats]:
-    """Return Wood's blends of the radial function, which leave out the plane, and their penalty."""
-    kernel = _radial(points, points)
-    if len(points) > max(200, 6 * k):
-        values, vectors = eigsh(kernel, k, v0=np.random.default_rng(0).random(len(points)))
-    else:
-        values, vectors = np.linalg.eigh(kernel)
-        leading = np.argsort(-abs(values))[:k]
-        values, vectors = values[leading], vectors[:, leading]
+    """Return blends of the radial function, which leave out the plane, and their penalty.
+
+    This is the thin plate regression spline of Wood (2003).
+    """
+    values, vectors = leading_eigenpairs(_radial(points, points), k)
     plane = np.column_stack([np.ones(len(points)), points])
     free = linalg.qr(vectors.T @ plane)[0][:, plane.shape[1] :]
     penalty, turn = np.linalg.eigh(free.T * values @ free)
-    return vectors @ free @ turn, np.maximum(penalty, 1e-15 * penalty[-1])
+    penalty = np.maximum(penalty, 1e-15 * penalty[-1])
+    return oriented(vectors @ free @ turn, penalty), penalty
 
 
 def _thinned(points: Floats, k: int) -> Floats:
-    """Of very many sorted points, keep an even share."""
+    """Of very many sorted points, keep a share that is spread as they are."""
     if len(points) <= MOST_POINTS:
         return points
     count = min(max(_THINNED_POINTS * points.shape[1], 4 * k), MOST_POINTS)
-    return points[np.linspace(0, len(points) - 1, count).round().astype(int)]
+    if points.shape[1] == 1:
+        return points[np.linspace(0, len(points) - 1, count).round().astype(int)]
+    # Even steps through a grid can fall on a few of its lines, so draw lots. A point's lot comes
+    # from its two ranks, and so does not change with the unit or the order of the variables.
+    first, second = (np.unique(column, return_inverse=True)[1] for column in points.T)
+    draws = np.random.default_rng(0).random(len(points))
+    lots = (draws[first] + draws[second]) % 1
+    return points[lots <= np.partition(lots, count - 1)[count - 1]]
 
 
 def surface(points: Floats, k: int) -> tuple[Surface, Floats]:
@@ -127,7 +132,8 @@ def _thin_plate_spline(distinct: Floats, k: int) -> tuple[Spline, Floats]:
     gaps, ones = points - points.T, np.ones_like(points)
     values = np.hstack([_radial(points, points) @ blends, ones, points])
     slopes = np.hstack([3 * gaps * abs(gaps) @ blends, 0 * ones, ones]) / width
-    return Spline(knots, values, slopes), np.eye(k - 2, k) * np.sqrt(penalty)[:, None]
+    root = np.eye(len(penalty), len(penalty) + 2) * np.sqrt(penalty)[:, None]
+    return Spline(knots, values, slopes), root
 
 
 def _cubic_spline(knots: Floats, is_cyclic: bool) -> tuple[Spline, Floats]:
@@ -151,6 +157,14 @@ def _p_spline(low: float, high: float, k: int) -> tuple[Spline, Floats]:
     return Spline(knots, cubic(knots), cubic(knots, 1)), np.diff(np.eye(k), 2, axis=0)
 
 
+def _constant_and_line(basis: Spline, unpenalised: Floats) -> Floats:
+    """Turn the unpenalised directions into a constant, and then a rising line if there is one."""
+    shares = (basis.knots - basis.knots[0]) / np.ptp(basis.knots)
+    wanted = np.vander(shares, unpenalised.shape[1], increasing=True)
+    coordinates = np.linalg.lstsq(basis.values @ unpenalised, wanted, rcond=None)[0]
+    return unpenalised @ gram_schmidt(coordinates)[0]
+
+
 def spline(
     distinct: Floats, k: int, bs: str, knots: Floats | None, is_margin: bool = False
 ) -> tuple[Spline, Floats]:
@@ -166,13 +180,15 @@ def spline(
         knots = np.quantile(distinct, np.linspace(0, 1, k)) if knots is None else knots
         basis, root = _cubic_spline(knots, is_cyclic=bs == "cc")
     if is_margin and bs in ("tp", "ps"):  # in a tensor product, coefficients must be heights
-        from_heights = np.linalg.inv(basis(np.linspace(distinct[0], distinct[-1], k)))
+        from_heights = np.linalg.inv(basis(np.linspace(distinct[0], distinct[-1], root.shape[1])))
         basis, root = basis.times(from_heights), root @ from_heights
     _, sizes, turn = np.linalg.svd(root)
     penalised = len(turn) - (1 if basis.is_cyclic else 2)
     penalty = np.zeros(len(turn))
     penalty[:penalised] = np.maximum(sizes[:penalised] / sizes[0], 1e-15) ** 2
-    return basis.times(turn.T), penalty[None]
+    bends = oriented(turn[:penalised].T, penalty[:penalised])
+    straight = _constant_and_line(basis, turn[penalised:].T)
+    return basis.times(np.hstack([bends, straight])), penalty[None]
 
 
 def tensor_product(
