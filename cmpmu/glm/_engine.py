@@ -184,7 +184,9 @@ def _allowing_for_smooths(
 
 
 def _estimate_plain(problem: Problem, request: Request) -> tuple[Estimates, list[Warning]]:
-    fit = fit_problem(problem, request.start_params, request.maxiter, request.reml)
+    fit = fit_problem(
+        problem, request.start_params, request.maxiter, request.reml, request.progress
+    )
     warned: list[Warning] = [BoundaryWarning(boundary.message) for boundary in fit.boundaries]
     if fit.failure:
         warned.append(ConvergenceWarning(fit.failure + offset_advice(problem)))

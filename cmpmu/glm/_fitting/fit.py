@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._checks import RefusalError
 from ..._core import Floats
+from ..._progress import Progress
 from .._linalg.products import with_square
 from .._predictors import DISPERSION, ZERO
 from .boundaries import (
@@ -23,6 +24,7 @@ from .smoothing import SmoothFit, choose_smoothness, first_log_lambdas
 from .solver import Ascent, evaluate_penalised
 from .starts import MultiStart, best_start, first_point
 from .whitening import Whitened, whiten
+from .working_model import Tick
 
 
 @dataclass
@@ -89,25 +91,30 @@ def _adjusted(fit: Fit, maxiter: int) -> Fit:
     return replace(_judged(white, ascent, plain, maxiter), ml_llf=fit.point.value)
 
 
-def _with_smooths(white: Whitened, start: Floats | None, maxiter: int) -> Fit:
+def _with_smooths(white: Whitened, start: Floats | None, maxiter: int, tick: Tick) -> Fit:
     params = None
     if start is not None:
         params = _first_point(white.with_smoothing(first_log_lambdas(white.problem)), start).params
-    smooth = choose_smoothness(white, params, maxiter)
+    smooth = choose_smoothness(white, params, maxiter, tick)
     fit = _judged(smooth.white, smooth.ascent, None, maxiter)
     point = fit.point._replace(value=smooth.restricted_llf)
     return replace(fit, point=point, ml_llf=smooth.unpenalised.value, smooth=smooth)
 
 
 def fit_problem(
-    problem: Problem, start: Floats | None = None, maxiter: int = 200, reml: bool = False
+    problem: Problem,
+    start: Floats | None = None,
+    maxiter: int = 200,
+    reml: bool = False,
+    progress: bool = False,
 ) -> Fit:
     """Maximise the likelihood. This warns of nothing: the caller reports what it finds."""
     problem.require_a_count()
     with problem.watched():
         white = whiten(problem)
         if problem.has_smooths:
-            return _with_smooths(white, start, maxiter)
+            with Progress("GLM", progress) as tick:
+                return _with_smooths(white, start, maxiter, tick)
         ascent, plain = MultiStart(maxiter).run(white, _first_point(white, start))
         fit = _judged(white, ascent, plain and plain.point, maxiter)
         return _adjusted(fit, maxiter) if reml else fit

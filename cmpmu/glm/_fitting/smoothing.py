@@ -24,14 +24,14 @@ from .solver import Ascent, evaluate_penalised, gain_tolerance, maximise, penali
 from .starts import MultiStart, first_point
 from .tilt import Tilt, integrated_root
 from .whitening import Whitened
-from .working_model import SETTLED, WorkingModel
+from .working_model import SETTLED, Tick, WorkingModel
 
 VAGUE = 0.1  # added to a log smoothing parameter's information, which is 0 at a straight line
 _FIRST_MOVE, _LONGEST_MOVE = 4.0, 24.0  # of a log smoothing parameter
 _RANGE = 45.0  # around its start
 _UNBRAKED_ROUNDS = 4
-# As a share of a typical row's information. It moves an edf by some 20 times as much, which is below
-# what SETTLED leaves open. Yet it is 100 times the `gain_tolerance` at which a run-off stops.
+# As a share of a typical row's information. An edf moves by some 20 times as much, which is less
+# than SETTLED leaves open. Yet it is 100 times the `gain_tolerance` at which a run-off stops.
 _RIDGE = 1e-7
 # On the scale of log nu or of the logit: a bend that has run off, and the sd of one that is held.
 _RUN_OFF, _HELD_SD = 25.0, 2.0
@@ -146,9 +146,12 @@ class SmoothFit(NamedTuple):
         model = WorkingModel(problem, point, _information(problem, point), self.tilt)
         here, kept = model.at(self.log_lambdas), model.is_moved
         values, vectors = np.linalg.eigh(here.curvature)
-        spread = np.eye(kept.size)[:, kept]
-        moves = spread @ here.moves @ (vectors / np.sqrt(abs(values) + VAGUE))
-        return spread @ model.information @ spread.T, spread @ here.covariance @ spread.T, moves
+        information, covariance = np.zeros((2, kept.size, kept.size))
+        information[np.ix_(kept, kept)] = model.information
+        covariance[np.ix_(kept, kept)] = here.covariance
+        moves = np.zeros((kept.size, len(values)))
+        moves[kept] = here.moves @ (vectors / np.sqrt(abs(values) + VAGUE))
+        return information, covariance, moves
 
 
 def _settled_move(problem: Problem) -> float:
@@ -198,7 +201,7 @@ class _Pace:
         self.move, self._nu_step, self._rounds = move, nu_step, self._rounds + 1
 
 
-def _alternate(fit: SmoothFit, first: Floats, maxiter: int) -> SmoothFit:
+def _alternate(fit: SmoothFit, first: Floats, maxiter: int, tick: Tick) -> SmoothFit:
     """The log smoothing parameters stay within a range around `first`."""
     problem = fit.white.problem
     of_nu, is_long = problem.is_of_nu, problem.has_many_rows
@@ -217,9 +220,11 @@ def _alternate(fit: SmoothFit, first: Floats, maxiter: int) -> SmoothFit:
         bounds = np.clip([old - pace.reach, old + pace.reach], first - _RANGE, first + _RANGE)
         if fit.least is not None:
             bounds = np.maximum(bounds, fit.least)
-        log_lambdas = WorkingModel(problem, point, information, tilt.slopes).climb(old, *bounds)
+        model = WorkingModel(problem, point, information, tilt.slopes)
+        log_lambdas = model.climb(old, bounds[0], bounds[1], tick)
         braking = pace.brake * information * np.outer(of_nu, of_nu)
         fit, gain = _step(fit, log_lambdas, tilt._replace(curvature=tilt.curvature + braking))
+        tick()
         pace.record(log_lambdas - old, (fit.ascent.point.params - point.params) * of_nu)
         is_settled = abs(pace.move).max() < settled and gain < tolerance
         ascent = Ascent(*fit.ascent[:2], is_settled and fit.ascent.converged, iteration)
@@ -230,7 +235,7 @@ def _alternate(fit: SmoothFit, first: Floats, maxiter: int) -> SmoothFit:
 
 
 def _from_start(
-    white: Whitened, start: Floats | None, maxiter: int, least: Floats | None = None
+    white: Whitened, start: Floats | None, maxiter: int, tick: Tick, least: Floats | None = None
 ) -> SmoothFit:
     problem, first = white.problem, first_log_lambdas(white.problem)
     log_lambdas = first if least is None else np.maximum(first, least)
@@ -240,17 +245,17 @@ def _from_start(
     near_enough = max(point.params.size, problem.size / 100)
     ascent = maximise(white, point, min(maxiter, 3), roughly=near_enough)._replace(converged=False)
     fit = SmoothFit(white, ascent, log_lambdas, np.zeros_like(point.score), least)
-    fit = _alternate(fit, first, maxiter)
+    fit = _alternate(fit, first, maxiter, tick)
     may_peak_twice = problem.family.zeros == "inflated" or problem.upper is not None
     if may_peak_twice and maxiter:
         other = MultiStart(maxiter).run(fit.white, fit.ascent.point)[0]
-        fit = _alternate(fit._replace(ascent=other), first, maxiter)
+        fit = _alternate(fit._replace(ascent=other), first, maxiter, tick)
     return fit
 
 
-def choose_smoothness(white: Whitened, start: Floats | None, maxiter: int) -> SmoothFit:
+def choose_smoothness(white: Whitened, start: Floats | None, maxiter: int, tick: Tick) -> SmoothFit:
     """`start` holds whitened parameters."""
-    fit = _from_start(white, start, maxiter)
+    fit = _from_start(white, start, maxiter, tick)
     if _has_run_off(white.problem, fit.ascent.point.params):
-        return _from_start(white, start, maxiter, _least_log_lambdas(white.problem))
+        return _from_start(white, start, maxiter, tick, _least_log_lambdas(white.problem))
     return fit

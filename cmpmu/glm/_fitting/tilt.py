@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._core import Floats
+from .._linalg.blocks import design_product
 from .._linalg.products import cross_product
 from .._linalg.roots import inverse_root
 from .._predictors import DISPERSION, MEAN, ZERO
@@ -27,9 +28,9 @@ def integrated_root(problem: Problem, precision: Floats) -> Floats:
 @np.errstate(all="ignore")
 def _tilt_of_rows(rows: Problem, params: Floats, root: Floats) -> tuple[Floats, Floats]:
     kinds = [kind for kind in (MEAN, ZERO) if kind in rows.predictors]
-    loadings = {k: root[rows.slices[k]].T @ rows.predictors[k].matrix.T for k in kinds}
+    loadings = {k: design_product(rows.predictors[k].matrix, root[rows.slices[k]]) for k in kinds}
     covariances = {
-        (a, b): np.einsum("ji,ji->i", loadings[a], loadings[b]) * (1 if a == b else 2)
+        (a, b): np.einsum("ij,ij->i", loadings[a], loadings[b]) * (1 if a == b else 2)
         for a in kinds
         for b in kinds
         if a <= b

@@ -3,17 +3,22 @@
 It replaces the log-likelihood by a quadratic, so that it takes no pass over the rows.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._core import Floats
-from .._linalg.roots import inverse_root, log_abs_determinant
+from .._linalg.matrices import Matrix, as_sparse
+from .._linalg.roots import inverse_root, inverse_with_volume
 from .likelihood import Point
 from .problem import Problem
 
+Tick: TypeAlias = Callable[[], None]  # called after each step, to show progress
+
 SETTLED = 1e-4  # a move of a log smoothing parameter
 _LONGEST_STEP, _MAX_STEPS = 3.0, 40
+_MANY_PENALTIES = 30  # from here on, sparse products repay their fixed cost
 _STRAIGHT = 1e-6  # the gradient that is left when a smooth has all but reached its line
 
 
@@ -22,7 +27,8 @@ class _Working(NamedTuple):
 
     value: float
     gradient: Floats
-    curvature: Floats  # minus the Hessian
+    curvature: Floats  # minus the Hessian, without the tilt's part
+    tilt_curvature: Floats  # that part, without which Newton's steps overshoot on a flat maximum
     covariance: Floats
     moves: Floats  # of the coefficients, with each log smoothing parameter
 
@@ -37,32 +43,41 @@ class WorkingModel:
         self.params, self.penalties = point.params[kept], problem.penalties[:, kept]
         self.score, self.tilt = (point.score + tilt * of_nu)[kept], (tilt * ~of_nu)[kept]
 
+    def _compact(self, by_penalty: Floats) -> Matrix:
+        """Each penalty's row is 0 outside its own smooth."""
+        return as_sparse(by_penalty) if len(by_penalty) >= _MANY_PENALTIES else by_penalty
+
     def at(self, log_lambdas: Floats) -> _Working:
         each = np.exp(log_lambdas)[:, None] * self.penalties
         total = each.sum(axis=0)
-        root = inverse_root(self.information + np.diag(total))[0]
-        covariance, shares = root @ root.T, each / np.maximum(total, 1e-300)
+        precision = self.information.copy()
+        precision[np.diag_indices_from(precision)] += total
+        covariance, volume = inverse_with_volume(precision)
+        shares = each / np.maximum(total, 1e-300)
         step = covariance @ (self.score - total * self.params)
         params = self.params + step
         pulls = each * params
-        moves = -covariance @ pulls.T
+        moves = -(self._compact(pulls) @ covariance).T
         edf = np.einsum("ij,ij->i", covariance, self.information)
         slopes = (shares @ edf - pulls @ params) / 2
-        curvature = pulls @ moves + (shares @ shares.T - each @ covariance**2 @ each.T) / 2
+        traces = self._compact(each) @ covariance**2 @ each.T
+        curvature = pulls @ moves + (shares @ shares.T - traces) / 2
         value = (self.score + self.tilt - self.information @ step / 2) @ step
-        value += (np.log(total[total > 0]).sum() - total @ params**2) / 2 + log_abs_determinant(
-            root
-        )
-        gradient = slopes + self.tilt @ moves
-        return _Working(value, gradient, curvature - np.diag(slopes), covariance, moves)
+        value += (np.log(total[total > 0]).sum() - total @ params**2) / 2 + volume
+        tilt_slopes = self.tilt @ moves
+        tilt_links = (each * (covariance @ self.tilt)) @ moves
+        tilt_curvature = tilt_links + tilt_links.T - np.diag(tilt_slopes)
+        curvature -= np.diag(slopes)
+        return _Working(value, slopes + tilt_slopes, curvature, tilt_curvature, covariance, moves)
 
-    def climb(self, log_lambdas: Floats, low: Floats, high: Floats) -> Floats:
+    def climb(self, log_lambdas: Floats, low: Floats, high: Floats, tick: Tick) -> Floats:
         """Return the maximum within bounds, by Newton's method."""
         here = self.at(log_lambdas)
         for _ in range(_MAX_STEPS):
             may_rise = (here.gradient > _STRAIGHT) & (log_lambdas < high)
             is_free = may_rise | ((here.gradient < -1e-4 * _STRAIGHT) & (log_lambdas > low))
-            root = inverse_root(here.curvature[np.ix_(is_free, is_free)])[0]
+            curvature = here.curvature + here.tilt_curvature
+            root = inverse_root(curvature[np.ix_(is_free, is_free)])[0]
             step = np.zeros_like(log_lambdas)
             step[is_free] = root @ (here.gradient[is_free] @ root)
             if (length := abs(step).max()) < SETTLED / 10:
@@ -74,4 +89,5 @@ class WorkingModel:
             else:
                 break
             log_lambdas, here = moved, there
+            tick()
         return log_lambdas

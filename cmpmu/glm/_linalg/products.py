@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._core import Floats
+from .blocks import Blocks, design_blocks
 from .matrices import Layout, Matrix, as_dense, as_sparse, is_dense, side_by_side
 
 _SCRATCH_SIZES = range(2**13, 2**21)  # the sizes, in values, for which a buffer is kept
@@ -24,10 +25,23 @@ def _weighted_square(matrix: Floats, weights: Floats) -> Floats:
     return scaled @ scaled.T - 2 * (against @ against.T)
 
 
+def _square_by_blocks(matrix: Floats, weights: Floats, blocks: Blocks) -> Floats:
+    square = np.empty((matrix.shape[1],) * 2)
+    border = matrix[:, blocks.border]
+    square[np.ix_(blocks.border, blocks.border)] = _weighted_square(border, weights)
+    for columns, rows in blocks.thin:
+        picked = matrix[rows]
+        square[columns] = (picked[:, columns].T * weights[rows]) @ picked
+        square[:, columns] = square[columns].T
+    return square
+
+
 def _dense_cross_product(left: Floats, weights: Floats, right: Floats) -> Floats:
     """Reuses its temporary: Dask's workers give freed memory back, and pay to get it again."""
     if right.shape[1] < left.shape[1]:
         return _dense_cross_product(right, weights, left).T
+    if left is right and (blocks := design_blocks(left)):
+        return _square_by_blocks(left, weights, blocks)
     if left is right and left.shape[1] >= _WIDE and len(left) >= TALL:
         return _weighted_square(left, weights)
     if left.size not in _SCRATCH_SIZES:

@@ -5,6 +5,7 @@ diagonal. Eliminating it leaves a Schur complement in the other columns, which m
 factor. Only what is left at the end is dense.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
@@ -14,6 +15,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from ..._core import Floats
+from .blocks import Blocks, diagonal_blocks
 from .matrices import (
     Matrix,
     as_dense,
@@ -100,6 +102,52 @@ def factorise(matrix: Matrix) -> Factorisation:
     return Factorisation(scale_rows(root, 1 / scale), is_definite, log_determinant)
 
 
+def _eigen_roots(squares: Floats) -> tuple[Floats, bool]:
+    """Return the inverse root of a matrix, or of each in a stack, and whether all are definite."""
+    scale = np.sqrt(np.maximum(abs(np.diagonal(squares, 0, -2, -1)), 1e-200))
+    values, vectors = np.linalg.eigh(squares / scale[..., None, :] / scale[..., None])
+    floor = _FLOOR * abs(values).max(axis=-1, initial=1.0, keepdims=True)
+    roots = vectors / np.sqrt(np.maximum(abs(values), floor))[..., None, :] / scale[..., None]
+    return roots, bool((values > -floor).all())
+
+
+class _BlockRoot(NamedTuple):
+    """An inverse root in two sets of columns, from eliminating the blocks and then the border."""
+
+    of_blocks: Matrix  # sparse
+    of_border: Floats
+    is_definite: bool
+    log_determinant: float  # of the root
+
+    @classmethod
+    def of(cls, symmetric: Floats, blocks: Blocks) -> Self:
+        size, border = len(symmetric), blocks.border
+        places_by_width = defaultdict(list)
+        for columns, _ in blocks.thin:
+            places_by_width[columns.stop - columns.start].append(range(size)[columns])
+        parts = []
+        is_definite, log_size = True, 0.0
+        for width, ranges in places_by_width.items():
+            places = np.array(ranges)
+            roots, are_definite = _eigen_roots(symmetric[places[:, :, None], places[:, None]])
+            rows = np.repeat(places, width, axis=0).ravel()
+            starts = np.arange(0, rows.size + 1, width)
+            parts.append(
+                sparse.csc_array((roots.swapaxes(1, 2).ravel(), rows, starts), (size, places.size))
+            )
+            is_definite &= are_definite
+            log_size += np.linalg.slogdet(roots)[1].sum()
+        of_blocks = sparse.hstack(parts, format="csc")
+
+        to_border = symmetric[:, border]
+        links = of_blocks.T @ to_border
+        inner, is_inner_definite = _eigen_roots(to_border[border] - links.T @ links)
+        of_border = -(of_blocks @ (links @ inner))
+        of_border[border] = inner
+        log_size += log_determinant(inner)
+        return cls(of_blocks, of_border, is_definite and is_inner_definite, log_size)
+
+
 def inverse_root(information: Matrix) -> tuple[Matrix, bool]:
     """Return L with L @ L.T the inverse, and whether the matrix is positive definite.
 
@@ -107,16 +155,27 @@ def inverse_root(information: Matrix) -> tuple[Matrix, bool]:
     """
     if not is_dense(information):
         return factorise(information)[:2]
-    scale = np.sqrt(np.maximum(abs(np.diag(information)), 1e-200))
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    floor = 1e-15 * abs(values).max(initial=1.0)
-    root = vectors / np.sqrt(np.maximum(abs(values), floor)) / scale[:, None]
-    return root, bool((values > -floor).all())
+    if (blocks := diagonal_blocks(information)) is None:
+        return _eigen_roots(information)
+    root = _BlockRoot.of(information, blocks)
+    return np.hstack([root.of_blocks.toarray(), root.of_border]), root.is_definite
+
+
+def inverse_with_volume(information: Floats) -> tuple[Floats, float]:
+    """Return the inverse that `inverse_root` stands for, and half its log determinant."""
+    if (blocks := diagonal_blocks(information)) is None:
+        root = _eigen_roots(information)[0]
+        return root @ root.T, log_determinant(root)
+    of_blocks, of_border, _, volume = _BlockRoot.of(information, blocks)
+    inverse = of_border @ of_border.T
+    within = (of_blocks @ of_blocks.T).tocoo()
+    inverse[within.row, within.col] += within.data
+    return inverse, volume
 
 
 def solve(gram: Matrix, sums: Floats) -> Floats:
     """Solve the normal equations of a least-squares problem."""
-    if is_dense(gram):
+    if is_dense(gram) and diagonal_blocks(gram) is None:
         return np.linalg.lstsq(gram, sums, rcond=None)[0]
     root = inverse_root(gram)[0]
     return root @ (sums @ root)
