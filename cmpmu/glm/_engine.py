@@ -41,8 +41,9 @@ _HELD_SMOOTH = (
     "term there"
 )
 _DEPENDENT_ROWS = (
-    "smoothness is chosen as if the rows were independent, whatever cov_type is. A smooth can then "
-    "follow the noise that rows share, and its p-value can be far too small: model that noise in a "
+    "with cov_type={!r} the smooths have no tests, so their p-values are NaN. Smoothness is chosen "
+    "as if the rows were independent, so a smooth can follow the noise that rows share: its test "
+    "would find effects that are not there, and its band can be too narrow. Model that noise in a "
     "GLMM, by (1 | g) or ar1(t | g)"
 )
 _FEW_COUNTS = (
@@ -147,7 +148,7 @@ def _estimate_mixed(problem: Problem, request: Request) -> tuple[Estimates, list
     of_smooths = {}
     if problem.has_smooths:
         of_smooths = {
-            "smoothness": smoothness_of(fit, outer_root),
+            "smoothness": smoothness_of(fit, outer_root, bool(request.use_t)),
             "ml_llf": llf_given_smooths(fit),
         }
     return _record(
@@ -195,7 +196,8 @@ def _estimate_plain(problem: Problem, request: Request) -> tuple[Estimates, list
     if fit.smooth is not None and fit.smooth.is_held:
         warned.append(BoundaryWarning(_HELD_SMOOTH))
     if smoothness is not None and request.sandwich and not request.sandwich.kind.startswith("HC"):
-        warned.append(UserWarning(_DEPENDENT_ROWS))
+        smoothness = smoothness.without_tests()
+        warned.append(UserWarning(_DEPENDENT_ROWS.format(request.sandwich.kind)))
     if request.reml and smoothness is None:
         bias, standard_error = remaining_bias(problem, fit.params)
         if bias > max(_HARMLESS_BIAS, standard_error / 3):

@@ -13,6 +13,7 @@ from scipy import optimize, stats
 
 from cmpmu import GLM, GLMM, BoundaryWarning, cmp_mu
 from cmpmu.glm._fitting.information import expected_information
+from cmpmu.glm._linalg.blocks import design_blocks, diagonal_blocks
 from tests.support import ROOT
 
 REFERENCE = json.loads((ROOT / "tests/reference/smooth_fits.json").read_text())["fits"]
@@ -349,12 +350,113 @@ def test_a_smooth_of_nu_on_counts_wider_than_geometric_says_so():
         GLM.from_formula("hospital ~ s(age)", visits, "~ s(age)").fit()
 
 
-def test_errors_for_dependent_rows_come_with_a_caution():
-    model = GLM.from_formula("y ~ s(x)", bent(150))
+@pytest.mark.parametrize(
+    ("cov_type", "cov_kwds"),
+    [
+        ("cluster", {"groups": "site"}),
+        ("HAC", {"maxlags": 3}),
+        ("hac-panel", {"groups": np.arange(150) // 15, "maxlags": 3}),
+        ("hac-groupsum", {"time": np.arange(150) % 15, "maxlags": 3}),
+    ],
+)
+def test_with_errors_for_dependent_rows_a_smooth_has_no_test(cov_type, cov_kwds):
+    model = GLM.from_formula("y ~ z + s(x)", bent(150))
     with pytest.warns(UserWarning, match="as if the rows were independent"):
-        model.fit(cov_type="cluster", cov_kwds={"groups": "site"})
+        fit = model.fit(cov_type=cov_type, cov_kwds=cov_kwds)
+    assert fit.smooths.drop(columns="edf").isna().all(axis=None)
+    assert fit.smooths.edf["s(x)"] > 3
+    assert fit.pvalues["z"] < 0.05
+    assert "the smooths have no tests" in " ".join(str(fit.summary()).split())
+
+
+def test_reml_is_no_method():
     with pytest.raises(ValueError, match="pass reml=True"):
-        model.fit(method="REML")
+        GLM.from_formula("y ~ s(x)", bent(150)).fit(method="REML")
+
+
+def test_with_few_groups_a_straight_smooth_has_the_test_of_its_line():
+    rng, g = np.random.default_rng(22), np.repeat(np.arange(8), 10)
+    data = pd.DataFrame({"g": g, "y": rng.poisson(np.exp(2 + rng.normal(0, 0.4, 8)[g]))})
+    line, smooth = (
+        GLMM.from_formula(f"y ~ {term} + (1 | g)", data.assign(x=1.0 * g)).fit(
+            reml=True, use_t=True
+        )
+        for term in ("x", "s(x, k=4)")
+    )
+    assert_allclose(smooth.smooths.pvalue, line.pvalues["x"], rtol=0.01)
+    assert_allclose(pickle.loads(pickle.dumps(smooth)).smooths, smooth.smooths)
+
+
+def doses():
+    """The control has only the dose 0."""
+    row = np.arange(180)
+    data = pd.DataFrame(
+        {"g": np.repeat(["a", "b", "control"], 60), "dose": row % 60 / 6 * (row < 120)}
+    )
+    return data.assign(
+        y=np.round(10 * np.exp(np.sin(data.dose / 2) / 2) + row * 7 % 11 - 5), t=row % 9
+    )
+
+
+def test_a_level_with_one_value_has_no_curve():
+    """R: predict(gam(y ~ g + s(dose, by=g), poisson, data, method="REML"), new, "response")."""
+    fit = GLM.from_formula("y ~ g + s(dose, by=g)", doses(), nu=1).fit()
+    new = {"g": ["a", "b", "control"], "dose": [3, 3, 0]}
+    assert_allclose(fit.predict(new), [15.966, 15.928, 9.983], rtol=1e-4)
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(new), fit.predict(new))
+    assert fit.smooths.index.tolist() == ["s(dose):g[a]", "s(dose):g[b]"]
+    assert "no curve for ['control']" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize(
+    "terms", ["g + s(dose) + s(dose, by=g)", "g + te(dose, t, by=g, k=3)", "s(dose, by=g)"]
+)
+def test_a_control_keeps_its_own_mean(terms):
+    data = doses()
+    means = GLM.from_formula(f"y ~ {terms}", data, nu=1).fit().fittedvalues
+    assert_allclose(means[120:].mean(), data.y[120:].mean())
+
+
+def test_curves_that_one_value_cannot_give():
+    data = doses()
+    with pytest.raises(ValueError, match="put another level first"):
+        GLM.from_formula("y ~ g + s(dose) + s(dose, by=g)", data.replace("control", "0"))
+    with pytest.raises(ValueError, match="have one value each"):
+        GLM.from_formula("y ~ C(t) + s(t, by=C(t), k=4)", data)
+
+
+def test_a_wave_in_large_counts_under_the_identity_link():
+    rng = np.random.default_rng(0)
+    x = rng.random(300)
+    mean = 1e6 + 2e3 * np.sin(2 * np.pi * x)
+    fit = GLM.from_formula("y ~ s(x)", {"x": x, "y": rng.poisson(mean)}, link="identity").fit()
+    assert np.std(fit.predict() - mean) < 300  # a straight line misses by 900
+
+
+def test_a_level_of_zeros_leaves_the_likelihood_steady():
+    data = bent().assign(y=lambda d: d.y * (d.g != "c"))
+    model = GLM.from_formula("y ~ g + s(x)", data)
+    with pytest.warns(BoundaryWarning):
+        fit = model.fit()
+    with pytest.warns(BoundaryWarning):
+        again = model.fit(start_params=fit.params.where(fit.params > -10, -40.5))
+    assert_allclose(again.llf, fit.llf, atol=1e-3)
+
+
+def test_many_levels_are_fitted_by_blocks_as_by_whole_matrices(monkeypatch, capsys):
+    data = bent(450).assign(x=lambda d: d.x.round(2))
+    model = GLM.from_formula("y ~ z + C(site) + s(x, by=C(site), k=8)", data)
+    monkeypatch.setattr("cmpmu._progress._DELAY", 0)
+    by_blocks = model.fit()
+    assert "GLM" in capsys.readouterr().err
+    assert design_blocks(model.exog)
+    assert diagonal_blocks(model.exog.T @ model.exog)
+    monkeypatch.setattr("cmpmu.glm._linalg.blocks._WIDE", np.inf)
+    whole = model.fit(progress=False)
+    assert not capsys.readouterr().err
+    assert_allclose(by_blocks.llf, whole.llf, atol=1e-5)
+    assert_allclose(by_blocks.params, whole.params, atol=1e-5)
+    assert_allclose(by_blocks.cov_params(), whole.cov_params(), atol=1e-6)
 
 
 def test_where_smooths_cannot_go():

@@ -39,9 +39,12 @@ def smooth_table(fitted: Fitted, smoothness: Smoothness | None) -> pd.DataFrame:
     if smoothness is None:
         return pd.DataFrame(columns=columns, dtype=float)
     statistics, df = smoothness.statistics, smoothness.df
-    pvalues = stats.chi2.sf(statistics, df)
-    if fitted.df < np.inf:
-        pvalues = stats.f.sf(statistics / df, df, fitted.df)
+    denominator_df = fitted.df if smoothness.denominator_df is None else smoothness.denominator_df
+    pvalues = np.where(
+        np.isinf(denominator_df),
+        stats.chi2.sf(statistics, df),
+        stats.f.sf(statistics / df, df, denominator_df),
+    )
     values = [smoothness.edf[own.at].sum() for own in smooths], statistics, df, pvalues
     return pd.DataFrame(dict(zip(columns, values, strict=True)), [own.title for own in smooths])
 
@@ -50,6 +53,8 @@ def smooth_notes(fitted: Fitted, smoothness: Smoothness | None) -> list[str]:
     if smoothness is None or (formulas := fitted.schema.formulas) is None:
         return []
     notes, seen = ["Smoothness is chosen by REML, and AIC counts effective parameters"], set()
+    if smoothness.denominator_df is not None:
+        notes.append("The smooths have F tests, with Satterthwaite's denominator df")
     for kind, own in smooths_of(fitted):
         edf, width = smoothness.edf[own.at].sum(), own.at.stop - own.at.start
         if own.smooth.can_grow and edf > _USED_UP * width and width > 1:

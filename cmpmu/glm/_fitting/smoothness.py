@@ -44,6 +44,7 @@ class Smoothness(NamedTuple):
     statistics: Floats  # of each smooth
     df: Floats  # of those statistics
     df_for_choosing: float  # what the choice of the smoothing parameters adds to AIC's count
+    denominator_df: Floats | None = None  # of each test, if they are Satterthwaite's
 
     @classmethod
     def of(
@@ -76,3 +77,7 @@ class Smoothness(NamedTuple):
         ]
         statistics, df = np.transpose(tests)
         return cls(log_lambdas, edf, statistics, df, float(for_choosing))
+
+    def without_tests(self) -> Self:
+        missing = np.full(len(self.statistics), np.nan)
+        return self._replace(statistics=missing, df=missing)

@@ -30,7 +30,7 @@ class Satterthwaite(NamedTuple):
     changes: Floats
 
     @classmethod
-    def of(cls, fit: MixedFit, outer_root: Floats) -> Self:
+    def of(cls, fit: MixedFit, outer_root: Floats, holds_smoothness: bool = False) -> Self:
         problem, parameters, point = fit.white.problem, fit.objective.parameters, fit.optimum.point
         design, at = fit.objective.design, problem.slices[MEAN]
         if not at.stop:
@@ -50,7 +50,8 @@ class Satterthwaite(NamedTuple):
         steps = (
             _STEP * QuasiNewton(fit.objective, point, information=fit.optimum.information).sizes()
         )
-        places = np.arange(at.stop - parameters.skipped, len(steps))
+        held = len(design.penalties) if holds_smoothness else 0  # the smooths' scales come last
+        places = np.arange(at.stop - parameters.skipped, len(steps) - held)
         if parameters.is_nu_zero(point.outer):
             places = places[places != parameters.nu]
         lower = np.linalg.cholesky(here := covariance(point.outer))
@@ -72,6 +73,18 @@ class Satterthwaite(NamedTuple):
         for change in self.changes:
             squares += ((loadings @ change) * loadings).sum(axis=1) ** 2
         return np.maximum(2 / np.nan_to_num(squares), _LEAST_DF)
+
+    @np.errstate(all="ignore")
+    def smooth_df(self, at: slice, edf: float) -> float:
+        """Return the denominator's for the test of one smooth, whose smoothness must be held.
+
+        Only the data's part of its precision rests on the variances, and that part is `edf` of its
+        directions. So the log determinant of its covariance, over `edf`, moves as the log of one
+        variance would. For a straight line, this is the df of the slope.
+        """
+        directions = np.linalg.qr(self.root[at].T)[0]
+        moves = np.sum(self.changes @ directions * directions, axis=(1, 2)) / edf
+        return float(np.maximum(2 / np.nan_to_num(moves @ moves), _LEAST_DF))
 
     def joint_df(self, matrix: Floats, root: Floats) -> float:
         """Return the denominator's for an F test, by matching its mean (Fai and Cornelius).

@@ -9,6 +9,7 @@ from .laplace import MixedFit
 from .marginal import IntegratedObjective, Objective
 from .modes import Mode, Parameters
 from .nodes import rule_for
+from .satterthwaite import Satterthwaite
 
 
 def _params(fit: MixedFit, mode: Mode) -> Floats:
@@ -16,7 +17,7 @@ def _params(fit: MixedFit, mode: Mode) -> Floats:
     return np.r_[mode.effects[design.fixed], mode.setting.params[skipped:]]
 
 
-def smoothness_of(fit: MixedFit, outer_root: Floats) -> Smoothness:
+def smoothness_of(fit: MixedFit, outer_root: Floats, use_t: bool) -> Smoothness:
     parameters, design, mode = (
         fit.objective.parameters,
         fit.objective.design,
@@ -29,7 +30,13 @@ def smoothness_of(fit: MixedFit, outer_root: Floats) -> Smoothness:
     moves = fit.optimum.beta_moves[:, own] @ outer_root[own]
     params, rest = _params(fit, mode), (0, len(mode.setting.params) - width)
     in_all = np.pad(information, rest), np.pad(covariance, rest), np.pad(moves, [rest, (0, 0)])
-    return Smoothness.of(fit.white, design.log_lambdas(mode.setting.theta), params, *in_all)
+    smoothness = Smoothness.of(fit.white, design.log_lambdas(mode.setting.theta), params, *in_all)
+    if not use_t:
+        return smoothness
+    satterthwaite = Satterthwaite.of(fit, outer_root, holds_smoothness=True)
+    places = fit.white.problem.smooth_places
+    dfs = [satterthwaite.smooth_df(at, smoothness.edf[at].sum()) for at in places]
+    return smoothness._replace(denominator_df=np.array(dfs))
 
 
 @np.errstate(all="ignore")
