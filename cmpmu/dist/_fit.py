@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from .. import _core
+from .._caps import LimitRange, cap_advice
 from .._checks import (
     BoundaryWarning,
     as_floats,
@@ -87,6 +88,8 @@ def _tabulate(
     lower, places = np.unique(values, return_inverse=True)
     limits = lower
     if upper is not None:
+        if np.ndim(upper) == 0 and (cap := float(as_floats(upper, "upper"))) < np.inf:
+            raise ValueError(f"upper must hold a limit for each count. {cap_advice(cap)}")
         given = _read_beside(upper, "upper", values)
         require_upper(given, values, may_be_nan=False)
         limits, limit_places = np.unique(given, return_inverse=True)
@@ -119,11 +122,10 @@ def _fit_censored(sample: CensoredSample) -> tuple[float, float, str]:
     if lowest == np.inf:
         return np.inf, np.inf, f"{ALL_OPEN_ENDED}: mu = inf, and any nu fits as well as nu = inf"
     if highest <= lowest:
-        return (
-            highest,
-            np.inf,
-            f"every count may be {highest:g}, so no fit is better than that one value",
-        )
+        message = f"every count may be {highest:g}, so no fit is better than that one value"
+        if (cap := LimitRange.of(lower, upper).cap) is not None:
+            message += f". {cap_advice(cap)}"
+        return highest, np.inf, message
     if highest == lowest + 1:
         above, below = weights[lower == highest].sum(), weights[upper == lowest].sum()
         message = f"every count may be {lowest:g} or {highest:g}, so no nu fits better than inf"

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 
 from .._checks import BoundaryWarning, warn
 from ..dist._fit import ALL_OPEN_ENDED
+from ._caps import FirstTargets, warn_if_capped
 from ._casting import Caller
 from ._inputs import (
     as_tensor,
@@ -97,6 +98,7 @@ def _read_upper(values: Any, target: Tensor, weight: Tensor | None, team: Team) 
         require_limit(upper.where(weight != 0, 0), target.where(weight != 0, 0))
     if (upper == math.inf).all():
         warn(f"{ALL_OPEN_ENDED}: no weights are the best", BoundaryWarning)
+    warn_if_capped(target, upper, weight, may_be_chance=False)
     return upper.expand(target.shape)
 
 
@@ -206,6 +208,7 @@ class LoaderBatches(Batches):
         for role, key in {"upper": upper, "weight": weight}.items():
             if key is not None:
                 self.keys[role] = role if key is True else key
+        self.first_targets = FirstTargets()
         self.passes = 0
         self.count_so_far = 0.0
         self.weight_so_far = 0.0
@@ -257,6 +260,7 @@ class LoaderBatches(Batches):
             sizes = (0, 0, 0) if share is None else (1, share.targets, share.total_weight)
             busy, count, total_weight = self.team.add_up_numbers(*sizes)
             if busy == 0 and not is_empty:
+                self.first_targets.check()
                 return
             if share is None or busy < self.team.size:  # the others would wait for ever
                 raise ValueError(f"{self.name} must yield batches, and as many in each process")
@@ -265,6 +269,9 @@ class LoaderBatches(Batches):
             yield share._replace(targets=count, total_weight=total_weight)
 
     def _record(self, share: Batch, count: float, total_weight: float) -> None:
+        if share.upper is not None:
+            require_fit("upper", share.upper.shape, share.target)
+            self.first_targets.add(share.target, share.upper, share.weight)
         # From the whole batch's count, so that all processes agree.
         targets_in_row = max(share.target.shape[1:].numel(), 1)
         rows = share.target.shape[:1].numel() if self.team.size == 1 else count / targets_in_row

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from .._core import MAX_MU
 from ._base import CountDistribution
 from ._calls import differentiable, query
+from ._caps import check_loss_limit
 from ._functions import as_parameters
 from ._inputs import as_limit, require_fit, signed, warn_if_square
 from ._loss_terms import (
@@ -99,6 +100,7 @@ def cmp_mu_nll_loss(
     require_fit("log_nu", log_nu.shape, target)
     if log_mu.is_cpu and not target.is_cpu:  # as numbers are
         log_mu, log_nu = log_mu.to(target.device), log_nu.to(target.device)
+    given_upper = upper
     if upper is not None:
         upper = as_limit(upper, target if log_mu.is_cpu else log_mu)
         require_fit("upper", upper.shape, target)
@@ -110,6 +112,8 @@ def cmp_mu_nll_loss(
             tensor.where(weight != 0, 0) for tensor in (log_mu, log_nu, target)
         )
         upper = None if upper is None else upper.where(weight != 0, 0)
+    if upper is not None and validate_args is not False:
+        check_loss_limit(given_upper, target, upper, weight)
 
     def log_prob(value: Tensor, limit: Tensor | None) -> Tensor:
         return differentiable("log_prob", log_mu, log_nu, value, logs=True, upper=limit)
@@ -188,6 +192,7 @@ def nll_loss(
     if isinstance(predicted, CountDistribution):
         predicted = predicted._beside(target)
         target = target.to(predicted._given[0].device)
+    given_upper = upper
     if upper is not None:
         upper = as_limit(upper, target)
         require_fit("upper", upper.shape, target)
@@ -199,6 +204,8 @@ def nll_loss(
     if ignore_index is not None:
         is_kept = _is_kept(target, ignore_index)
         weight = is_kept if weight is None else weight.expand(target.shape).masked_fill(~is_kept, 0)
+    if upper is not None:
+        check_loss_limit(given_upper, target, upper, weight)
 
     terms = loss_terms(predicted, target, weight, upper)
     loss = reduced(terms.scaled(beta), weight, reduction)

@@ -18,6 +18,7 @@ from .._checks import BoundaryWarning, require, require_counts, require_upper, w
 from .._core import MAX_MU, Floats
 from ..dist._cmp_mu import cmp_mu
 from ..dist._fit import ALL_OPEN_ENDED, CensoredSample
+from ._caps import warn_if_capped
 from ._inputs import as_doubles, as_tensor, broadcasts_to, offset_by_row, require_fit
 from ._mixing import FIRST_SHARE_OUTPUT, SHIFT_SCALE
 from ._modes import keeping_modes
@@ -49,6 +50,7 @@ def by_output(
         y = limits
         limits = np.where(np.isnan(y), np.inf, as_doubles(given))
         require_upper(limits, y, may_be_nan=False)
+        warn_if_capped(counts, given, None, may_be_chance=False)
     shift = as_tensor(0 if offset is None else offset, "offset")
     if out_features is not None:
         if counts.shape[-1:] != (out_features,):

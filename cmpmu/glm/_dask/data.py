@@ -8,12 +8,14 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..._caps import LimitRange
 from ..._checks import RefusalError
 from ..._core import Floats
 from .._data.inputs import (
     Gaps,
     are_fractional,
     censored_rows,
+    limit_range,
     require_positive,
     require_response,
     require_vectors,
@@ -69,6 +71,7 @@ class PieceSummary(NamedTuple):
     vector_sums: dict[str, float]
     are_fractional: bool
     censored: int
+    limits: LimitRange
     largest_count: float  # among the rows that have weight
     y_ends: Floats
     ends: dict[int, Floats]
@@ -83,6 +86,7 @@ class PieceSummary(NamedTuple):
             {name: float(weights @ values) for name, values in others.items()},
             are_fractional(weights),
             censored_rows(piece.y, piece.vectors),
+            limit_range(piece.y, piece.vectors),
             float(piece.y[weights > 0].max(initial=0)),
             column_ends(piece.y),
             {kind: column_ends(block.matrix) for kind, block in piece.blocks.items()},
@@ -95,6 +99,7 @@ class PieceSummary(NamedTuple):
             vector_sums={n: total + other.vector_sums[n] for n, total in self.vector_sums.items()},
             are_fractional=self.are_fractional or other.are_fractional,
             censored=self.censored + other.censored,
+            limits=self.limits.plus(other.limits),
             largest_count=max(self.largest_count, other.largest_count),
             y_ends=column_ends(np.r_[self.y_ends, other.y_ends]),
             ends={k: column_ends(np.r_[ends, other.ends[k]]) for k, ends in self.ends.items()},
@@ -182,6 +187,7 @@ class DaskData:
             raise RefusalError("freq_weights are all zero: no data is left")
         if summary.are_fractional:
             warn_of_fractions(summary.total_weight, rows)
+        summary.limits.warn_if_capped()
         means = {name: total / summary.total_weight for name, total in summary.vector_sums.items()}
         overview = Overview(float(summary.y_ends[1]), summary.ends, means, typical)
         counts = Counts(rows, summary.total_weight, self.gaps.dropped, summary.censored)

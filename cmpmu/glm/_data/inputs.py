@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import MissingDataError
 
+from ..._caps import LimitRange
 from ..._checks import RefusalError, require, require_counts, require_upper, require_weights, warn
 from ..._core import Floats
 from ..._frames import aligned, as_frame, as_vector, column_of, is_frame, to_numbers
@@ -228,6 +229,14 @@ def censored_rows(y: Floats, vectors: dict[str, Floats]) -> int:
     return int(((vectors["upper"] > y) & (vectors.get("freq_weights", 1) > 0)).sum())
 
 
+def limit_range(y: Floats, vectors: dict[str, Floats]) -> LimitRange:
+    """Return the extremes of the counts and limits, in the rows that have weight."""
+    if "upper" not in vectors:
+        return LimitRange()
+    has_weight = vectors["freq_weights"] > 0 if "freq_weights" in vectors else slice(None)
+    return LimitRange.of(y[has_weight], vectors["upper"][has_weight])
+
+
 def without_upper(vectors: dict[str, Floats]) -> dict[str, Floats]:
     return {name: values for name, values in vectors.items() if name != "upper"}
 
@@ -244,6 +253,7 @@ def _checked(
     require_vectors(vectors, found.vector_columns, labels)
     if "freq_weights" in vectors and are_fractional(vectors["freq_weights"]):
         warn_of_fractions(vectors["freq_weights"].sum(), len(labels))
+    limit_range(arrays.y, vectors).warn_if_capped()
     return found, arrays
 
 
