@@ -7,6 +7,12 @@ from typing import Any
 import numpy as np
 
 from ._core import MAX_MU, Floats
+from ._numerals import cure_for
+
+BLANK_UPPER = (
+    "A blank upper means neither an exact count nor an open end: fill it with the count where "
+    "that is exact, and with inf for 'or more'"
+)
 
 
 class RefusalError(ValueError):
@@ -55,7 +61,13 @@ def as_floats(values: Any, name: str) -> Floats:
             return np.ma.filled(values.astype(np.float64), np.nan)
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
-        raise RefusalError(f"{name} must hold real numbers: {error}") from None
+        raise RefusalError(f"{name} must hold real numbers: {error}{text_cure(values)}") from None
+
+
+def text_cure(values: Any) -> str:
+    """Return a sentence on the text among values that could not be read as numbers, or ""."""
+    is_sequence = isinstance(values, (list, tuple))  # it may be too ragged for an array
+    return cure_for(values if is_sequence else np.asarray(values).flat)
 
 
 def require(
@@ -91,7 +103,8 @@ def require_upper(
         row = place if len(place) > 1 else sum(place)
         label = row if labels is None else labels[place[0] : place[0] + 1].tolist()[0]
         limit, count = (np.broadcast_to(a, is_bad.shape)[place] for a in (upper, counts))
+        cure = f". {BLANK_UPPER}" if np.isnan(limit) else ""
         raise RefusalError(
             f"{name} must be a whole number that is at least the count, or inf, but row {label!r} "
-            f"has {limit:.16g} beside a count of {count:.16g}"
+            f"has {limit:.16g} beside a count of {count:.16g}{cure}"
         )

@@ -11,8 +11,10 @@ from scipy import sparse
 
 from ._checks import RefusalError, as_floats
 from ._core import Floats
+from ._numerals import cure_for
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_SHOWN_CELLS = 1000  # enough to show how a column writes its numbers
 
 
 def is_frame(data: Any) -> bool:
@@ -124,7 +126,8 @@ def to_numbers(values: Any, name: str) -> Floats:
         is_bad = parsed.isna().to_numpy() & column.notna().to_numpy()
         if is_bad.any():
             ((row, value),) = column[is_bad].head(1).items()
-            raise RefusalError(f"{name} must hold numbers, but row {row!r} has {value!r}")
+            cure = cure_for(column[is_bad].head(_SHOWN_CELLS))
+            raise RefusalError(f"{name} must hold numbers, but row {row!r} has {value!r}{cure}")
         column = parsed
     return column.to_numpy(dtype=np.float64, na_value=np.nan)
 

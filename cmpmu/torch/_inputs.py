@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from .._checks import require_upper, warn
+from .._checks import require_upper, text_cure, warn
 from ._modes import all_true, can_look, is_eager
 from ._ops import result_dtype, takes_cpu_route
 
@@ -28,7 +28,8 @@ def _as_floats(values: Any, name: str) -> np.ndarray:
             return values.astype(object).mask(values.isna()).to_numpy(float, na_value=np.nan)
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold real numbers or booleans: {error}") from None
+        message = f"{name} must hold real numbers or booleans: {error}{text_cure(values)}"
+        raise ValueError(message) from None
 
 
 def _as_array(values: Any, name: str) -> np.ndarray:

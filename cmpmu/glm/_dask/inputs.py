@@ -22,7 +22,6 @@ from .._data.inputs import (
     index_of,
     prefixed,
     read_vectors,
-    title_of,
 )
 from .._data.row_check import OtherRowsError
 from .._data.schema import LearnedFormulas, Schema
@@ -57,7 +56,7 @@ class _ArrayReader:
         matrices = {kind: given.pop(name, None) for kind, name in ARGUMENTS.items()}
         groups = [given.pop(name) for name in list(given) if name.startswith("groups")]
         read, vectors = Matrices(matrices, None, rows), read_vectors(given, None, None, rows)
-        is_kept, gaps = complete_rows({"endog": np.isnan(y)} | read.missing(), vectors, rows)
+        is_kept, gaps = complete_rows({"endog": np.isnan(y)} | read.missing(), vectors, {}, rows)
         if not is_kept.any():
             return None, gaps
         kept, blocks = slice(None) if is_kept.all() else is_kept, {}
@@ -166,9 +165,8 @@ class _CompleteRows:
             frame = frame[frame[_SUBSET].to_numpy(dtype=bool, na_value=self.reports_undecided)]
             absent["subset"] = frame[_SUBSET].isna().to_numpy()
         vectors = read_vectors(self.vectors, frame, None, len(frame))
-        titled = {title_of(name, self.vector_columns): v for name, v in vectors.items()}
         absent |= {f"column {name!r}": frame[name].isna().to_numpy() for name in self.sources}
-        is_kept, gaps = complete_rows(absent, titled, len(frame))
+        is_kept, gaps = complete_rows(absent, vectors, self.vector_columns, len(frame))
         if gaps.dropped:
             frame, vectors = frame[is_kept], {name: v[is_kept] for name, v in vectors.items()}
         return frame, vectors, gaps

@@ -13,6 +13,7 @@ from ..._frames import column_of, is_text
 from .._predictors import MEAN, Block, Grouping, Timeline, require_finite
 from .formulas import Formulas
 from .levels import MAX_LEVELS, warn_of_doubtful_levels
+from .packed_dates import warn_of_packed_dates
 from .schema import LearnedFormulas, Typical, restored_formulas, typical_values
 from .syntax import Bar
 from .times import Clock, is_fractional, plain_times
@@ -112,6 +113,7 @@ class Groups:
             zip(groupings, self._members(), strict=True)
         ):
             if grouping.timeline is not None:
+                self._check_numbered_times(self.level_columns[place][-1])
                 _check_timeline(grouping.name, grouping.timeline, len(numbers))
             elif grouping.size < 2:
                 (label,) = self.levels()[place]
@@ -121,6 +123,15 @@ class Groups:
                 )
             self._check_effects(grouping, numbers)
         return groupings
+
+    def _check_numbered_times(self, name: str, new: pd.Index | None = None) -> None:
+        fitted = pd.Index(self.levels_by_column[name])
+        if fitted.dtype.kind not in "iuf":
+            return
+        if new is None:
+            warn_of_packed_dates(name, fitted.to_numpy(float))
+        elif new.dtype.kind in "iuf":
+            warn_of_packed_dates(name, new.to_numpy(float), fitted.to_numpy(float))
 
     def _check_effects(self, grouping: Grouping, numbers: list[int]) -> None:
         name, names = grouping.name, grouping.columns.names
@@ -272,7 +283,9 @@ class Groups:
         (timeline, clock), time = self._timeline(bar, cells), bar.groups[-1]
         firsts = np.unique(timeline.series, return_index=True)[1]
         codes, labels = self._new_codes(data, bar.groups[:-1], [own[firsts] for own in cells[:-1]])
-        times = clock.read(pd.Index(plain_times(column_of(data, time, _FOR_EFFECTS), time)), time)
+        given = pd.Index(plain_times(column_of(data, time, _FOR_EFFECTS), time))
+        times = clock.read(given, time)
+        self._check_numbered_times(time, given)
         codes[np.isnan(times)] = MISSING
         if bar.structure == "ar1":
             origins = pd.Series(times).groupby(labels).transform("min").to_numpy()

@@ -12,7 +12,15 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from ..._caps import LimitRange
-from ..._checks import RefusalError, require, require_counts, require_upper, require_weights, warn
+from ..._checks import (
+    BLANK_UPPER,
+    RefusalError,
+    require,
+    require_counts,
+    require_upper,
+    require_weights,
+    warn,
+)
 from ..._core import Floats
 from ..._frames import aligned, as_frame, as_vector, column_of, is_frame, to_numbers
 from .._linalg.matrices import (
@@ -98,43 +106,55 @@ class Gaps(NamedTuple):
     rows: int
     dropped: int
     by_input: Counter[str]
+    blank_limits: int  # the rows that lack nothing but `upper`
 
     def plus(self, other: Self) -> Self:
         by_input = self.by_input + other.by_input
-        return type(self)(self.rows + other.rows, self.dropped + other.dropped, by_input)
+        blank_limits = self.blank_limits + other.blank_limits
+        return type(self)(
+            self.rows + other.rows, self.dropped + other.dropped, by_input, blank_limits
+        )
 
     def report(self, policy: str | None) -> None:
         """Raise or warn, as the argument `missing` asks."""
         if policy not in (None, "drop", "raise", "none"):
             raise RefusalError(f"missing must be 'drop', 'raise' or 'none', not {policy!r}")
         rows = self.rows
+        cure = f". {BLANK_UPPER}" if self.blank_limits else ""
         if empty := [name for name, count in self.by_input.items() if count == rows]:
             raise RefusalError(
-                f"there is no complete row to fit: {empty[0]} is missing in all {rows}"
+                f"there is no complete row to fit: {empty[0]} is missing in all {rows}{cure}"
             )
         counts = sorted(((count, name) for name, count in self.by_input.items()), reverse=True)
         places = ", ".join(f"{count} in {name}" for count, name in counts[:5])
         if self.dropped == rows:
             cause = f": values are missing, {places}" if places else ""
-            raise RefusalError(f"there is no complete row to fit, among {rows}{cause}")
+            raise RefusalError(f"there is no complete row to fit, among {rows}{cause}{cure}")
         if self.dropped and policy in ("raise", "none"):
             raise MissingValueError(
-                f"values are missing, {places}: pass missing='drop' to drop those rows"
+                f"values are missing, {places}: pass missing='drop' to drop those rows{cure}"
             )
         if self.dropped and policy is None:
-            message = f"dropped {self.dropped} of {rows} rows for missing values: {places}"
+            message = f"dropped {self.dropped} of {rows} rows for missing values: {places}{cure}"
             warn(message)
 
 
 def complete_rows(
-    missing: dict[str, np.ndarray], vectors: dict[str, Floats], rows: int
+    missing: dict[str, np.ndarray], vectors: dict[str, Floats], columns: dict[str, str], rows: int
 ) -> tuple[np.ndarray, Gaps]:
-    """Return the rows that have every value, given each named input's missing ones."""
-    missing = missing | {name: np.isnan(values) for name, values in vectors.items()}
+    """Return the rows that have every value, given each named input's missing ones.
+
+    `columns` names the vectors that were given as columns of the data.
+    """
+    missing = missing | {title_of(name, columns): np.isnan(v) for name, v in vectors.items()}
     gaps = {name: is_absent for name, is_absent in missing.items() if is_absent.any()}
     is_missing = reduce(np.logical_or, gaps.values(), np.zeros(rows, dtype=bool))
     counts = Counter({name: int(is_absent.sum()) for name, is_absent in gaps.items()})
-    return ~is_missing, Gaps(rows, int(is_missing.sum()), counts)
+    blank_limits = 0
+    if (upper := title_of("upper", columns)) in gaps:
+        others = (is_absent for name, is_absent in gaps.items() if name != upper)
+        blank_limits = int((gaps[upper] & ~reduce(np.logical_or, others, np.False_)).sum())
+    return ~is_missing, Gaps(rows, int(is_missing.sum()), counts, blank_limits)
 
 
 @dataclass
@@ -316,7 +336,7 @@ def from_arrays(
     name = endog.columns[0] if hasattr(endog, "columns") else getattr(endog, "name", None)
     y = as_vector(endog, "endog", index, rows)
     read, numbers = Matrices(matrices, index, rows), read_vectors(vectors, None, index, rows)
-    is_kept, gaps = complete_rows({"endog": np.isnan(y)} | read.missing(), numbers, rows)
+    is_kept, gaps = complete_rows({"endog": np.isnan(y)} | read.missing(), numbers, {}, rows)
     gaps.report(missing)
     kept = slice(None) if is_kept.all() else is_kept
     index = pd.RangeIndex(rows) if index is None and read.named else index
@@ -341,9 +361,8 @@ def from_formulas(
     read = Matrices({ZERO: vectors.pop("exog_infl")}, index, rows)
     numbers = read_vectors(vectors, frame, index, rows)
     columns = {name: given for name, given in vectors.items() if isinstance(given, str)}
-    titled = {title_of(name, columns): values for name, values in numbers.items()}
     absent = formulas.missing() | read.missing() | (groups.missing() if groups else {})
-    is_kept, gaps = complete_rows(absent, titled, rows)
+    is_kept, gaps = complete_rows(absent, numbers, columns, rows)
     gaps.report(missing)
     response, y, blocks = formulas.fit(is_kept, may_be_sparse=not bars)
     arrays = Arrays(y, {}, {name: v[is_kept] for name, v in numbers.items()}, is_kept, frame.index)

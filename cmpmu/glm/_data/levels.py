@@ -1,5 +1,6 @@
 """Checks on what is about to become a factor's levels."""
 
+import keyword
 import math
 import re
 import unicodedata
@@ -10,6 +11,7 @@ import pandas as pd
 from formulaic import SimpleFormula
 
 from ..._checks import RefusalError, warn
+from ..._numerals import has_separators, is_number, separators_cure
 from .._linalg.matrices import memory
 
 MAX_LEVELS = 5000  # in one term: the covariance of its coefficients is dense
@@ -44,12 +46,14 @@ def refuse_numbers_as_text(name: str, column: pd.Series) -> None:
     if len(labels) <= _FEW_LEVELS and not _NUMERAL.search(" ".join(map(str, labels))):
         return
     distinct = pd.Series(labels).astype(str)
-    is_number = pd.to_numeric(distinct.str.replace(",", ""), errors="coerce").notna()
-    if is_number.mean() > _MOST:
-        odd = "" if is_number.all() else f" (and {distinct[~is_number].iloc[0]!r})"
+    is_numeral = pd.to_numeric(distinct.str.replace(",", ""), errors="coerce").notna()
+    if is_numeral.mean() > _MOST:
+        others = (label for label in distinct[~is_numeral] if not has_separators(label))
+        odd = next((f" (and {label!r})" for label in others), "")
+        cure = separators_cure(distinct[:MAX_LEVELS]) or "convert it with pd.to_numeric"
         raise RefusalError(
-            f"column {name!r} holds numbers stored as text{odd}: convert it with pd.to_numeric, "
-            f"or write C({quoted(name)}) for levels"
+            f"column {name!r} holds numbers stored as text{odd}: {cure}, or write "
+            f"C({quoted(name)}) for levels"
         )
 
 
@@ -82,6 +86,10 @@ def _doubts(levels: list[Any], was_text: bool) -> list[str]:
         found = [alike[0] for key, alike in labels.items() if pattern.fullmatch(key)]
         if was_text and len(found) > _MOST * len(labels):
             doubts.append(f"{kind} that each became a level, such as {found[0]!r}: {cure}")
+    if was_text and (cure := separators_cure(levels)):
+        numerals = sum(is_number(level) or has_separators(level) for level in levels)
+        if numerals > _MOST * len(labels):
+            doubts.append(f"numbers that each became a level: {cure}")
     return doubts
 
 
@@ -95,7 +103,7 @@ def warn_of_doubtful_levels(name: str, levels: list[Any], was_text: bool) -> Non
 
 def quoted(name: str) -> str:
     """Return a column's name as a formula needs it."""
-    return name if name.isidentifier() else f"`{name}`"
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def refuse_levels(term: str, levels: str, cause: str) -> NoReturn:

@@ -1,5 +1,6 @@
 """The times of a serial effect, from numbers or dates, counted in the unit of its correlation."""
 
+import datetime
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -8,12 +9,35 @@ import pandas as pd
 from ..._checks import RefusalError
 from ..._core import Floats
 from ..._frames import to_numbers
+from ..._numerals import has_separators, separators_cure
 
 _DAY = pd.Timedelta(days=1)
 _UNITS = {"day": _DAY, **{name: pd.Timedelta(1, name) for name in ("hour", "minute", "second")}}
 _MONTH = 365.25 / 12  # days
 _ROUNDING = 1e-11
 _WHOLE = 1e-6  # of a step
+
+
+def _refuse_text(column: pd.Series, name: str) -> None:
+    """Name the first cell that keeps a column from being numbers, or from being dates."""
+    cells = column.astype(object)
+    is_date = cells.map(lambda cell: isinstance(cell, datetime.date)).astype(bool)
+    is_number = pd.to_numeric(cells.mask(is_date), errors="coerce").notna()
+    if is_number.all():
+        return
+    is_read = is_date if is_date.sum() > is_number.sum() and not is_date.all() else is_number
+    unread = cells[~is_read]
+    ((row, value),) = unread.head(1).items()
+    if has_separators(value):
+        cure = separators_cure(unread.unique())
+    elif is_read.any():
+        cure = "correct it, or replace it by NaN"
+    else:
+        cure = "convert it, as by pd.to_datetime"
+    raise RefusalError(
+        f"the time {name!r} must hold numbers or dates, not text such as {value!r} in row "
+        f"{row!r}: {cure}"
+    )
 
 
 def plain_times(column: pd.Series, name: str) -> pd.Series:
@@ -26,11 +50,8 @@ def plain_times(column: pd.Series, name: str) -> pd.Series:
         return column
     if column.dtype.kind in "mM":  # NumPy's types, where Arrow's were given
         return pd.Series(pd.Index(column.astype(object)).infer_objects(), column.index)
-    if column.dtype.kind == "O" and pd.to_numeric(column.dropna(), errors="coerce").isna().any():
-        raise RefusalError(
-            f"the time {name!r} must hold numbers or dates, not text such as "
-            f"{column.dropna().iloc[0]!r}: convert it, as by pd.to_datetime"
-        )
+    if column.dtype.kind in "OU":
+        _refuse_text(column.dropna(), name)
     numbers = to_numbers(column, f"the time {name!r}")
     if np.isinf(numbers).any():
         raise RefusalError(f"the time {name!r} must be finite")
