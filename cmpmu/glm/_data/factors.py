@@ -21,6 +21,7 @@ from scipy import sparse
 from ..._checks import RefusalError
 from ..._frames import is_span
 from .._predictors import Block
+from .backticks import as_python, has_quoted_names
 from .columns import UnknownLevelError
 from .syntax import code_tree
 
@@ -29,10 +30,12 @@ def evaluate_factor(
     expression: str, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
 ) -> Any:
     """Return a computed factor's values before they are coded. Transforms keep their `state`."""
-    layers = {"data": frame, "context": context, "transforms": TRANSFORMS}
+    columns = dict(frame)
+    code, aliases = as_python(expression, {**context, **columns}, state)
+    layers = {"data": columns | aliases, "context": context, "transforms": TRANSFORMS}
     names = LayeredMapping(*(LayeredMapping(dict(v), name=k) for k, v in layers.items()))
     with np.errstate(all="ignore"):
-        return stateful_eval(expression, names, None, state, ModelSpec(formula=[]))
+        return stateful_eval(code, names, None, state, ModelSpec(formula=[]))
 
 
 def unwrapped(values: Any) -> Any:
@@ -185,10 +188,23 @@ def forced_to_levels(side: SimpleFormula, held: Mapping[str, Uncoded]) -> tuple[
     return (*(name for name in factors if held[name].is_overlooked), *booleans)
 
 
+def _with_kind(values: Any) -> Any:
+    """Mark a factor's values as levels or as numbers, unless its transform has."""
+    marks = getattr(values, "__formulaic_metadata__", None)
+    if marks is not None and marks.kind is not Factor.Kind.UNKNOWN:
+        return values
+    if as_levels(values) is None:
+        return FactorValues(values, kind="numerical", spans_intercept=False)
+    return FactorValues(values, kind="categorical", spans_intercept=True)
+
+
 def _evaluated(
     spec: ModelSpec, frame: pd.DataFrame, context: Mapping[str, Any], given: Mapping[str, Any]
 ) -> dict[str, EvaluatedFactor]:
-    """Return the factors that formulaic is not to evaluate: those given, or `forced` to levels."""
+    """Return the factors that formulaic is not to evaluate.
+
+    Those are given, are `forced` to levels, or have names in backticks.
+    """
     evaluated, forced = {}, (spec.materializer_params or {})["forced"]
     for name, factor in factors_of(spec.formula).items():
         values = given.get(name)
@@ -198,6 +214,10 @@ def _evaluated(
             if not np.isin(np.asarray(values), [0, 1]).all():
                 raise UnknownLevelError(f"{name!r} must be True or False, as it was in the fit")
             values = pd.Categorical.from_codes(np.asarray(values, dtype=int), [False, True])
+        if values is None and factor.eval_method.value == "python" and has_quoted_names(name):
+            values = evaluate_factor(name, frame, context, spec.transform_state)
+            evaluated[name] = EvaluatedFactor(factor, _with_kind(values), set())
+            continue
         if values is None:
             continue
         if name in forced or "categories" in spec.encoder_state.get(name, (None, {}))[1]:

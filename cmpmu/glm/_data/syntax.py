@@ -12,6 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
 from ..._checks import RefusalError
+from .backticks import replace_backticked, with_backticks, with_placeholders
 
 _R_CALLS = {
     "offset": "pass offset='column', or exposure='column' in place of offset(log(column))",
@@ -67,9 +68,13 @@ def _refuse_r_habits(text: str) -> None:
 
 
 @lru_cache(maxsize=64)  # parsing is a good part of a small fit, and fits come in loops
-def _parsed(text: str, available: tuple[str, ...]) -> Any:
+def _parsed(text: str, available: tuple[str, ...]) -> tuple[SimpleFormula | None, SimpleFormula]:
     _refuse_r_habits(text)
-    return Formula.from_spec(text, context={"__formulaic_variables_available__": list(available)})
+    context = {"__formulaic_variables_available__": list(available)}
+    formula: Any = Formula.from_spec(with_placeholders(text), context=context)
+    if isinstance(formula, SimpleFormula):
+        return None, with_backticks(formula)
+    return with_backticks(formula.lhs), with_backticks(formula.rhs)
 
 
 def parse(
@@ -80,21 +85,21 @@ def parse(
         raise TypeError(f"{argument} must be a string, not {type(text).__name__}")
     try:
         available = (name for name in columns if isinstance(name, str)) if "." in text else ()
-        formula = _parsed(text, tuple(available))
+        left, right = _parsed(text, tuple(available))
     except (FormulaicError, SyntaxError) as error:
-        hint = "Put a column name with spaces or symbols in backticks, `like this`"
+        hint = "Put a column name with spaces or symbols, or a keyword, in backticks, `like this`"
         raise RefusalError(
             f"cannot read {argument} {text!r}. {hint}. {str(error).splitlines()[0]}"
         ) from error
-    if isinstance(formula, SimpleFormula) == has_response:
+    if (left is None) == has_response:
         example = "y ~ x" if has_response else "~ x"
         raise RefusalError(f"{argument} must look like {example!r}, not {text!r}")
-    return (formula.lhs, formula.rhs) if has_response else (None, formula)
+    return left, right
 
 
 def code_tree(code: str) -> ast.Expression:
     """Parse a factor's code, in which a name in backticks becomes Q('name')."""
-    return ast.parse(re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", code), mode="eval")
+    return ast.parse(replace_backticked(code, lambda name: f"Q({name!r})"), mode="eval")
 
 
 @lru_cache(maxsize=1024)
