@@ -71,13 +71,13 @@ class CountDistribution(rv_discrete):
         """
         try:
             return super().rvs(*args, **kwds)
-        except ValueError as error:
-            if not str(error).startswith("Domain error"):
+        except ValueError:
+            kwds.pop("random_state", None)
+            shapes = np.broadcast_arrays(*self._parse_args_rvs(*args, **kwds)[0])
+            is_bad = ~np.asarray(self._argcheck(*shapes))
+            if not is_bad.any():
                 raise
         # scipy's message blames a `scale`, which these distributions do not have.
-        kwds.pop("random_state", None)
-        shapes = np.broadcast_arrays(*self._parse_args_rvs(*args, **kwds)[0])
-        is_bad = ~np.asarray(self._argcheck(*shapes))
         pairs = zip(self.shapes.split(", "), shapes, strict=True)
         found = ", ".join(f"{name} = {values[is_bad][0]}" for name, values in pairs)
         raise ValueError(f"Domain error: {self.name} needs {self._domain}, but has {found}")

@@ -34,10 +34,8 @@ def _learned(
 ) -> tuple[States, Any]:
     """Return the states, and the values; None if there are none, as for too few rows."""
     states: States = {}
-    with (
-        suppress(Exception),
-        warnings.catch_warnings(action="ignore"),
-    ):  # building the matrix reports it
+    # Building the matrix reports a refusal.
+    with suppress(RefusalError), warnings.catch_warnings(action="ignore"):
         return states, evaluate_factor(expression, frame, context, states)
     return states, None
 

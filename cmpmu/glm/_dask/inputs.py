@@ -211,8 +211,7 @@ def _row_by_row() -> Iterator[None]:
     try:
         yield
     except OtherRowsError as error:
-        message = str(error).replace("has no value for new ones", "would differ between partitions")
-        raise RefusalError(message) from None
+        raise OtherRowsError(error.terms, "would differ between partitions") from None
 
 
 @dataclass(frozen=True)

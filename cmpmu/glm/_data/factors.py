@@ -34,8 +34,15 @@ def evaluate_factor(
     code, aliases = as_python(expression, {**context, **columns}, state)
     layers = {"data": columns | aliases, "context": context, "transforms": TRANSFORMS}
     names = LayeredMapping(*(LayeredMapping(dict(v), name=k) for k, v in layers.items()))
-    with np.errstate(all="ignore"):
-        return stateful_eval(code, names, None, state, ModelSpec(formula=[]))
+    spec = ModelSpec(formula=[])
+    try:
+        with np.errstate(all="ignore"):
+            return stateful_eval(code, names, None, state, spec)
+    except MemoryError:
+        raise
+    except Exception as error:  # the user's code may raise anything
+        cause = f"{type(error).__name__}: {error}"
+        raise RefusalError(f"cannot evaluate {expression}: {cause}") from error
 
 
 def unwrapped(values: Any) -> Any:
@@ -79,7 +86,7 @@ def trial_values(
     try:
         with warnings.catch_warnings(action="ignore"):
             values = values_of(factor, frame, context, state)
-    except Exception:  # building the design reports it
+    except RefusalError:  # made-up rows need not suit the user's code
         return np.empty(0)
     is_levels, values = _is_marked_as_levels(values), unwrapped(values)
     if is_levels or np.ndim(values) != 1 or pd.Series(values).dtype.kind not in "biuf":
@@ -110,7 +117,7 @@ def uncoded(
     try:
         with warnings.catch_warnings(action="ignore"):
             values = evaluate_factor(factor.expr, frame, context, {})
-    except Exception:  # building the design reports it
+    except RefusalError:  # building the design reports it
         return Uncoded()
     kind = getattr(getattr(values, "dtype", None), "kind", None)
     if (levels := as_levels(values)) is not None:
@@ -228,6 +235,14 @@ def _evaluated(
     return evaluated
 
 
+def _model_matrix(builder: PandasMaterializer, spec: ModelSpec) -> Any:
+    try:
+        return builder.get_model_matrix(spec)
+    # formulaic's coding raises plain ValueErrors, as for factors of unequal lengths.
+    except (FormulaicError, ValueError) as error:
+        raise RefusalError(f"cannot evaluate '{spec.formula}': {error}") from error
+
+
 def materialize(
     spec: ModelSpec,
     frame: pd.DataFrame,
@@ -241,14 +256,14 @@ def materialize(
             warnings.simplefilter(on_unknown_level, DataMismatchWarning)
             builder = PandasMaterializer(frame, context, **spec.materializer_params or {})
             builder.factor_cache.update(_evaluated(spec, frame, context, given))
-            built: Any = builder.get_model_matrix(spec)
+            built = _model_matrix(builder, spec)
     except DataMismatchWarning as warning:
         levels = str(warning).partition(": ")[2].partition(". They")[0]
         raise UnknownLevelError(
             f"'{spec.formula}' meets levels that it does not know: {levels}"
         ) from None
-    except FormulaicError as error:
-        raise RefusalError(f"cannot evaluate '{spec.formula}': {error}") from error
+    if built.shape[0] != len(frame) and built.shape[1]:
+        raise RefusalError(f"'{spec.formula}' gives {built.shape[0]} values for {len(frame)} rows")
     if spec.output == "sparse":
         matrix = sparse.csr_array(built.__wrapped__, dtype=np.float64)
     else:

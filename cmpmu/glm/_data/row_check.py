@@ -17,6 +17,17 @@ Values = dict[str, Floats]  # each term's columns
 class OtherRowsError(RefusalError):
     """A term's value in one row depends on other rows."""
 
+    def __init__(self, terms: str, consequence: str = "has no value for new ones") -> None:
+        super().__init__(terms, consequence)  # so that it can be pickled on a worker
+        self.terms = terms
+        self.consequence = consequence
+
+    def __str__(self) -> str:
+        return (
+            f"{self.terms} depends on other rows, so it {self.consequence}: use center(x) or "
+            "scale(x), write the statistic as a number, or compute the column beforehand"
+        )
+
 
 def _extreme_rows(frame: pd.DataFrame, values: Values) -> list[int]:
     """Return the rows where a term or a number is least or greatest, and the first and last."""
@@ -60,6 +71,8 @@ class RowCheck:
 
     @np.errstate(invalid="ignore")
     def _agree(self, name: str, found: Floats, expected: Floats) -> bool:
+        if found.shape != expected.shape:  # as when code makes a column for each level it meets
+            return False
         # NumPy 1 takes no tolerance for each column beside a value that is not finite.
         agrees = np.isclose(found, expected, 1e-9, 0.0, equal_nan=True)
         return bool((agrees | (abs(found - expected) <= self.tolerances[name])).all())
@@ -75,7 +88,4 @@ class RowCheck:
             ]
             names = " and ".join(map(repr, differing))
         if names:
-            raise OtherRowsError(
-                f"{names} depends on other rows, so it has no value for new ones: use center(x) or "
-                "scale(x), write the statistic as a number, or compute the column beforehand"
-            )
+            raise OtherRowsError(names)

@@ -59,7 +59,7 @@ class Subset:
             self._places = np.atleast_1d(pd.Series(np.arange(len(frame)), frame.index).loc[chosen])
         except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
             message = f"subset must be a mask or labels of the data's rows: {error}"
-            raise RefusalError(message) from None
+            raise RefusalError(message) from error
         self.data, self._index = frame.iloc[self._places], frame.index
 
     def of(self, name: str, values: Any) -> Any:
