@@ -33,6 +33,7 @@ from .formulas import Plan, PooledFormulas, Scan
 from .lineage import in_frame_order, may_hide_wanted_rows, partitions_of
 from .pairing import Paired, Partition, is_by_row, paired
 from .partitions import Passes, mapped
+from .probes import require_one_reading
 
 _SUBSET = "__subset__"
 
@@ -146,6 +147,7 @@ def _partitions(data: Any, columns: list[str], beside: dict[str, Any], passes: P
     """Return lazy frames with these columns of the data, and one for each Series beside it."""
     chosen = data[in_frame_order(data, columns)]
     if not beside:
+        require_one_reading(chosen)
         return partitions_of(chosen)
     return mapped(_as_one_frame, paired({"data": chosen} | beside, passes, set(beside)).parts)
 

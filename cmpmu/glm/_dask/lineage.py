@@ -1,8 +1,8 @@
 """Where a Dask collection's rows come from, and whether their order can be relied on.
 
 Dask optimises each collection by itself, so two columns of one frame may be shuffled twice, into
-two orders. Its expressions are private, and only this file reads them. A class that a release
-lacks matches nothing, which leaves the collections unrelated, to be paired by label or refused.
+two orders. Its expressions are private, and only this file reads them. A step that a release
+renames would match nothing here, so `probes.py` checks that each kind is still recognised.
 """
 
 import re
@@ -163,7 +163,7 @@ def from_one_reading(frames: list[Any]) -> list[Any]:
     return [_as_collection(frame.expr.substitute(shared, barrier)) for frame in frames]
 
 
-def _frame_at_risk(frame: Any) -> Expression | None:
+def frame_at_risk(frame: Any) -> Expression | None:
     """Find a frame that one step takes whole, while Dask may narrow it for another."""
     users: dict[str, dict[str, Expression]] = defaultdict(dict)
     for step in frame.expr.walk():
@@ -186,7 +186,7 @@ def partitions_of(frame: Any) -> list[Delayed]:
 
     Asked for some columns of frame.assign(z=frame.apply(...)), Dask would compute the frame twice.
     """
-    while (step := _frame_at_risk(frame)) is not None:
+    while (step := frame_at_risk(frame)) is not None:
         barrier = _behind_barrier(_as_collection(step)).expr
         frame = _as_collection(frame.expr.substitute(step, barrier))
     return frame.to_delayed()

@@ -35,6 +35,7 @@ from .lineage import (
     source_of,
 )
 from .partitions import Passes, mapped
+from .probes import require_known_orders, require_known_sources, require_one_reading
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame
 Partition = dict[str, Any]  # the same rows of each input, by its name
@@ -136,6 +137,8 @@ def map_together(
     from dask.dataframe import map_partitions
 
     lead = next(iter(frames.values()))
+    if len(frames) > 1:
+        require_known_sources()
     relations = {name: relation(lead, frame) for name, frame in frames.items()}
     call = partial(_call_on_partition, function, partial(_side_by_side, relations, may_lack))
     inputs = from_one_reading(list(frames.values()))
@@ -202,6 +205,7 @@ class _Table:
         if not is_dask(self.first):
             return [dask.delayed({self.name: self.first.copy()}, traverse=False)]
         if len(self.inputs) == 1:
+            require_one_reading(self.first)
             alone = partial(_side_by_side, {self.name: Relation.FILTERED}, set())
             return mapped(alone, partitions_of(self.first))
         return partitions_of(map_together(dict, self.inputs, pd.DataFrame(), self.may_lack))
@@ -354,6 +358,8 @@ def paired(given: dict[str, Any], passes: Passes, may_lack: set[str] | None = No
     if len(tables) == 1 and not unlabelled:
         return Paired(tables[0].parts, None)
 
+    if len(given) > 1:
+        require_known_orders()
     orders = {name: row_order(values) for name, values in unlabelled.items()}
     for place, (name, order) in enumerate(orders.items()):
         others = [*list(orders.items())[:place], *((t.name, t.order) for t in tables)]
