@@ -12,6 +12,7 @@ from ..dist._types import Frozen
 from ._analysis.fitted import labelled
 from ._analysis.prediction import Prediction, Which, draw, predict, read_which
 from ._analysis.terms import read_constraints
+from ._data.copies import snapshot
 from ._data.inputs import ONES, zero_columns
 from ._data.new_rows import NewData
 from ._engine import Request, estimate
@@ -214,6 +215,7 @@ class GLM(Model):
         self, request: Request, cov_type: str, cov_kwds: Mapping[str, Any] | None
     ) -> "GLMResults":
         problem = self._whole_problem
+        request = request._replace(start_params=snapshot(request.start_params))
         if request.reml:
             problem.require_in_memory("reml", "it takes too many passes")
         with problem.watched(request.progress):
@@ -307,8 +309,8 @@ class GLM(Model):
             The estimates, which meet the constraint.
         """
         request = Request(maxiter, reml, progress, use_t, start_params=start_params)
-        request = request._replace(constraints=read_constraints(constraints, self._problem))
-        return self._fit(request, cov_type, cov_kwds)
+        constraint = snapshot(read_constraints(constraints, self._problem))
+        return self._fit(request._replace(constraints=constraint), cov_type, cov_kwds)
 
     def _params(self, params: ArrayLike) -> Floats:
         values = as_floats(params, "params")
@@ -351,7 +353,9 @@ class GLM(Model):
             return predict(self._rows, self._new_rows(new), values, quantity, y_values)
 
         def on_workers() -> Callable[..., Any]:
-            return partial(self._without_rows().predict, values, which=which, y_values=y_values)
+            # The workers read these only when the prediction is computed.
+            model = self._without_rows()
+            return partial(model.predict, values.copy(), which=which, y_values=snapshot(y_values))
 
         return predict_wherever(
             NewData(exog, offset, exposure, exog_nu, exog_zi, exog_infl, transform),

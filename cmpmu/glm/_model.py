@@ -11,6 +11,7 @@ from statsmodels.genmod.families import links
 from .._checks import RefusalError, as_floats
 from .._core import Floats
 from ._analysis.prediction import NewRows, new_rows
+from ._data.copies import read_only
 from ._data.inputs import ARGUMENTS
 from ._data.new_rows import NewData
 from ._data.schema import Schema
@@ -95,13 +96,36 @@ class Model(LikelihoodModel):
         self.formula: str | None = schema.formulas.texts[MEAN] if schema.formulas else None
         self.nobs, self.wnobs, self.n_dropped, self.n_censored = rows.counts
         self.k_extra = len(form.names) - len(schema.names[MEAN])
-        problem, self._names = self._problem, form.names
-        # These are None without rows. statsmodels' sandwiches need an array of weights.
-        self.endog: Floats | Any = problem.y if problem.size else None
-        self.freq_weights: Floats | Any = problem.row_weights if problem.size else None
-        self.offset: Floats | Any = problem.offset
-        self.exposure: Floats | Any = problem.exposure
-        self.upper: Floats | Any = problem.upper
+        self._names = list(form.names)
+
+    def _handed_out(self, values: Matrix | None) -> Any:
+        """Return a copy, which the user may edit; or None for a model without rows."""
+        return values.copy() if self._problem.size and values is not None else None
+
+    @cached_property
+    def endog(self) -> Floats | Any:
+        """The counts."""
+        return self._handed_out(self._problem.y)
+
+    @cached_property
+    def freq_weights(self) -> Floats | Any:
+        """Each row's weight. It is 1 by default, since statsmodels' sandwiches need an array."""
+        return self._handed_out(self._problem.row_weights)
+
+    @cached_property
+    def offset(self) -> Floats | Any:
+        """Each row's offset, if there is one."""
+        return self._handed_out(self._problem.offset)
+
+    @cached_property
+    def exposure(self) -> Floats | Any:
+        """Each row's exposure, if there is one."""
+        return self._handed_out(self._problem.exposure)
+
+    @cached_property
+    def upper(self) -> Floats | Any:
+        """The most that each count can be, if some are censored."""
+        return self._handed_out(self._problem.upper)
 
     @cached_property
     def data(self) -> Any:
@@ -109,7 +133,10 @@ class Model(LikelihoodModel):
         schema, problem = self._schema, self._problem
         endog, exog, frame = problem.y, None, None
         if problem.size:
-            rows, exog = self._rows.in_memory(), if_dense(problem.predictors[MEAN].matrix)
+            rows = self._rows.in_memory()
+            # Every summary asks for this record, so it must not cost a copy of the design.
+            endog = read_only(problem.y)
+            exog = read_only(if_dense(problem.predictors[MEAN].matrix))
             if schema.is_labelled:
                 endog = pd.Series(endog, rows.labels, name=schema.response, copy=False)
             if schema.is_labelled and exog is not None:
@@ -121,7 +148,9 @@ class Model(LikelihoodModel):
                     rows.labels
                 )
         data = handle_data(endog, exog, missing="none", hasconst=False)
-        data.xnames, data.ynames, data.endog = self._names, schema.response, self.endog
+        data.xnames = self._names
+        data.ynames = schema.response
+        data.endog = read_only(problem.y) if problem.size else None
         if frame is not None:
             data.frame = frame
         return data
@@ -150,7 +179,8 @@ class Model(LikelihoodModel):
         if kind not in self._schema.names or not self._problem.size:
             return None
         matrix = self._problem.predictors[kind].matrix
-        return for_the_user(matrix, self._schema, self._rows, [kind], ARGUMENTS[kind])
+        columns = for_the_user(matrix, self._schema, self._rows, [kind], ARGUMENTS[kind])
+        return self._handed_out(matrix) if columns is matrix else columns
 
     @cached_property
     def exog(self) -> Matrix:

@@ -12,6 +12,7 @@ from dask.dataframe.utils import make_meta
 
 from ..._checks import RefusalError
 from ..._frames import as_vector, column_of, is_dask
+from .._data.copies import snapshot
 from .._data.formulas import Formulas
 from .._data.inputs import (
     ARGUMENTS,
@@ -30,7 +31,7 @@ from .._rows import RowsElsewhere
 from .columns import ColumnSummary, sample
 from .data import DaskData, Piece, Reader
 from .formulas import Plan, PooledFormulas, Scan
-from .lineage import in_frame_order, may_hide_wanted_rows, partitions_of
+from .lineage import has_same_plan, in_frame_order, may_hide_wanted_rows, partitions_of
 from .pairing import Paired, Partition, is_by_row, paired
 from .partitions import Passes, mapped
 from .probes import require_one_reading
@@ -104,7 +105,7 @@ def from_dask_arrays(
     if not (is_by_row(endog) and is_by_row(matrices[MEAN])):
         raise RefusalError("endog must hold one count for each row of the matrix exog")
     named = {ARGUMENTS[k]: m for k, m in matrices.items()} | {"endog": endog} | vectors
-    given = {name: values for name, values in named.items() if values is not None}
+    given = {name: snapshot(values) for name, values in named.items() if values is not None}
     by_row = {name: values for name, values in given.items() if is_by_row(values)}
     constants = {name: values for name, values in given.items() if name not in by_row}
     response = str(getattr(endog, "name", None) or "y") if hasattr(endog, "index") else "y"
@@ -242,7 +243,8 @@ class _FrameReader:
 
 @dataclass
 class _FrameSource:
-    data: Any
+    data: Any  # as it was when the model was built
+    users_data: Any  # in which a column of clusters may have been assigned since
     columns: list[str]
     beside: dict[str, Any]
     parts: list[Any]
@@ -254,6 +256,9 @@ class _FrameSource:
             return self.parts, self.read
         names, beside = [], dict(self.beside)
         for place, labels in enumerate(groups):
+            if isinstance(labels, str) and not has_same_plan(self.users_data, self.data):
+                column_of(make_meta(self.users_data), labels, "groups")
+                labels = self.users_data[labels]
             name, more = _column_for(self.data, labels, _groups_name(place))
             names.append(name)
             beside |= more
@@ -336,7 +341,7 @@ def from_dask_frame(
         }
         learned = LearnedFormulas(formulas, typical)
         read = _FrameReader(rows, learned, names, is_truncated)
-        source = _FrameSource(data, columns, beside, parts, read, passes)
+        source = _FrameSource(data.copy(), data, columns, snapshot(beside), parts, read, passes)
         found = DaskData(source, complete * formulas.bytes_per_row, passes)
     elsewhere = found.as_rows(typical)
     vector_names = tuple(elsewhere.overview.vector_means)

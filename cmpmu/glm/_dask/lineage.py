@@ -66,6 +66,10 @@ def source_of(frame: Any) -> str:
     return _ancestors(frame)[-1]._name
 
 
+def has_same_plan(first: Any, second: Any) -> bool:
+    return first.expr._name == second.expr._name
+
+
 class Relation(Enum):
     """How the rows of two partitions are related, when both come from the same one."""
 

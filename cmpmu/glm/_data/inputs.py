@@ -31,6 +31,7 @@ from .._linalg.matrices import (
     rows_with_nan,
 )
 from .._predictors import DISPERSION, MEAN, ZERO, Block, Grouping, require_finite
+from .copies import unshared
 from .formulas import Formulas
 from .groups import Groups
 from .schema import Schema
@@ -172,7 +173,8 @@ class Arrays:
     def labels(self) -> pd.Index:
         """How the user knows the complete rows."""
         index = pd.RangeIndex(len(self.is_kept)) if self.index is None else self.index
-        return index if len(index) == len(self.y) else index[self.is_kept]
+        # A view has a name of its own, which the user may then change.
+        return index.view() if len(index) == len(self.y) else index[self.is_kept]
 
 
 def title_of(name: str, columns: dict[str, str]) -> str:
@@ -339,10 +341,17 @@ def from_arrays(
     is_kept, gaps = complete_rows({"endog": np.isnan(y)} | read.missing(), numbers, {}, rows)
     gaps.report(missing)
     kept = slice(None) if is_kept.all() else is_kept
-    index = pd.RangeIndex(rows) if index is None and read.named else index
+    if index is not None:
+        index = index.copy(deep=True)
+    elif read.named:
+        index = pd.RangeIndex(rows)
     numbers = {key: values[kept].copy() for key, values in numbers.items()}
     arrays = Arrays(y[kept].copy(), {}, numbers, is_kept, index)
-    return _checked(str(name or "y"), read.blocks(kept), arrays, named_kinds=read.named)
+    blocks = {
+        kind: block._replace(matrix=unshared(block.matrix, matrices[kind]))
+        for kind, block in read.blocks(kept).items()
+    }
+    return _checked(str(name or "y"), blocks, arrays, named_kinds=read.named)
 
 
 def from_formulas(
@@ -365,7 +374,8 @@ def from_formulas(
     is_kept, gaps = complete_rows(absent, numbers, columns, rows)
     gaps.report(missing)
     response, y, blocks = formulas.fit(is_kept, may_be_sparse=not bars)
-    arrays = Arrays(y, {}, {name: v[is_kept] for name, v in numbers.items()}, is_kept, frame.index)
+    numbers = {name: values[is_kept] for name, values in numbers.items()}
+    arrays = Arrays(y.copy(), {}, numbers, is_kept, frame.index.copy(deep=True))
     known = {"named_kinds": read.named, "vector_columns": columns, "formulas": formulas}
     schema, arrays = _checked(
         response, blocks | read.blocks(is_kept), arrays, **known, groups=groups

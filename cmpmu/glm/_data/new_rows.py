@@ -115,4 +115,6 @@ def read_new_rows(
     blocks = {kind: Block(matrices[kind], names) for kind, names in schema.names.items()}
     require_finite(blocks, labels, allow_nan=True)
     require_vectors(numbers, {name: v for name, v in vectors.items() if isinstance(v, str)}, labels)
-    return matrices, numbers, index
+    # A prediction keeps its exposure and its labels, to compute limits and tables later.
+    numbers = {name: values.copy() for name, values in numbers.items()}
+    return matrices, numbers, None if index is None else index.copy(deep=True)

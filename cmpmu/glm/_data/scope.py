@@ -13,6 +13,7 @@ from formulaic.transforms import TRANSFORMS
 
 from ..._checks import RefusalError
 from ..._frames import aligned, as_frame, column_of, is_dask, nearest_columns
+from .copies import snapshot
 from .syntax import Use
 
 
@@ -127,7 +128,7 @@ def resolve_names(
         elif isinstance(value, (np.ndarray, pd.Series)) and value.shape == (len(data),):
             columns[name] = pd.Series(aligned(value, name, data.index, len(data)), data.index)
         elif name in namespace and is_usable and not use.is_bare:
-            context[name] = value
+            context[name] = snapshot(value)
         elif use.is_bare or not (name in TRANSFORMS or hasattr(builtins, name)):
             raise RefusalError(_unknown_name(use.name, data.columns))
     return columns, context
