@@ -42,7 +42,8 @@ def _reading_options(text: str) -> list[str]:
     if grouped := _GROUPED.fullmatch(text):
         has_comma = grouped["decimal"] == "," or grouped["thousands"] == "."
         decimal = ", decimal=','" if has_comma else ""
-        options.append(f"thousands={grouped['thousands']!r}{decimal}")
+        engine = "" if text.isascii() else ", engine='python'"  # the usual one takes only ASCII
+        options.append(f"thousands={grouped['thousands']!r}{decimal}{engine}")
     return options
 
 
@@ -54,9 +55,7 @@ def separators_cure(values: Iterable[Any]) -> str:
     # "1,250" can be read in two ways, so prefer a number that cannot, and that has every mark.
     example = min(texts, key=lambda text: (len(_reading_options(text)), -len(text)))
     calls = " or ".join(f"pd.read_csv(..., {options})" for options in _reading_options(example))
-    # pandas' usual parser takes only marks of one byte.
-    engine = "" if example.isascii() else ", with engine='python'"
-    return f"read numbers such as {example!r} by {calls}{engine}"
+    return f"read numbers such as {example!r} by {calls}"
 
 
 def cure_for(unread: Iterable[Any]) -> str:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._checks import RefusalError
+from .._checks import RefusalError, warn
 from .._core import Floats
 from .._frames import aligned, as_frame, column_of, is_dask
 from ._data.formulas import Formulas
@@ -59,6 +59,7 @@ class Counts(NamedTuple):
 class RowsInMemory(Arrays):
     formulas: Formulas | None = None
     source: Subset | None = None  # the user's data, which is never pickled
+    response: str | None = None  # the name of the counts in it
 
     was_on_dask = False
 
@@ -101,6 +102,17 @@ class RowsInMemory(Arrays):
         """Return it with all the rows, for what needs only sums over them."""
         return held
 
+    def _warn_if_edited(self, frame: pd.DataFrame, name: str) -> None:
+        """A column that `fit` names is read from the frame as it is now, perhaps sorted since."""
+        if self.response is None or self.response not in frame.columns:
+            return
+        counts = self._per_row(column_of(frame, self.response), name)
+        if not np.array_equal(pd.to_numeric(counts, errors="coerce"), self.y):
+            warn(
+                f"the counts in the data have changed since the model was built. If its rows have "
+                f"moved, {name} no longer matches them: build the model again"
+            )
+
     def _per_row(self, labels: Any, name: str) -> np.ndarray:
         """Return labels for the fitted rows, from a column's name or from labels for more rows."""
         if isinstance(labels, str):
@@ -108,7 +120,9 @@ class RowsInMemory(Arrays):
                 raise RefusalError(
                     f"{name} can be a column's name only in a model just built from a formula"
                 )
-            labels = column_of(as_frame(self.source.data), labels, name)
+            frame = as_frame(self.source.data)
+            labels = column_of(frame, labels, name)
+            self._warn_if_edited(frame, name)
         if not (isinstance(labels, pd.Series) or is_dask(labels)):
             labels = np.asarray(labels, dtype=object)
         if labels.ndim != 1:
@@ -217,7 +231,9 @@ def _in_memory(
 ) -> tuple[Schema, Rows]:
     if is_truncated:
         require_positive(arrays.y, arrays.vectors, schema.response, arrays.labels)
-    return schema, RowsInMemory(**vars(arrays), formulas=schema.formulas, source=source)
+    return schema, RowsInMemory(
+        **vars(arrays), formulas=schema.formulas, source=source, response=schema.response
+    )
 
 
 def read_arrays(
