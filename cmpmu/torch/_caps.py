@@ -60,16 +60,26 @@ def warn_if_capped(
         warn_of_cap(cap, "torch")
 
 
+def _varies_in_each_output(upper: Tensor) -> bool:
+    """A quick look that clears nearly every sound batch."""
+    if upper.numel() <= 1:
+        return False
+    rows = as_doubles(upper).reshape(-1, upper.shape[-1] if upper.dim() > 1 else 1)
+    return bool((rows != rows[0]).any(axis=0).all())
+
+
 def check_loss_limit(given: object, target: Tensor, upper: Tensor, weight: Tensor | None) -> None:
     """Look for a cap in a loss's batch, with no synchronising. `given` is `upper` as it came."""
-    if not is_eager():
-        return
     if is_plain(target, upper, weight):
+        if weight is None and _varies_in_each_output(upper):
+            return
         # One number for the whole batch is the caller's choice, and no chance.
         is_one_number = isinstance(given, Real) or upper.numel() == 1
         warn_if_capped(target, upper, weight, may_be_chance=not is_one_number)
-    elif isinstance(given, Real) and 0 < float(given) < math.inf and target.numel() > 1:
-        warn_of_cap(float(given), "torch")
+    elif is_eager() and isinstance(given, Real):
+        cap = float(given)
+        if 0 < cap < math.inf and target.numel() > 1:
+            warn_of_cap(cap, "torch")
 
 
 class FirstTargets:

@@ -204,10 +204,10 @@ def nll_loss(
     if ignore_index is not None:
         is_kept = _is_kept(target, ignore_index)
         weight = is_kept if weight is None else weight.expand(target.shape).masked_fill(~is_kept, 0)
-    if upper is not None:
-        check_loss_limit(given_upper, target, upper, weight)
 
     terms = loss_terms(predicted, target, weight, upper)
+    if upper is not None:
+        check_loss_limit(given_upper, target, upper, weight)
     loss = reduced(terms.scaled(beta), weight, reduction)
     if needs_explaining(loss, None):
         terms.explain()

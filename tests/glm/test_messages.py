@@ -63,7 +63,7 @@ def test_an_offset_that_is_no_log():
         ("y ~ x", {"offset": "blank"}, "offset (column 'blank') is missing in all"),
         ("y ~ Q(2020)", {}, "data.rename(columns=str)"),
         ("y ~ `2020`", {}, "data.rename(columns=str)"),
-        ("y ~ np.log(`\u00b5g`)", {}, "write Q('\u00b5g')"),
+        ("y ~ np.log(\u00b5g)", {}, "write `\u00b5g`"),
         ("y ~ C(site.id)", {}, "write `site.id`"),
     ],
 )
@@ -72,7 +72,8 @@ def test_columns_that_cannot_be_used(formula, options, message):
     data[2020] = DATA.z
     with pytest.raises(ValueError, match=re.escape(message)):
         GLM.from_formula(formula, data, **options)
-    assert len(GLM.from_formula("y ~ np.log(Q('\u00b5g')) + C(`site.id`)", data).exog_names) == 5
+    for name in ("`\u00b5g`", "Q('\u00b5g')"):
+        assert len(GLM.from_formula(f"y ~ np.log({name}) + C(`site.id`)", data).exog_names) == 5
 
 
 @pytest.mark.parametrize(

@@ -154,7 +154,8 @@ def complete_rows(
     blank_limits = 0
     if (upper := title_of("upper", columns)) in gaps:
         others = (is_absent for name, is_absent in gaps.items() if name != upper)
-        blank_limits = int((gaps[upper] & ~reduce(np.logical_or, others, np.False_)).sum())
+        lacks_more = reduce(np.logical_or, others, np.zeros(rows, dtype=bool))
+        blank_limits = int((gaps[upper] & ~lacks_more).sum())
     return ~is_missing, Gaps(rows, int(is_missing.sum()), counts, blank_limits)
 
 

@@ -97,7 +97,7 @@ def _unknown_name(name: str, columns: pd.Index) -> str:
     """Say what a name that the formula reads, and nothing defines, was likely meant to be."""
     for column in map(str, columns):
         if column != name and unicodedata.normalize("NFKC", column) == name:
-            return f"inside code, Python changes the letters of {column!r}: write Q({column!r})"
+            return f"inside code, Python changes the letters of {column!r}: write `{column}`"
         if name.startswith(f"{column}."):
             return (
                 f"the data has no column {name!r}. To compute it from {column!r}, write I({name})"
