@@ -3,40 +3,50 @@
 import numpy as np
 from scipy import optimize, stats
 
-from cmpmu import cmp_mu
+from tests.glm.censored_oracle import log_chance
 
 # Log means at which a count is this much less likely than at its best are left out.
 NEGLIGIBLE = 25.0
 
 
-def _grid(count, centre, nu, sd, innovation):
+def _grid(count, most, centre, nu, sd, innovation):
     """Return even log means that cover where a count is likely, and resolve the effect's steps."""
     low, high = centre - 7 * sd, min(centre + 7 * sd, 30.0)
-    near = np.log(count + 1e-3) + np.outer([-1, 1], np.geomspace(1e-5, 5, 50)).ravel()
+    ends = np.log([count + 1e-3, min(most, 1e13) + 1e-3])
+    near = (ends + np.outer(np.geomspace(1e-5, 5, 50), [-1, 1])).ravel()
     trials = np.unique(np.r_[np.linspace(low, high, 50), near.clip(low, high)])
-    logs = cmp_mu.logpmf(count, np.exp(trials), nu)
+    logs = log_chance(count, most, np.exp(trials), nu)
     likely = np.flatnonzero(logs > logs.max() - NEGLIGIBLE)
     low, high = trials[max(likely[0] - 1, 0)], trials[min(likely[-1] + 1, len(trials) - 1)]
-    return np.linspace(low, high, int(np.clip(1.3 * (high - low) / innovation, 81, 500)))
+    finest = min(innovation, np.inf if most == count else (nu * (count + 1)) ** -0.5)
+    return np.linspace(low, high, int(np.clip(1.3 * (high - low) / finest, 81, 1000)))
 
 
-def series_llf(counts, intercept, nu, sd, rho):
-    """The size of rho must be below about 0.999."""
+def series_filter(counts, intercept, nu, sd, rho, most=None):
+    """Return the log-likelihood, and the last time's effects with their probabilities.
+
+    The size of rho must be below about 0.999.
+    """
     innovation = sd * np.sqrt(1 - rho**2)
-    grids = {count: _grid(count, intercept, nu, sd, innovation) for count in set(counts)}
-    chances = {count: cmp_mu.pmf(count, np.exp(grid), nu) for count, grid in grids.items()}
+    rows = list(zip(counts, counts if most is None else most, strict=True))
+    grids = {row: _grid(*row, intercept, nu, sd, innovation) for row in set(rows)}
+    chances = {row: np.exp(log_chance(*row, np.exp(grid), nu)) for row, grid in grids.items()}
     total, belief, before = 0.0, None, None
-    for count in counts:
-        effects = grids[count] - intercept
+    for row in rows:
+        effects = grids[row] - intercept
         if belief is None:
             density = stats.norm.pdf(effects, 0, sd)
         else:
             steps = (effects - rho * before[:, None]) / innovation
             density = belief @ np.exp(-(steps**2) / 2) / (innovation * np.sqrt(2 * np.pi))
-        belief = density * chances[count] * (effects[1] - effects[0]) + 1e-300
+        belief = density * chances[row] * (effects[1] - effects[0]) + 1e-300
         total += np.log(belief.sum())
         belief, before = belief / belief.sum(), effects
-    return total
+    return total, before, belief
+
+
+def series_llf(counts, *params, most=None):
+    return series_filter(counts, *params, most=most)[0]
 
 
 def series_maximum(counts, starts):

@@ -22,6 +22,7 @@ from .._mixed.posterior import Posterior
 from .._predictors import DISPERSION, MEAN, ZERO, Predictor
 from .fitted import Fitted
 from .random_effects import RandomRows
+from .skew import Skewed
 
 # Two more predictors: what the fitted effects add to the log mean, and the others' variance.
 KNOWN, VARIANCE = ZERO + 1, ZERO + 2
@@ -60,22 +61,37 @@ def largest_nu(problem: Problem, params: Floats) -> float:
 
 
 def _mixed_cdf(
-    frozen: Callable[[Floats], Any], log_mu: Floats, sd: Floats, counts: Floats, widths: Floats
+    frozen: Callable[[Floats], Any],
+    log_mu: Floats,
+    sd: Floats,
+    shape: Skewed,
+    counts: Floats,
+    widths: Floats,
 ) -> Floats:
-    """Average the cdf over a normal log mean. It changes only within some `widths` of the count."""
+    """Average the cdf over a random log mean. It changes only within some `widths` of the count."""
+
+    def cdf(scores: Floats) -> Floats:
+        return frozen(log_mu + sd * shape.quantile(scores)).cdf(counts)
+
     centre, width = np.log(counts + 0.5), 12 * np.minimum(widths, 1.0)
-    low, high = (np.clip((centre + side * width - log_mu) / sd, -6, 6) for side in (-1, 1))
+    low, high = (shape.score((centre + side * width - log_mu) / sd).clip(-6, 6) for side in (-1, 1))
     points, weights = special.roots_legendre(_WINDOW_NODES)
     total = np.zeros(len(counts))
     for point, weight in zip(points, weights, strict=True):
         x = (high + low + point * (high - low)) / 2
-        total += weight * stats.norm.pdf(x) * frozen(log_mu + sd * x).cdf(counts)
-    below, above = (frozen(log_mu + sd * x).cdf(counts) for x in (low, high))
-    return total * (high - low) / 2 + special.ndtr(low) * below + special.ndtr(-high) * above
+        total += weight * stats.norm.pdf(x) * cdf(x)
+    return total * (high - low) / 2 + special.ndtr(low) * cdf(low) + special.ndtr(-high) * cdf(high)
 
 
-def mixed_quantile(family: Any, parameters: list[Any], deviations: Floats, chance: float) -> Floats:
-    """Return a quantile of each row's count, where its log mean is normal with this sd."""
+def mixed_quantile(
+    family: Any,
+    parameters: list[Any],
+    deviations: Floats,
+    chance: float,
+    skewness: Floats | None = None,
+) -> Floats:
+    """Return a quantile of each row's count, where its log mean has this sd and skewness."""
+    skewness = np.zeros(deviations.shape) if skewness is None else skewness
     mu, nu, logit = (
         np.broadcast_to(np.nan if own is None else own, deviations.shape) for own in parameters
     )
@@ -87,7 +103,11 @@ def mixed_quantile(family: Any, parameters: list[Any], deviations: Floats, chanc
 
     # A count is below its conditional quantile at a quantile of the mean with a known chance.
     bounds = [1 - math.sqrt(1 - chance), math.sqrt(chance)]
-    low, high = (frozen(np.log(mu) + deviations * special.ndtri(p), ...).ppf(p) for p in bounds)
+    shape = Skewed.of(skewness)
+    low, high = (
+        frozen(np.log(mu) + deviations * shape.quantile(special.ndtri(p)), ...).ppf(p)
+        for p in bounds
+    )
     # Beyond 2^53, neighbouring floats are more than one count apart.
     while (rows := np.flatnonzero((low < high * (1 - 2.0**-50)) & (high < np.inf))).size:
         middle = np.floor(np.sqrt((low[rows] + 1) * (high[rows] + 1)) - 1).clip(
@@ -95,9 +115,9 @@ def mixed_quantile(family: Any, parameters: list[Any], deviations: Floats, chanc
         )
         sd = np.maximum(deviations[rows], 1e-12)
         widths = np.sqrt(quantity("variance", middle + 0.5, nu[rows])[0]) / (middle + 0.5)
-        is_enough = (
-            _mixed_cdf(partial(frozen, rows=rows), np.log(mu[rows]), sd, middle, widths) >= chance
-        )
+        shape = Skewed.of(skewness[rows])
+        below = _mixed_cdf(partial(frozen, rows=rows), np.log(mu[rows]), sd, shape, middle, widths)
+        is_enough = below >= chance
         low[rows], high[rows] = np.where(is_enough, [low[rows], middle], [middle + 1, high[rows]])
     return high
 
@@ -181,6 +201,9 @@ class JointCovariance(Covariance):
             return self.errors(gradients[None])[0]
         own = self.posterior.variances(gradients[:, self.effects])
         return np.sqrt(super().errors(gradients) ** 2 + own)
+
+    def third_cumulants(self, gradients: Matrix) -> Floats:
+        return self.posterior.third_cumulants(gradients[:, self.effects])
 
     def pair_errors(self, gradients: Matrix) -> Floats:
         own = self.posterior.covariance(gradients[:, self.effects])

@@ -1,8 +1,8 @@
-"""The values at which a rising nu pauses, in a model with a serial effect.
+"""The values at which a rising nu pauses, in a model whose likelihood may level off in it.
 
-A serial effect can hold all of the counts' spread. The likelihood then only rises with nu, towards
-a limit. On the way it grows a kink at each whole mean, which spoils the gradient of any rule of
-integration. So nu passes one ceiling at a time, and only while that is worth while.
+A serial effect can hold all of the counts' spread, and wide bins can hide it. The likelihood then
+only rises with nu, towards a limit. On the way it grows a kink at each whole mean, which spoils the
+gradient of any rule of integration. So nu passes one ceiling at a time, and only while it gains.
 """
 
 import numpy as np
@@ -23,6 +23,11 @@ _KINKED = 1.5
 _LOWEST_KINKED = 8.0
 # A gain in log-likelihood that is too small to change a test or a choice by AIC.
 NEGLIGIBLE_GAIN = 0.02
+
+
+def has_no_exact_count(problem: Problem) -> bool:
+    is_exact = problem.highest_counts == problem.y
+    return not problem.row_weights[is_exact].any()
 
 
 def kinked_nu(problem: Problem) -> float:

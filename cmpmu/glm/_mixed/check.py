@@ -4,11 +4,13 @@ The check takes the gradient of a more exact likelihood at the estimates, and me
 step that it asks for in standard errors, in the direction where that is largest.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core import Floats
+from .._predictors import MEAN
 from .laplace import MixedFit
 from .marginal import IntegratedObjective, Marginal, Objective
 from .nodes import NEAR_TWO_MODES, checking_ladder, least_to_fit, rule_for, splits
@@ -110,6 +112,26 @@ def laplace_error_of(laplace: MixedFit, fit: MixedFit) -> float:
 def _standard_errors(climber: QuasiNewton, information: Floats) -> Floats:
     ridge = np.diag(_RIDGE / climber.sizes() ** 2)
     return np.sqrt(np.diag(np.linalg.inv(made_positive(information) + ridge)))
+
+
+def width_errors(fit: MixedFit) -> Floats:
+    """Return by what factor Wald's limits are too wide, for each whitened coefficient of the mean.
+
+    The likelihood is taken two standard errors to each side, where a quadratic would have lost 2.
+    The other coefficients and the variances move along, as their covariances say. nu is held.
+    """
+    objective, top = fit.objective, fit.optimum.point
+    width = fit.white.problem.slices[MEAN].stop - objective.parameters.skipped
+    moved = np.r_[:width, objective.parameters.theta.start : top.outer.size]
+    covariance = np.linalg.inv(made_positive(fit.optimum.information)[np.ix_(moved, moved)])
+    factors = np.zeros(width)
+    for j, side in product(range(width), (-2, 2)):
+        outer = top.outer.copy()
+        outer[moved] += side * covariance[j] / np.sqrt(covariance[j, j])
+        there = objective.from_effects(outer, top.mode.effects)
+        loss = np.inf if there is None else max(top.value - there.value, 0.0)
+        factors[j] += np.sqrt(loss / 2) / 2
+    return factors
 
 
 def check_nodes(laplace: MixedFit, fit: MixedFit, tick: Tick) -> Accuracy:

@@ -98,7 +98,12 @@ def _errors(raw: Floats, moves: Floats, root: Floats) -> Floats:
     return np.linalg.norm(np.moveaxis(slopes, 0, -1) @ root, axis=-1)
 
 
-def _serial_estimate(
+def mode_errors(raw: Floats, blocks: Floats) -> Floats:
+    """Return the sds of effects that are `raw` times spherical ones with these covariances."""
+    return np.sqrt(((raw @ blocks) * raw).sum(axis=-1).clip(0))
+
+
+def serial_estimate(
     design: EffectsDesign, serial: Serial, mode: Mode, angle: float, moves: Floats
 ) -> SerialEstimate:
     """With few counts a level's mean is well below its mode, by the likelihood's skew."""
@@ -158,7 +163,7 @@ def components_of(
             errors=_errors(raw, raw_moves, entries_root),
             noise=to_raw**2 @ noise[at],
             modes=mode.effects[effects].reshape(-1, len(raw)) @ raw.T,
-            mode_errors=np.sqrt(((raw @ blocks) * raw).sum(axis=-1).clip(0)),
+            mode_errors=mode_errors(raw, blocks),
             moves=half_moves + half_moves.swapaxes(0, 1),
         )
         component.errors[is_unknown] = component.errors[:, is_unknown] = np.inf
@@ -168,7 +173,7 @@ def components_of(
     angles = zip(mode.setting.theta[design.angles], theta_root[design.angles], strict=True)
     for serial, (angle, angle_moves) in zip(design.serials, angles, strict=True):
         component = components[serial.grouping]
-        estimate = _serial_estimate(design, serial, mode, float(angle), angle_moves)
+        estimate = serial_estimate(design, serial, mode, float(angle), angle_moves)
         if component.covariance.any():
             boundaries += _serial_boundaries(design.groupings[serial.grouping], serial, angle)
         else:

@@ -7,19 +7,22 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._checks import BoundaryWarning
 from ..._core import Floats
-from .._fitting.boundaries import BoundaryKind
+from .._fitting.boundaries import BoundaryKind, runaway_of
 from .._predictors import DISPERSION
-from .check import HARMLESS, Accuracy
+from .check import HARMLESS, Accuracy, width_errors
 from .design import Serial
 from .laplace import MixedFit
 from .nodes import is_rippled, is_rough
 from .optimiser import Stop
 from .solution import MixedSolution
+from .walls import walled_cells
 
 _CANCELLED = 5.0  # the size of the effects, over that of their sum
 _CONFOUNDED = 0.7  # a correlation of the estimates of nu and of a serial effect's sd
 _PRECISE = 0.1  # a standard error of log nu, and of log sd, at which that does no harm
 _VAGUE = 0.5  # a standard error of log nu
+# Limits that are too narrow by this factor cover 87% in place of 95%.
+_WRONG_WIDTH = 1.3
 _CHECK = "Leave out nodes=1, and the fit will check and correct it"
 
 
@@ -72,6 +75,35 @@ def _checked_doubts(fit: MixedFit, accuracy: Accuracy) -> Iterator[str]:
             f"by {_in_errors(accuracy.nodes_error)}, {bse}and llf by {accuracy.llf_error:.2g}. "
             f"{cure}"
         )
+
+
+def _doubts_beside_walls(fit: MixedFit, solution: MixedSolution) -> Iterator[str]:
+    objective, mode = fit.objective, fit.optimum.point.mode
+    design, rule = objective.design, objective.rule
+    if (walled := walled_cells(design, mode)) is None:
+        return
+    integrated = [] if rule is None else rule.groupings
+    for j, grouping in enumerate(design.groupings):
+        levels = walled.filled(grouping.codes, fit.white.problem.row_weights)
+        if levels.size and j not in integrated:
+            cure = _CHECK if rule is None else "Compare with a fit of that grouping alone"
+            yield (
+                f"{levels.size} levels of {grouping.name!r} have only censored counts, which bound "
+                "their effects without fixing them. The fit takes those effects by Laplace's "
+                f"approximation, so its estimates and errors may be far off. {cure}"
+            )
+    if (
+        rule is not None
+        and fit.optimum.converged
+        and not runaway_of(solution.boundaries, len(solution.params)).shape[1]
+    ):
+        factors = width_errors(fit)
+        if ((factors > _WRONG_WIDTH) | (factors < 1 / _WRONG_WIDTH)).any():
+            yield (
+                "the censored counts bound the coefficients more than they fix them, so the "
+                "likelihood is far from quadratic, and standard errors do not hold. Use "
+                "conf_int(method='profile') and likelihood-ratio tests"
+            )
 
 
 def _confounding(fit: MixedFit, root: Floats, serial: Serial) -> str:
@@ -166,6 +198,7 @@ def warnings_for(
         doubts += _unchecked_doubts(fit, is_nu_finite)
     else:
         doubts += _checked_doubts(fit, accuracy)
+    doubts += _doubts_beside_walls(fit, solution)
     warned += map(
         UserWarning, [*doubts, *_rival_correlations(fit, solution), *_cancelling_effects(fit)]
     )

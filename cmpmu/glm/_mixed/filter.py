@@ -162,6 +162,7 @@ def _smooth(chain: Chain, logs: Floats, points: Floats) -> tuple[float, Floats, 
 
 class Filter:
     dimensions, share = 1, 1.0
+    has_walls = False
 
     def __init__(self, design: EffectsDesign, serial: Serial) -> None:
         self._design, self._serial, self.groupings = design, serial, [serial.grouping]

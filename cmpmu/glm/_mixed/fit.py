@@ -18,6 +18,7 @@ from .optimiser import Stop, Tick
 from .refit import with_enough_nodes, with_nodes
 from .rivals import may_have_rivals
 from .rules import Rule
+from .walls import walled_cells
 
 _CORRECTING_NODES = 41
 # A typical mean, below which Laplace's error can change the order of a serial effect's maxima.
@@ -63,6 +64,7 @@ def _automatic(
     error, has_run_off = np.inf, laplace.optimum.stop is Stop.INFINITE_NU
     may_keep = may_keep and not (has_run_off or laplace.objective.is_clipped)
     may_keep = may_keep and not _may_hide_a_maximum(laplace)
+    may_keep = may_keep and walled_cells(design, mode) is None
     if may_keep:
         error, shortfall = check_laplace(laplace, tick)
         may_keep = not (_is_short_series(laplace) and abs(shortfall) > NEGLIGIBLE_GAIN)

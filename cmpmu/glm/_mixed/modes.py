@@ -10,7 +10,7 @@ from ..._core import Floats
 from ..._core.parallel import CHUNK, for_chunks
 from .._fitting.problem import MOST_LOG_NU, Problem
 from .._predictors import DISPERSION, MEAN, ZERO
-from .ceilings import nu_ceilings
+from .ceilings import has_no_exact_count, nu_ceilings
 from .cholesky import Cholesky
 from .design import EffectsDesign
 from .prior import Prior
@@ -193,7 +193,7 @@ class Parameters:
         self.least_nu = np.log(self.shift)
         self.offset = problem.log_offset
         self.nu_ceilings = np.empty(0)  # on the same scale as nu
-        if self.nu is not None and design.serials:
+        if self.nu is not None and (design.serials or has_no_exact_count(problem)):
             self.nu_ceilings = np.log(nu_ceilings(problem) + self.shift)
 
     def is_nu_zero(self, outer: Floats) -> bool:

@@ -13,6 +13,7 @@ from .modes import Mode
 from .pattern import is_nested
 from .quadrature import MOST_EFFECTS, Quadrature
 from .rules import Rule
+from .walls import WalledCells, walled_cells
 
 NEAR_TWO_MODES = 0.5  # a `determinant_loss`
 _MOST_NESTED = 5
@@ -21,6 +22,7 @@ _LEAST_TO_FIT = {1: 15, 2: 9}  # by the dimensions
 _MAX_POINTS = 20_000  # for each row
 _MAX_WORK, _MAX_FILTER_WORK = 2 * 10**8, 3 * 10**7  # points of all the rows, in one evaluation
 _MOST_BESIDE_HELD, _LITTLE_WORK = 65, 50_000
+_LEAST_BESIDE_WALLS = 41  # two coarser grids can both miss a wall, and so agree
 _SHARP = 8.0  # above this nu, the likelihood of small counts ripples between them
 _WIDE = 0.15, 0.35  # variances of a log mean given the counts, at which the check takes more nodes
 
@@ -43,25 +45,41 @@ def most_nodes(groupings: Sequence[Grouping]) -> int:
     return min(int(_MAX_POINTS ** (1 / effects)), _LADDER[-1])
 
 
-def rule_for(design: EffectsDesign, mode: Mode) -> Rule:
-    """Where the integral does not split, take the grouping for which Laplace's error is largest.
+def _rule_for_one_grouping(design: EffectsDesign, mode: Mode, walled: WalledCells | None) -> Rule:
+    """Take the grouping for which Laplace's error is largest.
 
-    That error grows with each row's curvature, times the square of its log mean's variance.
+    That error grows with each row's curvature, times the square of its log mean's variance. But it
+    is far larger in a level that has only walls.
     """
-    if splits(groupings := design.groupings):
-        order = sorted(range(len(groupings)), key=lambda j: -groupings[j].size)
-        return Filter(design, design.serials[0]) if design.serials else Quadrature(design, order)
+    weights = clipped_weights(mode.series.terms)[0]
     serials = {serial.grouping: serial for serial in design.serials}
     rules: list[Rule] = [
         Filter(design, serials[j]) if j in serials else Quadrature(design, [j])
-        for j in range(len(groupings))
+        for j in range(len(design.groupings))
     ]
-    weights = clipped_weights(mode.series.terms)[0]
     errors = np.array([weights @ rule.row_variances(mode, weights) ** 2 for rule in rules])
-    worst = rules[errors.argmax()]
-    if errors.any():
-        worst.share = errors.max() / errors.sum()
-    return worst
+    worst = int(errors.argmax())
+    if walled is not None:
+        row_weights = mode.setting.rows.problem.row_weights
+        filled = [walled.filled(grouping.codes, row_weights).size for grouping in design.groupings]
+        worst = int(np.argmax(filled)) if any(filled) else worst
+    if errors[worst]:
+        rules[worst].share = errors[worst] / errors.sum()
+    return rules[worst]
+
+
+def rule_for(design: EffectsDesign, mode: Mode) -> Rule:
+    """Return one for all the effects if their integral splits, and else for one grouping's."""
+    groupings = design.groupings
+    walled = walled_cells(design, mode)
+    if not splits(groupings):
+        rule = _rule_for_one_grouping(design, mode, walled)
+    elif design.serials:
+        rule = Filter(design, design.serials[0])
+    else:
+        rule = Quadrature(design, sorted(range(len(groupings)), key=lambda j: -groupings[j].size))
+    rule.has_walls = walled is not None
+    return rule
 
 
 def least_to_fit(rule: Rule) -> int:
@@ -75,6 +93,8 @@ def ladder_for(rule: Rule, rows: int) -> list[int]:
     else:
         steps = [5, 7, 11, *_LADDER[3:]] if rule.dimensions == 1 else list(_LADDER)
         most = min(_MAX_POINTS, _MAX_WORK / rows)
+    if rule.has_walls and isinstance(rule, Filter):
+        steps = [nodes for nodes in steps if nodes >= _LEAST_BESIDE_WALLS]
     if rule.is_held.any():  # each evaluation then takes several integrals
         steps = [nodes for nodes in steps if nodes <= max(_MOST_BESIDE_HELD, _LITTLE_WORK / rows)]
     return steps[:2] + [nodes for nodes in steps[2:] if nodes**rule.dimensions <= most]

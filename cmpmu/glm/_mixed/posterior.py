@@ -12,11 +12,13 @@ from .._fitting.problem import Problem
 from .._linalg.matrices import Matrix, as_sparse
 from .._predictors import DISPERSION
 from .cholesky import Cholesky
-from .components import Component
+from .components import Component, mode_errors, serial_estimate
 from .design import EffectsDesign
 from .marginal import clipped_weights
-from .modes import Mode, Parameters, RowLikelihood, find_mode, saturated_nu
+from .modes import Mode, Parameters, RowLikelihood, find_mode_from_afar, saturated_nu
+from .propagation import Matched, match_moments
 from .rules import level_sums
+from .walls import walled_cells
 
 _SWEEPS = 30
 _STRIDE = 1.5  # of a proposal, in conditional standard deviations
@@ -65,7 +67,12 @@ class Posterior:
             at, self._params = problem.slices[DISPERSION], params.copy()
             self._params[at] = np.minimum(params[at], saturated_nu(self._problem.rough_counts))
         self._is_saturated = not np.array_equal(self._params, params)
-        self._mode = mode = self._mode_at(self._params, components)
+        self._matched: Matched | None = None
+        mode = self._mode_at(self._params, components)
+        self._walled = walled_cells(self._design, mode)
+        if self._walled is not None:
+            self._matched = match_moments(self._design, mode, self._walled)
+        self._mode = mode = mode if self._matched is None else self._matched.mode
         self._weights = clipped_weights(mode.series.terms)[0]
         factor = Cholesky.of(self._design, mode.setting.columns, self._weights, mode.setting.prior)
         assert factor is not None
@@ -75,7 +82,9 @@ class Posterior:
     def _mode_at(self, params: Floats, components: Sequence[Component]) -> Mode:
         theta, effects = spherical(self._design, components)
         setting = self._parameters.setting(self._parameters.pack(params, theta))
-        if (mode := find_mode(self._design, setting, effects)) is None:
+        if self._matched is not None:
+            setting = self._matched.sites.in_place(setting)
+        if (mode := find_mode_from_afar(self._design, setting, effects)) is None:
             raise RefusalError("the effects have no mode at these estimates: simplify the model")
         return mode
 
@@ -94,6 +103,54 @@ class Posterior:
             effects[own].reshape(-1, len(to_raw)) @ (to_raw @ factor[at, at]).T
             for own, at, to_raw in self._design.places
         ]
+
+    @property
+    def has_unmatched_walls(self) -> bool:
+        return self._walled is not None and self._matched is None
+
+    def matched_components(self) -> list[Component]:
+        """Return the components, with the means and the sds of any effects that walls cut off."""
+        components = list(self._components)
+        if self._matched is None:
+            return components
+        design, mode = self._design, self._mode
+        relative = design.relative_factor(mode.setting.theta)
+        for j, modes in enumerate(self._raw(mode, mode.effects)):
+            effects, at, to_raw = design.places[j]
+            blocks = self._factor.inverse_blocks(self._inverse[0], effects, len(to_raw))
+            errors = mode_errors(to_raw @ relative[at, at], blocks)
+            components[j] = components[j]._replace(modes=modes, mode_errors=errors)
+        for serial in design.serials:
+            component = components[serial.grouping]
+            assert component.serial is not None
+            angle, angle_moves, *_ = component.serial
+            estimate = serial_estimate(design, serial, mode, angle, angle_moves)
+            components[serial.grouping] = component._replace(serial=estimate)
+        return components
+
+    def third_cumulants(self, gradients: Matrix) -> Floats:
+        """Return those that walls give some linear functions of the effects.
+
+        A cell's skew reaches an effect by their regression. Each effect is then taken as skewed
+        on its own, which is exact for a function of one. Slopes are taken as symmetric.
+        """
+        rows = as_sparse(gradients)
+        if self._matched is None or self._walled is None:
+            return np.zeros(rows.shape[0])
+        design, columns = self._design, self._mode.setting.columns
+        relative = design.relative_factor(self._mode.setting.theta)
+        examples = self._walled.rows[np.unique(self._walled.codes, return_index=True)[1]]
+        products = self._inverse[1][examples]
+        deviations = np.sqrt((products * columns[examples]).sum(axis=1))
+        cumulants = []
+        for grouping, (_, at, to_raw) in zip(design.groupings, design.places, strict=True):
+            if len(to_raw) > 1:
+                cumulants.append(np.zeros(grouping.size * len(to_raw)))
+                continue
+            covariances = products[:, at.start] * (to_raw @ relative[at, at]).item()
+            parts = self._matched.skewness * (covariances / deviations) ** 3
+            cumulants.append(np.bincount(grouping.codes[examples], parts, grouping.size))
+        return rows.power(3) @ np.concatenate(cumulants)
 
     def _reach(self, direction: Floats, column: int | None) -> float:
         """Return how far a standard error moves anything: very far, if the data hardly fix it."""

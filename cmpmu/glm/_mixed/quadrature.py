@@ -17,10 +17,14 @@ from ..._core import Floats
 from .design import EffectsDesign
 from .modes import Mode
 from .rules import VALUES_AT_ONCE, Integral, level_sums, rows_at
+from .walls import Walls
 
 MOST_EFFECTS = 3  # of one grouping; any more are held
 # Beyond so many nodes, Gauss-Hermite spends most of them where nothing is. An even grid follows.
 _MOST_GAUSSIAN, _REACH = 100, 14.0
+# A graded grid has so many points for each node of the other axes, and this many more: its error
+# is then about 1e-4 for each level at 15 nodes, beside walls of 1/200 of the prior's sd.
+_GRADED_PER_NODE, _LEAST_GRADED = 3, 25
 _OFF_CENTRE = 0.5  # in standard deviations
 
 
@@ -38,6 +42,7 @@ class Quadrature:
     """`groupings` are numbers of the design's, each nested in the next."""
 
     share = 1.0
+    has_walls = False
 
     def __init__(self, design: EffectsDesign, groupings: list[int]) -> None:
         self.groupings, self.columns, self.is_held = groupings, [], np.ones(design.size, dtype=bool)
@@ -93,6 +98,36 @@ class Quadrature:
         all_slopes[..., : self._rows], all_slopes[0, ..., self._rows :] = slopes, -centres - moves
         return np.concatenate([values, -moves * (centres + moves / 2)], axis=-1), all_slopes
 
+    def _open_levels(self, mode: Mode, loadings: Floats) -> np.ndarray:
+        """Return the levels of the first axis whose counts give them walls, and no peak."""
+        if not self.has_walls:
+            return np.empty(0, dtype=np.int64)
+        return np.flatnonzero(self._walls(mode, loadings, 0 * loadings[0]).are_apart)
+
+    def _walls(self, mode: Mode, loadings: Floats, changes: Floats) -> Walls:
+        """Return those of each level of the first axis, at the `changes` that the others make."""
+        rows = slice(self._rows)
+        walls = Walls.of_rows(mode.setting.rows, mode.eta)
+        return walls.along(loadings[0, rows], changes[..., rows]).joined(self._codes[0][rows])
+
+    def _graded_points(
+        self, mode: Mode, loadings: Floats, changes: Floats, nodes: int, levels: np.ndarray
+    ) -> tuple[Floats, Floats]:
+        """Return points and log weights for each level of the first axis. Some follow walls."""
+        nodes = _GRADED_PER_NODE * nodes + _LEAST_GRADED
+        shape = nodes, *changes.shape[:-1], self._sizes[0]
+        points, log_weights = (
+            np.broadcast_to(values.reshape(-1, *[1] * changes.ndim), shape).copy()
+            for values in _points(nodes)
+        )
+        priors = self._first_priors[0] + levels
+        effects = mode.effects[self._effects[levels]] + changes[..., priors]
+        sd = 1 / loadings[0, priors]
+        walls = self._walls(mode, loadings, changes).chosen(levels)
+        points[..., levels], log_widths = walls.grid(-effects * sd, sd, nodes)
+        log_weights[..., levels] = log_widths - np.log(2 * np.pi) / 2
+        return points, log_weights
+
     def _over_axis(
         self, axis: int, mode: Mode, loadings: Floats, changes: Floats, nodes: int
     ) -> tuple[Floats, Floats]:
@@ -101,12 +136,19 @@ class Quadrature:
         Return each level's log integral, and each row's means: of its slopes, and then of the
         first of them times the point on each axis.
         """
-        (points, log_weights), codes = _points(nodes), self._codes[axis]
+        codes = self._codes[axis]
+        open_levels = np.empty(0, dtype=np.int64) if axis else self._open_levels(mode, loadings)
+        is_graded = open_levels.size > 0
+        if is_graded:
+            points, log_weights = self._graded_points(mode, loadings, changes, nodes, open_levels)
+        else:
+            points, log_weights = (v.reshape(-1, *[1] * changes.ndim) for v in _points(nodes))
         batch = max(VALUES_AT_ONCE // (changes.size * nodes**axis), 1)
         top, total, sums = -np.inf, 0.0, 0.0
         for start in range(0, len(points), batch):
-            chosen = (slice(start, start + batch), *(None,) * changes.ndim)
-            moved = changes + points[chosen] * loadings[axis]
+            chosen = slice(start, start + batch)
+            by_row = points[chosen].take(codes, axis=-1) if is_graded else points[chosen]
+            moved = changes + by_row * loadings[axis]
             if axis:
                 logs, means = self._over_axis(axis - 1, mode, loadings, moved, nodes)
             else:
@@ -115,10 +157,27 @@ class Quadrature:
             higher = np.maximum(top, logs.max(axis=0))  # a running log-sum-exp
             kept, shares = np.exp(top - higher), np.exp(logs - higher)
             means *= shares.take(codes, axis=-1)
-            by_point = np.tensordot(points[chosen[0]], means[0], 1)
+            by_point = np.einsum("i...,i...->...", by_row, means[0])
             top, total = higher, total * kept + shares.sum(axis=0)
             sums = sums * kept.take(codes, axis=-1) + np.r_[means.sum(axis=1), by_point[None]]
-        return top + np.log(total), sums / np.take(total, codes, axis=-1)
+        means = sums / np.take(total, codes, axis=-1)
+        if is_graded:
+            self._make_exact(open_levels, loadings[0], means[0], 0.0)
+            self._make_exact(open_levels, loadings[0], means[-1], -1.0)
+        return top + np.log(total), means
+
+    def _make_exact(
+        self, levels: np.ndarray, loadings: Floats, means: Floats, exact: float
+    ) -> None:
+        """Make each level's sum of `loadings * means` what it is in an exact rule.
+
+        The gradient takes any difference to come from nodes that move with the mode, and scales it
+        by how fast the mode's curvature changes. At a wall that is huge, and a graded grid does not
+        follow the mode. The prior's row takes up the difference, so no count's slope changes.
+        """
+        priors = self._first_priors[0] + levels
+        sums = level_sums(self._codes[0], loadings * means, self._sizes[0])
+        means[..., priors] += (exact - sums[..., levels]) / loadings[priors]
 
     def _on_effects(self, loadings: Floats, on_axes: Floats) -> Floats:
         """Turn each row's values on the axes into ones on its own effects."""

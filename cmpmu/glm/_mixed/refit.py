@@ -140,7 +140,7 @@ def with_nodes(laplace: MixedFit, nodes: int, maxiter: int, tick: Tick) -> Mixed
     """Scale the nodes by the plain curvature, as is usual, unless that nears 0 in some level."""
     parameters, mode = laplace.objective.parameters, laplace.optimum.point.mode
     rule, found = rule_for(parameters.design, mode), None
-    is_plain = not (isinstance(rule, Filter) or rule.is_held.any())
+    is_plain = not (isinstance(rule, Filter) or rule.is_held.any() or rule.has_walls)
     is_plain &= parameters.problem.family.zeros != "inflated" and not laplace.objective.is_clipped
     for is_clipped in (False, True) if is_plain else (True,):
         objective = IntegratedObjective(parameters, rule, nodes, is_clipped)

@@ -30,6 +30,7 @@ class Rule(Protocol):
     columns: list[int]  # of z
     is_held: np.ndarray  # for each effect
     share: float  # of Laplace's error, which is due to the rule's groupings
+    has_walls: bool  # see walls.py
 
     @property
     def dimensions(self) -> int:

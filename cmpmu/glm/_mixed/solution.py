@@ -16,18 +16,19 @@ from .._predictors import MEAN
 from .components import Component, components_of
 from .laplace import MixedFit
 from .optimiser import Stop, decomposed
+from .posterior import Posterior
 from .structures import undetermined
+from .walls import walled_cells
 
 _FLAT = 1e-5  # below this information, a coefficient has no finite estimate
 _NU_ZERO_MESSAGE = (
     "nu is 0, on its boundary: given their groups, the counts are more dispersed than a geometric "
     "distribution, the widest of this family. Look for a missing covariate or grouping"
 )
-_NU_RISES_MESSAGE = (
-    "nu runs to infinity: the likelihood rises with it until it is level, since the serial effect "
-    "can hold all of the counts' spread. The fit stops there, and the other estimates stand. nu's "
-    "value and standard error mean nothing: conf_int_nu() gives its lower limit. To keep some "
-    "noise apart from the effect, fix nu, as by nu=1"
+_LEVEL_NU_MESSAGE = (
+    "nu runs to infinity: the likelihood rises with it until it is level, since {}. The fit stops "
+    "there, and the other estimates stand. nu's value and standard error mean nothing: "
+    "conf_int_nu() gives its lower limit. If the counts have noise of their own, fix nu, as by nu=1"
 )
 _OF_LARGE_NU = BoundaryKind.NU_INFINITE, BoundaryKind.BINARY_COUNTS
 
@@ -80,7 +81,11 @@ def _fixed_boundaries(fit: MixedFit, params: Floats, converged: bool) -> list[Bo
             boundaries[place] = boundary._replace(message=_NU_ZERO_MESSAGE)
     if fit.optimum.stop is Stop.LEVEL_NU:
         boundaries = [boundary for boundary in boundaries if boundary.kind not in _OF_LARGE_NU]
-        boundaries.append(Boundary(BoundaryKind.NU_INFINITE, ["nu"], _NU_RISES_MESSAGE))
+        cause = "the censored counts' intervals hide their spread"
+        if fit.objective.design.serials:
+            cause = "the serial effect can hold all of the counts' spread"
+        message = _LEVEL_NU_MESSAGE.format(cause)
+        boundaries.append(Boundary(BoundaryKind.NU_INFINITE, ["nu"], message))
     return boundaries
 
 
@@ -112,5 +117,7 @@ def solution_of(fit: MixedFit) -> MixedSolution:
     theta_root = np.pad(outer_root[parameters.theta], [(0, 0), (0, parameters.skipped)])
     components, boundaries = components_of(fit.objective, fit.optimum, theta_root, unknown)
     boundaries += of_unknown + of_fixed
+    if walled_cells(design, mode) is not None:
+        components = Posterior(fit.white.problem, params, components).matched_components()
     raw = fit.white.to_raw @ params, fit.white.to_raw @ root
     return MixedSolution(*raw, outer_root, components, boundaries, is_maximum)
