@@ -26,11 +26,13 @@ from .._core import Floats
 from .._formats import FORMAT
 from ..dist._types import Frozen
 from ._analysis import diagnostics, plots, profile
+from ._analysis.autocorrelation import autocorrelations, draw_autocorrelations
 from ._analysis.diagnostics import SimulationTest, simulation_test
 from ._analysis.effects import average_effects
 from ._analysis.fitted import Fitted, critical_value, labelled, reference
 from ._analysis.grid import column_for, reference_grid
 from ._analysis.joint_tests import joint_tests
+from ._analysis.lags import steps_of
 from ._analysis.likelihood_ratio import (
     LRTest,
     Refits,
@@ -51,6 +53,8 @@ from ._analysis.prediction import (
     read_counts,
     read_which,
 )
+from ._analysis.series_residuals import independent_residuals, mixed_residuals
+from ._analysis.smooth_values import smooth_values
 from ._analysis.smooths import plot_smooths, smooth_notes, smooth_table
 from ._analysis.statsmodels_views import Influence, Margins, observed_leverage
 from ._analysis.summary import (
@@ -469,6 +473,51 @@ class Results(_Base):
         as `by` has a row for each level.
         """
         return smooth_table(self._fitted, self._estimates.smoothness)
+
+    def smooth_values(
+        self,
+        term: str,
+        at: DataLike = None,
+        *,
+        slope: bool | str = False,
+        simultaneous: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return a smooth's values, or its slopes, with standard errors and limits.
+
+        They are on the scale of the term's predictor, such as the log mean.
+
+        Parameters
+        ----------
+        term : str
+            One of the rows of `smooths`, such as "s(x)", "s(x):g[a]" or "nu_s(x)".
+        at : dict or frame, optional
+            The smooth's variables, with one point to a row. For a computed variable, you may give
+            the columns that it reads. By default, an even grid over the fitted range.
+        slope : bool or str, default False
+            Gives the derivative in the smooth's variable; for a surface, name the variable. It is
+            per day for dates and durations, and per period for periods.
+        simultaneous : bool, default False
+            Widens the limits, so that they cover all the points at once.
+        alpha : float, default 0.05
+            The limits cover with a probability of 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point, with the variables and then `value`, `se`, `lower` and `upper`.
+            A variable that has one of those names gets an underscore after it.
+
+        Examples
+        --------
+        >>> from cmpmu import GLM
+        >>> data = {"x": range(9), "y": [3, 9, 20, 33, 41, 35, 19, 10, 4]}
+        >>> results = GLM.from_formula("y ~ s(x, k=5)", data, nu=1).fit()
+        >>> slopes = results.smooth_values("s(x)", at={"x": [2, 4, 6]}, slope=True)
+        >>> (slopes["lower"] > 0).tolist(), (slopes["upper"] < 0).tolist()
+        ([True, False, False], [False, False, True])
+        """
+        return smooth_values(self._fitted, term, at, slope, simultaneous, alpha)
 
     def t_test(
         self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
@@ -1424,6 +1473,52 @@ class Results(_Base):
             The matplotlib figure.
         """
         return plots.residuals(*self._for_checks(random_state), ax)
+
+    def plot_autocorrelation(
+        self,
+        time: Column = None,
+        groups: Column | Sequence[str] = None,
+        lags: int | None = None,
+        random_state: RandomState = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Plot the correlation of `resid_quantile` at each lag, with a pointwise 95% band.
+
+        The band shows what a right model gives. Fitting the mean lowers it a little, and much in
+        short series that have their own coefficients. Points above it at the first lags call for
+        a serial effect. If the fit has one, the residuals are those of forecasts one step ahead,
+        so they show what it leaves unexplained.
+
+        Parameters
+        ----------
+        time : str or array_like, optional
+            Each row's time, as numbers, dates, durations or periods. By default, that of the first
+            serial effect, or else the order of the rows. Uneven times are rounded to their median
+            gap, and the rows of one series at one time are pooled.
+        groups : str, list of str or array_like, optional
+            Each row's series. By default, that of the first serial effect, or else one for all.
+        lags : int, optional
+            The largest lag, in steps of time. By default 10 log10 of the number of times in all
+            the series. A lag with fewer than three pairs is left out.
+        random_state : int or Generator, optional
+            The source of the random draws. Pass a number to get the same ones each time.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
+        fitted = self._with_rows
+        steps = steps_of(fitted, time, groups)
+        if fitted.components:
+            residuals = mixed_residuals(fitted, random_state)
+        else:
+            free = self._in_free_parameters(fitted.problem)
+            residuals = independent_residuals(fitted, *free, random_state)
+        table = autocorrelations(residuals, fitted.problem.row_weights, steps, lags)
+        return draw_autocorrelations(table, steps.unit, ax)
 
     def plot_diagnostics(self, random_state: RandomState = None) -> "Figure":
         """Draw the two PIT plots, the rootogram and the residuals in one figure.

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from cmpmu import GLM, GLMM, cmp_mu
+from tests.glm.test_autocorrelation import is_outside, panel, plotted
 from tests.support import log_uniform
-from tests.sweeps.draws import attempt
+from tests.sweeps.draws import attempt, random_rows, with_counts, with_smooth
 from tests.sweeps.sizes import seeds
 
 
@@ -133,3 +135,44 @@ def test_joint_tests_do_not_depend_on_how_a_model_is_written(seed):
         tables.append(fit.joint_tests().sort_values(["df", "statistic"]))
     assert tables[0].notna().all(axis=None)
     assert_allclose(*tables, rtol=2e-3 if kind == "mixed" else 1e-5, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", seeds(quick=1, large=60))
+def test_smooth_values_and_slopes_add_up_to_predictions(seed):
+    rng = np.random.default_rng([42, seed])
+    data, term = with_smooth(rng, with_counts(rng, random_rows(rng, 200), least_mean=1))
+    fit = GLM.from_formula(f"y ~ {term}", data).fit(cov_type=rng.choice(["nonrobust", "HC0"]))
+    new = data[:20].assign(string="v")
+    name, step = ("age" if "age" in term else "depth"), 1e-5
+    values = slopes = 0.0
+    for title in (title for title in fit.smooths.index if "[u]" not in title):
+        factor = new.depth if title.endswith(":depth") else 1.0
+        table, band = (fit.smooth_values(title, new, simultaneous=flag) for flag in (False, True))
+        ratios = (band.upper - band.value) / (table.upper - table.value)
+        assert ratios.between(1 - 1e-6, 1.55).all()  # Bonferroni's band for 20 points is the widest
+        values += factor * table.value
+        if name in table:
+            slopes += factor * fit.smooth_values(title, new, slope=name).value
+    below, here, above = (
+        fit.predict(new.assign(**{name: new[name] + shift}), "linear") for shift in (-step, 0, step)
+    )
+    assert np.ptp(here - values) < 1e-9
+    assert_allclose(slopes, (above - below) / (2 * step), rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", seeds(quick=1, large=12))
+def test_autocorrelations_of_right_models_keep_to_the_band(seed):
+    rng, outside = np.random.default_rng([43, seed]), []
+    terms = rng.choice(["1", "C(g)", "s(t, k=5)", "(1 | g)", "ar1(t | g)"])
+    times, sd = int(log_uniform(rng, 8, 100)), 0.4 * ("ar1" in terms)
+    for _ in range(20):
+        data = panel(rng, 300 // times, times, log_uniform(rng, 1, 1000), sd)
+        options = {"freq_weights": 1.0 * (rng.random(len(data)) > 0.05)}
+        fit = (
+            (GLMM if "|" in terms else GLM).from_formula(f"y ~ x + {terms}", data, **options).fit()
+        )
+        outside += is_outside(plotted(fit, "t", "g", 5, random_state=rng)).tolist()
+    assert stats.binom.sf(sum(outside) - 1, len(outside), 0.05) > 1e-4, terms

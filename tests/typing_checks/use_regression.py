@@ -48,6 +48,8 @@ mixed = GLMM.from_formula("y ~ x + kind + (1 | g)", data, exposure="t").fit(reml
 assert_type(mixed, GLMMResults)
 assert_type(mixed.n_groups["g"], int)
 mixed.random_effects["g"].loc[0], mixed.predict(data, effects="average")
+mixed.plot_autocorrelation(np.arange(120), ["g"], lags=3, random_state=0).suptitle("lags")
+GLM.from_formula("y ~ s(x)", data).fit().smooth_values("s(x)", {"x": [0]}, slope=True)["se"]
 assert_type(mixed.icc + mixed.rsquared_marginal, float)
 mixed.marginal_means("kind", effects="average"), mixed.get_prediction(data, effects="average")
 assert_type(mixed.compare_lr_test(results).statistic, float)
