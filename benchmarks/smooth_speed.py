@@ -63,6 +63,15 @@ def print_growth(rows: int) -> None:
     print(time, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024)
 
 
+def time_by_levels(levels: int) -> float:
+    """Each level has 50 rows, and a wave of its own height."""
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(levels), 50)
+    data = pd.DataFrame({"g": pd.Categorical(g), "x": rng.random(len(g))})
+    data["y"] = rng.poisson(np.exp(1.5 + rng.normal(0, 0.5, levels)[g] * np.sin(6 * data.x)))
+    return seconds(lambda: GLM.from_formula("y ~ g + s(x, by=g)", data).fit(progress=False))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--child", type=int, help=argparse.SUPPRESS)
@@ -84,6 +93,8 @@ def main() -> None:
         races.append([bs, nu, duration(ours), duration(peer), f"{ours / peer:.2f}"])
     print_table(["`bs`", "true `nu`", "cmpmu", "`bam`", "ratio"], races)
     print_table(["rows", "time", "memory added"], growth)
+    by_levels = ([levels, duration(time_by_levels(levels))] for levels in (25, 50, 100, 200))
+    print_table(["levels of `by`", "time"], by_levels)
 
 
 if __name__ == "__main__":

@@ -172,7 +172,10 @@ def _estimate_mixed(problem: Problem, request: Request) -> tuple[Estimates, list
 def _allowing_for_smooths(
     fit: Fit, covariance: Covariance, is_robust: bool
 ) -> tuple[Covariance, Smoothness | None]:
-    """Widen the covariance by the errors of the smoothing parameters, and describe the smooths."""
+    """Widen the covariance by the errors of the smoothing parameters, and describe the smooths.
+
+    This is the first-order correction of Wood, Pya and Saefken (2016).
+    """
     if fit.smooth is None:
         return covariance, None
     white, (information, given, moves) = fit.white, fit.smooth.uncertainty()

@@ -7,6 +7,8 @@ With S the penalty and A the information, the restricted likelihood is
 Each round maximises this in the log smoothing parameters on a quadratic model of l, which takes no
 pass over the rows, and then takes one step in the coefficients b. The last term also depends on b
 and nu, through A. Its gradient, the tilt, joins the score of nu, which so allows for the smooths.
+
+The criterion is the Laplace approximation of Wood (2011), with the expected information for A.
 """
 
 from functools import partial

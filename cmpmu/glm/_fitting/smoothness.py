@@ -14,7 +14,10 @@ _SLACK = 0.05  # a rank is rounded up, unless it is within this of a whole numbe
 def _wald_test(
     coefficients: Floats, covariance: Floats, information: Floats, df: float
 ) -> tuple[float, float]:
-    """Return Wald's statistic on the leading directions of a smooth's values, and their number."""
+    """Return Wald's statistic on the leading directions of a smooth's values, and their number.
+
+    This is the test of Wood (2013), with a whole number for its rank.
+    """
     rank, (values, vectors) = max(math.ceil(df - _SLACK), 1), np.linalg.eigh(information)
     to_fitted = (vectors * np.sqrt(values.clip(0))).T
     variances, directions = np.linalg.eigh(to_fitted @ covariance @ to_fitted.T)
