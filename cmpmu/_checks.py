@@ -66,8 +66,10 @@ def as_floats(values: Any, name: str) -> Floats:
 
 def text_cure(values: Any) -> str:
     """Return a sentence on the text among values that could not be read as numbers, or ""."""
-    is_sequence = isinstance(values, (list, tuple))  # it may be too ragged for an array
-    return cure_for(values if is_sequence else np.asarray(values).flat)
+    if isinstance(values, (list, tuple)):  # it may be too ragged for an array
+        return cure_for(values)
+    may_hold_text = getattr(getattr(values, "dtype", None), "kind", None) in ("O", "U")
+    return cure_for(np.asarray(values).flat) if may_hold_text else ""
 
 
 def require(
