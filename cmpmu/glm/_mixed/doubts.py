@@ -7,8 +7,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._checks import BoundaryWarning
 from ..._core import Floats
-from .._fitting.boundaries import BoundaryKind, runaway_of
+from .._fitting.boundaries import BoundaryKind
 from .._predictors import DISPERSION
+from .ceilings import has_no_exact_count
 from .check import HARMLESS, Accuracy, width_errors
 from .design import Serial
 from .laplace import MixedFit
@@ -78,25 +79,29 @@ def _checked_doubts(fit: MixedFit, accuracy: Accuracy) -> Iterator[str]:
 
 
 def _doubts_beside_walls(fit: MixedFit, solution: MixedSolution) -> Iterator[str]:
-    objective, mode = fit.objective, fit.optimum.point.mode
+    """Name what censored counts spoil that the check of the nodes does not see."""
+    objective, problem = fit.objective, fit.white.problem
     design, rule = objective.design, objective.rule
-    if (walled := walled_cells(design, mode)) is None:
+    walled = walled_cells(design, fit.optimum.point.mode)
+    if walled is None:
         return
-    integrated = [] if rule is None else rule.groupings
     for j, grouping in enumerate(design.groupings):
-        levels = walled.filled(grouping.codes, fit.white.problem.row_weights)
-        if levels.size and j not in integrated:
+        levels = walled.filled(grouping.codes, problem.row_weights)
+        if levels.size and (rule is None or j not in rule.groupings):
             cure = _CHECK if rule is None else "Compare with a fit of that grouping alone"
             yield (
                 f"{levels.size} levels of {grouping.name!r} have only censored counts, which bound "
                 "their effects without fixing them. The fit takes those effects by Laplace's "
                 f"approximation, so its estimates and errors may be far off. {cure}"
             )
-    if (
-        rule is not None
-        and fit.optimum.converged
-        and not runaway_of(solution.boundaries, len(solution.params)).shape[1]
-    ):
+    if objective.parameters.skipped and has_no_exact_count(problem):
+        yield (
+            "every count is censored, so the coefficients' likelihood may be far from normal. REML "
+            "and smooths take it as normal, so standard errors may be far off. Compare with a fit "
+            "without them"
+        )
+    has_runaway = any(boundary.runaway is not None for boundary in solution.boundaries)
+    if rule is not None and fit.optimum.converged and not has_runaway:
         factors = width_errors(fit)
         if ((factors > _WRONG_WIDTH) | (factors < 1 / _WRONG_WIDTH)).any():
             yield (

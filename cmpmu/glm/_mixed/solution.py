@@ -30,6 +30,10 @@ _LEVEL_NU_MESSAGE = (
     "there, and the other estimates stand. nu's value and standard error mean nothing: "
     "conf_int_nu() gives its lower limit. If the counts have noise of their own, fix nu, as by nu=1"
 )
+_UNMATCHED_MESSAGE = (
+    "some effects are only bounded by censored counts, and their means could not be found. Their "
+    "fitted values lie at those bounds, so do not trust their predictions or limits"
+)
 _OF_LARGE_NU = BoundaryKind.NU_INFINITE, BoundaryKind.BINARY_COUNTS
 
 
@@ -118,6 +122,9 @@ def solution_of(fit: MixedFit) -> MixedSolution:
     components, boundaries = components_of(fit.objective, fit.optimum, theta_root, unknown)
     boundaries += of_unknown + of_fixed
     if walled_cells(design, mode) is not None:
-        components = Posterior(fit.white.problem, params, components).matched_components()
+        posterior = Posterior(fit.white.problem, params, components)
+        components = posterior.matched_components()
+        if posterior.has_unmatched_walls:
+            boundaries.append(Boundary(BoundaryKind.UNIDENTIFIED, [], _UNMATCHED_MESSAGE))
     raw = fit.white.to_raw @ params, fit.white.to_raw @ root
     return MixedSolution(*raw, outer_root, components, boundaries, is_maximum)
