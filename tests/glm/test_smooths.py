@@ -433,6 +433,13 @@ def test_a_wave_in_large_counts_under_the_identity_link():
     assert np.std(fit.predict() - mean) < 300  # a straight line misses by 900
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_by_may_have_any_unit(unit):
+    data = bent(100)
+    fits = [GLM.from_formula("y ~ s(x, by=z)", data.assign(z=data.z * u)).fit() for u in (1, unit)]
+    assert_allclose(fits[0].params, fits[1].params, atol=1e-8)
+
+
 def test_a_level_of_zeros_leaves_the_likelihood_steady():
     data = bent().assign(y=lambda d: d.y * (d.g != "c"))
     model = GLM.from_formula("y ~ g + s(x)", data)

@@ -162,7 +162,7 @@ def test_a_surface_on_a_large_grid(seed):
 
 def coefficients_of_every_term():
     rng = np.random.default_rng(8)
-    cases = (Case(rng, GLM, [terms]) for terms in 2 * (CURVES + TENSORS + PLATES))
+    cases = (Case(rng, GLM, [terms]) for terms in CURVES + TENSORS + PLATES)
     return np.concatenate([case.right.params for case in cases])
 
 

@@ -86,6 +86,14 @@ def _sizes(columns: Floats, shares: Floats) -> Floats:
     return np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
 
 
+def _size_of_by(values: Floats, shares: Floats) -> float:
+    """Return the root mean square, also where the squares would leave the range of floats."""
+    largest = abs(values).max()
+    if not 0 < largest < np.inf:
+        return 1.0  # such a column is refused later
+    return float(largest * _sizes(values[:, None] / largest, shares)[0])
+
+
 def _independent(columns: Floats, known: list[Floats], shares: Floats) -> list[int]:
     """Return the columns that add to the known ones and to those before them.
 
@@ -204,16 +212,19 @@ def learn_smooths(
         blend = _blend(raw, centre, is_free, known, shares)
         curve = raw @ blend - centre @ blend
         sizes = _sizes(curve, shares)
-        lines = (curve / sizes)[:, (~is_free).sum() :]
-        if not is_centred:  # the columns then have a size of about 1 in any unit of `by`
-            sizes *= _sizes(frame[[by]].to_numpy(float), shares)
         blend /= sizes
         curve /= sizes
+        penalties = penalties @ blend**2
+        lines = curve[:, (~is_free).sum() :].copy()
+        if not is_centred:  # the columns then have a size of about 1 in any unit of `by`
+            unit = _size_of_by(frame[by].to_numpy(float), shares)
+            blend /= unit
+            curve /= unit
 
         ends = np.array([points.min(axis=0), points.max(axis=0)])
         has_base = any(other.by is None and other.title == term.title for other in terms)
         smooth = Smooth(
-            basis, centre, blend, penalties @ blend**2, ends, levels, has_base, transforms, can_grow
+            basis, centre, blend, penalties, ends, levels, has_base, transforms, can_grow
         )
         if levels is not None:
             at_level = partial(
