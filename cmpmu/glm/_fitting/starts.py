@@ -78,7 +78,9 @@ def _poisson_step(
     gram, sums = white.problem.total(products)
     if not np.isfinite(gram.sum() + sums.sum()):
         return sums * np.nan
-    return solve(gram if white.penalty is None else gram + white.penalty[at, at], sums)
+    if white.penalty is None:
+        return solve(gram, sums)
+    return solve(gram + white.penalty[at, at], sums, is_definite=True)
 
 
 @np.errstate(all="ignore")  # a candidate may be out of the link's range

@@ -173,9 +173,9 @@ def inverse_with_volume(information: Floats) -> tuple[Floats, float]:
     return inverse, volume
 
 
-def solve(gram: Matrix, sums: Floats) -> Floats:
-    """Solve the normal equations of a least-squares problem."""
-    if is_dense(gram) and diagonal_blocks(gram) is None:
+def solve(gram: Matrix, sums: Floats, is_definite: bool = False) -> Floats:
+    """Solve the normal equations of a least-squares problem. If it `is_definite`, blocks help."""
+    if is_dense(gram) and not (is_definite and diagonal_blocks(gram)):
         return np.linalg.lstsq(gram, sums, rcond=None)[0]
     root = inverse_root(gram)[0]
     return root @ (sums @ root)
