@@ -65,6 +65,21 @@ def _smooth_and_censored_outputs(data):
     }
 
 
+def _later_smooth_outputs(data):
+    """Smooths of times, a level without a curve, and tests with Satterthwaite's df."""
+    data = data.assign(day=pd.Timestamp("2021-01-04") + pd.to_timedelta(data.index, "D"))
+    dated, small = (cmpmu.GLM.from_formula("y ~ s(day, k=5)", data).fit() for _ in range(2))
+    small.remove_data()
+    with_control = data.assign(x=data.x * (data.g != "a"))
+    mixed = cmpmu.GLMM.from_formula("y ~ s(x, k=5) + (1 | k)", data)
+    return {
+        "dated": dated,
+        "dated, no rows": small,
+        "control": cmpmu.GLM.from_formula("y ~ g + s(x, by=g, k=5)", with_control).fit(),
+        "smooth by t": mixed.fit(use_t=True),
+    }
+
+
 def outputs():
     data, on_hours = _data(), {"exposure": "hours"}
     plain = cmpmu.GLM.from_formula("y ~ g + x:flag + scale(hours):g", data, **on_hours).fit(
@@ -91,6 +106,7 @@ def outputs():
         found
         | _mixed_outputs(data)
         | _smooth_and_censored_outputs(data)
+        | _later_smooth_outputs(data)
         | {
             "probabilities": hurdle.get_prediction(NEW, which="prob", y_values=[0, 3]),
             "average": plain.get_prediction(which="mean", average=True),
