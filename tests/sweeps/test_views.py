@@ -35,7 +35,7 @@ def scarce_fit(rng, zeros):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", seeds(quick=2, large=60))
+@pytest.mark.parametrize("seed", seeds(quick=1, large=60))
 def test_limits_stay_in_their_range(seed):
     rng, checked = np.random.default_rng([40, seed]), 0
     for zeros in (None, "inflated", "hurdle", "truncated"):
@@ -110,7 +110,7 @@ def rewritten(rng, data, design):
     return formula, data
 
 
-@pytest.mark.parametrize("seed", seeds(quick=2, large=150))
+@pytest.mark.parametrize("seed", seeds(quick=1, large=150))
 def test_joint_tests_do_not_depend_on_how_a_model_is_written(seed):
     rng = np.random.default_rng([41, seed])
     data, design = unbalanced_rows(rng), rng.choice(DESIGNS)
