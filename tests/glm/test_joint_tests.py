@@ -143,3 +143,5 @@ def test_wald_test_terms_says_where_a_baseline_matters():
     assert b"cmpmu" not in stored
     pd.testing.assert_frame_equal(pickle.loads(stored).summary_frame(), tests.summary_frame())
     assert type(poisson("a + x").wald_test_terms()) is WaldTestResults
+    for terms in ("x * I(x > 5)", "x + z + I(x * z)"):
+        assert "baseline" in str(poisson(terms).wald_test_terms())

@@ -76,16 +76,14 @@ class _TestsWithNote(WaldTestResults):
 
 
 def _inside_interactions(fitted: Fitted) -> set[str]:
-    """Return the terms whose columns of the data are only some of another term's."""
+    """Return the terms whose factors, or columns of the data, are only some of another's."""
     if (formulas := fitted.schema.formulas) is None:
         return set()
     names = set()
     for kind in formulas.texts:
-        read = {
-            n: set(formulas.columns_in(factors)) for n, factors, _ in formulas.plain_terms(kind)
-        }
-        for name, columns in read.items():
-            if columns and any(columns < others for others in read.values()):
+        terms = [(n, f, set(formulas.columns_in(f))) for n, f, _ in formulas.plain_terms(kind)]
+        for name, factors, columns in terms:
+            if columns and any(factors < more or columns < read for _, more, read in terms):
                 names.add(PREFIXES[kind] + name)
     return names
 
