@@ -218,6 +218,7 @@ class Results(_Base):
         return bare
 
     def _by_parameter(self, values: Floats) -> Any:
+        values = values.copy()  # the user may edit it, and the estimates must stay
         if not self._is_labelled:
             return values
         is_covariance = np.ndim(values) == 2

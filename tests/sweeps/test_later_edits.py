@@ -227,6 +227,8 @@ def check_case(case, seed):
     scribble([getattr(fit.model, name) for name in MODEL_ARRAYS])
     handed_out = outputs(fit, calls)
     assert_equal(handed_out, expected, "after edits of the inputs")
+    scribble(handed_out)
+    assert_equal(outputs(fit, calls), expected, "after edits of the outputs")
 
 
 @pytest.mark.parametrize("seed", seeds(1, 60))
