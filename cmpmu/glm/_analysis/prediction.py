@@ -22,8 +22,17 @@ from .._linalg.matrices import Matrix, side_by_side
 from .._migration import earlier_prediction
 from .._predictors import MEAN, Zeros
 from .._rows import Rows
-from .averages import KNOWN, WithEffects, average, is_proportional, largest_nu, mixed_quantile
+from .averages import (
+    KNOWN,
+    JointCovariance,
+    WithEffects,
+    average,
+    is_proportional,
+    largest_nu,
+    mixed_quantile,
+)
 from .fitted import Fitted, critical_value, labelled
+from .skew import Skewed
 
 Which: TypeAlias = Literal[
     "mean", "linear", "variance", "mu", "nu", "pi", "prob", "var", "var_unscaled", "mean-main"
@@ -215,6 +224,7 @@ class RowMeans(NamedTuple):
     linear_se: Floats | None  # None where the limits are made on the log scale
     spread: Floats | None = None  # the sd of a new count's log mu, from random effects
     other_se: Floats | None = None  # of a group's log mean, from nu and the zero part
+    skewness: Floats | None = None  # of a group's log mu, if censored counts only bound it
 
     @classmethod
     def of(cls, fitted: Fitted, problem: Problem) -> Self:
@@ -249,15 +259,22 @@ class RowMeans(NamedTuple):
         other_se = np.sqrt((squares - (slopes[MEAN] * spread) ** 2).clip(0)) / centre
         scale = problem.link, problem.exposure, given.linear(MEAN, params), None
         se, parameters = np.sqrt(squares) * mean / centre, given.row_parameters(params)
-        return cls(mean, se, parameters, given.family.zeros, *scale, spread, other_se)
+        skewness = None
+        if isinstance(covariance, JointCovariance):
+            cumulants = covariance.third_cumulants(of_log_mu)
+            if cumulants.any():
+                skewness = np.divide(cumulants, spread**3, out=zeros.copy(), where=spread > 0)
+        return cls(mean, se, parameters, given.family.zeros, *scale, spread, other_se, skewness)
 
     def _group_limits(self, sides: Floats) -> Floats:
         """Follow the limits of log mu through the mean, which bends where zeros are truncated."""
         (mu, *others), spread = self.parameters, np.asarray(self.spread)
-        moved = np.clip(mu * np.exp(np.r_[sides, 0 * sides[:1]] * spread), _LEAST_MU, MAX_MU)
+        quantiles = sides if self.skewness is None else Skewed.of(self.skewness).quantile(sides)
+        steps = np.r_[quantiles, 0 * quantiles[:1]] * spread
+        moved = np.clip(mu * np.exp(steps), _LEAST_MU, MAX_MU)
         *ends, centre = moved * FAMILIES[self.zeros].mean_factor(moved, *others)[0]
         widths = np.hypot(np.log(np.array(ends) / centre), sides * np.asarray(self.other_se))
-        return np.maximum(centre * np.exp(np.sign(sides) * widths), _least_mean(self.zeros)).T
+        return np.maximum(centre * np.exp(np.sign(quantiles) * widths), _least_mean(self.zeros)).T
 
     @np.errstate(all="ignore")  # an estimate on a boundary has endless limits
     def limits(self, bound: float | Floats) -> Floats:
@@ -355,7 +372,9 @@ class Prediction:
             return means.limits(bound)
         family = FAMILIES[means.zeros]
         if means.spread is not None:
-            quantile = partial(mixed_quantile, family, means.parameters, means.spread)
+            quantile = partial(
+                mixed_quantile, family, means.parameters, means.spread, skewness=means.skewness
+            )
             return np.column_stack([quantile(alpha / 2), quantile(1 - alpha / 2)])
         frozen = family.distribution(*means.parameters)
         return np.column_stack([frozen.ppf(alpha / 2), frozen.isf(alpha / 2)])

@@ -142,14 +142,14 @@ class Posterior:
         examples = self._walled.rows[np.unique(self._walled.codes, return_index=True)[1]]
         products = self._inverse[1][examples]
         deviations = np.sqrt((products * columns[examples]).sum(axis=1))
-        cumulants = []
+        cumulants: list[Floats] = []
         for grouping, (_, at, to_raw) in zip(design.groupings, design.places, strict=True):
             if len(to_raw) > 1:
                 cumulants.append(np.zeros(grouping.size * len(to_raw)))
                 continue
             covariances = products[:, at.start] * (to_raw @ relative[at, at]).item()
             parts = self._matched.skewness * (covariances / deviations) ** 3
-            cumulants.append(np.bincount(grouping.codes[examples], parts, grouping.size))
+            cumulants.append(level_sums(grouping.codes[examples], parts, grouping.size))
         return rows.power(3) @ np.concatenate(cumulants)
 
     def _reach(self, direction: Floats, column: int | None) -> float:

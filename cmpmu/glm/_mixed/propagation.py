@@ -65,16 +65,17 @@ class _Cells:
     def __init__(self, cells: WalledCells, mode: Mode) -> None:
         problem = mode.setting.rows.problem
         self._cells = cells
+        self._count = len(cells.walls.lower)
         self._eta = mode.eta[cells.rows]
         self._rows = RowLikelihood(problem.rows(cells.rows), mode.setting.params)
         weights = problem.row_weights[cells.rows]
         self.shares = weights / np.bincount(cells.codes, weights)[cells.codes]
 
     def sums(self, by_row: Floats) -> Floats:
-        return np.bincount(self._cells.codes, by_row[self._cells.rows])
+        return level_sums(self._cells.codes, by_row[self._cells.rows], self._count)
 
     def averages(self, by_row: Floats) -> Floats:
-        return np.bincount(self._cells.codes, self.shares * by_row[self._cells.rows])
+        return level_sums(self._cells.codes, self.shares * by_row[self._cells.rows], self._count)
 
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the mean, variance and skewness of normal changes, given the cells' counts."""
@@ -86,7 +87,7 @@ class _Cells:
             chosen = slice(start, start + batch)
             values = self._rows.at(self._eta + points[chosen][:, codes]).value
             # A point out of range has no share.
-            logs[chosen] += level_sums(codes, np.fmax(values, -1e100), len(mean))
+            logs[chosen] += level_sums(codes, np.fmax(values, -1e100), self._count)
         chances = softmax(logs, axis=0)
         new_mean = (chances * points).sum(axis=0)
         new_variance = (chances * (points - new_mean) ** 2).sum(axis=0)

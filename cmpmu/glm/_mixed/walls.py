@@ -138,12 +138,13 @@ class WalledCells(NamedTuple):
 
 
 def _cells(design: EffectsDesign) -> np.ndarray:
-    keys = {}
+    """Number the rows so that those with the same effects and the same columns share a number."""
+    keys: list[np.ndarray] = []
     for place in design.places:
-        keys[len(keys)] = design.index[:, place.columns.start]
-        for column in design.z[:, place.columns].T:
-            keys[len(keys)] = column
-    return pd.DataFrame(keys).groupby(list(keys), sort=False).ngroup().to_numpy()
+        keys.append(design.index[:, place.columns.start])
+        keys.extend(design.z[:, place.columns].T)
+    frame = pd.DataFrame(dict(enumerate(keys)))
+    return frame.groupby(list(frame), sort=False).ngroup().to_numpy()
 
 
 def walled_cells(design: EffectsDesign, mode: Mode) -> WalledCells | None:
@@ -152,9 +153,13 @@ def walled_cells(design: EffectsDesign, mode: Mode) -> WalledCells | None:
     if problem.upper is None:
         return None
     cells = _cells(design)
-    walls = Walls.of_rows(mode.setting.rows, mode.eta).joined(cells)
+    row_walls = Walls.of_rows(mode.setting.rows, mode.eta)
+    walls = row_walls.joined(cells)
     censored = np.bincount(cells, problem.row_weights * (problem.upper > problem.y))
-    is_open = walls.are_apart & (censored > 0)
+    peaked = np.bincount(cells, ~row_walls.are_apart)
+    # Walls of two rows that only just meet leave a peak, but a skewed one.
+    overlaps = walls.lower - walls.upper > walls.lower_width + walls.upper_width
+    is_open = (censored > 0) & (peaked == 0) & ~overlaps
     if not is_open.any():
         return None
     weights = np.maximum(-mode.series.terms[1, 0], 0) * ~is_open[cells]
