@@ -31,6 +31,7 @@ from ._analysis.prediction import (
     read_which,
 )
 from ._analysis.random_effects import RandomRows, random_rows
+from ._analysis.serial_plot import draw_serial_effect
 from ._analysis.summary import SummaryTable, few_groups_advice, method_note, random_effects_table
 from ._analysis.variances import (
     Limits,
@@ -198,9 +199,12 @@ class GLMMResults(Results):
         place = problem.slices[DISPERSION].start
         error = self._estimates.covariance.errors()[place]
         is_vague = "nu" in self.at_boundary or error > VAGUE_LOG_NU * self._estimates.params[place]
-        return replace(refits, nu_limits=self._limits_of_a_vague_nu) if is_vague else refits
+        # Laplace's error grows with nu. Beside a serial effect it does so fast.
+        if is_vague or any(grouping.timeline for grouping in self._groupings):
+            return replace(refits, nu_limits=self._limits_of_nu)
+        return refits
 
-    def _limits_of_a_vague_nu(self, loss: float) -> tuple[float, float]:
+    def _limits_of_nu(self, loss: float) -> tuple[float, float]:
         nu = float(self.nu)
         is_open = nu > 0 and "nu" in self.at_boundary
         method = Method(self.reml, self._estimates.given_nodes)
@@ -271,8 +275,8 @@ class GLMMResults(Results):
     @cached_property
     def _variance_parts(self) -> tuple[float, float, float]:
         problem, method = self.model._whole_problem, Method(self.reml, self._estimates.given_nodes)
-        null_intercept = solution_of(refit_mixed(null_problem(problem), method)[0]).params[0]
-        parts = variance_parts(problem, self._estimates.params, self._components, null_intercept)
+        null = solution_of(refit_mixed(null_problem(problem), method)[0])
+        parts = variance_parts(problem, self._estimates.params, self._components, null)
         gradients = problem.jacobian(
             {kind: np.full(problem.size, kind == MEAN) for kind in problem.predictors}
         )
@@ -611,6 +615,43 @@ class GLMMResults(Results):
         return plots.caterpillar(
             self.random_effects[group], self.random_effects_se[group], bound, ax
         )
+
+    def plot_serial_effect(
+        self,
+        group: str | None = None,
+        series: Hashable | Sequence[Hashable] | None = None,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Plot a serial effect against time, with a line and a band for each series.
+
+        More than 10 series are drawn in one colour, and without bands.
+
+        Parameters
+        ----------
+        group : str, optional
+            The effect's key in `random_effects`. By default, the first serial one.
+        series : label or list of labels, optional
+            Which series to draw. By default, all.
+        alpha : float, default 0.05
+            The bands cover each time with a probability of 1 - `alpha`, given the estimates.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
+        serial = [grouping.name for grouping in self._groupings if grouping.timeline]
+        if not serial:
+            raise RefusalError("this model has no serial effect: use plot_random_effects")
+        group = serial[0] if group is None else group
+        if group not in serial:
+            raise RefusalError(f"group must be one of {serial}, not {group!r}")
+        effects = self.random_effects[group].iloc[:, 0]
+        margins = critical_value(alpha, np.inf) * self.random_effects_se[group].iloc[:, 0]
+        return draw_serial_effect(effects, margins, group, series, ax)
 
     @property
     def _title(self) -> str:

@@ -158,7 +158,7 @@ def _label_levels(ax: Any, labels: list[str], may_resize: bool) -> None:
     ax.set_xticks(range(0, len(labels), step), labels[::step], rotation=90, **AS_TEXT)
 
 
-def _add_legend(ax: Any, lines: list[Any], labels: list[str], title: str, may_resize: bool) -> None:
+def add_legend(ax: Any, lines: list[Any], labels: list[str], title: str, may_resize: bool) -> None:
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     legend = ax.legend(
         lines, [""] * len(lines), ncols=math.ceil(len(lines) / _LEGEND_ROWS), **place
@@ -202,4 +202,4 @@ def draw_means(
     if levels is not None:
         _label_levels(ax, [label(level) for level in levels], may_resize)
     if others:
-        _add_legend(ax, lines, [label(key) for key, _ in series], ", ".join(others), may_resize)
+        add_legend(ax, lines, [label(key) for key, _ in series], ", ".join(others), may_resize)

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..._core import Floats
+from ..._core import MAX_MU, Floats
 from .._fitting.problem import Problem
 from .._mixed.components import Component
 from .._mixed.limits import Profiles
 from .._mixed.prior import Decay
+from .._mixed.solution import MixedSolution
 from .._predictors import MEAN, Grouping
 from .fitted import require_alpha
 
@@ -157,10 +158,24 @@ def _weighted_median(values: Floats, weights: Floats) -> float:
     return float(values[order[np.searchsorted(below, below[-1] / 2)]])
 
 
+def _effects_variances(problem: Problem, components: Sequence[Component]) -> tuple[float, float]:
+    """Return the mean variance of the effects that rows share, and of any that each row has."""
+    shared = of_each_row = 0.0
+    for grouping, component in zip(problem.groupings, components, strict=True):
+        columns = grouping.columns.matrix
+        by_row = (columns @ component.covariance * columns).sum(axis=1)
+        variance = float(np.average(by_row, weights=problem.row_weights))
+        if grouping.size == problem.total_weight and not grouping.timeline:
+            of_each_row += variance
+        else:
+            shared += variance
+    return shared, of_each_row
+
+
 def variance_parts(
-    problem: Problem, params: Floats, components: Sequence[Component], null_intercept: float
+    problem: Problem, params: Floats, components: Sequence[Component], null: MixedSolution
 ) -> VarianceParts:
-    """A count's own part is log(1 + variance / mean^2), for a typical row of the null model.
+    """A count's own part is log(1 + variance / mean^2), at the null model's mean over the groups.
 
     An effect for each row belongs to that part.
     """
@@ -168,17 +183,12 @@ def variance_parts(
     linear = problem.predictors[MEAN].matrix @ params[problem.slices[MEAN]]
     fixed = weights @ (linear - weights @ linear / total) ** 2 / (total - 1 if total > 1 else total)
     _, nu, logit = (
-        own if np.ndim(own) == 0 else _weighted_median(own, weights)
-        for own in problem.row_parameters(params)
+        values if np.ndim(values) == 0 else _weighted_median(values, weights)
+        for values in problem.row_parameters(params)
     )
-    mu = np.exp(null_intercept + weights @ problem.log_offset / total)
+    typical = null.params[0] + weights @ problem.log_offset / total
+    null_variance = _effects_variances(problem, null.components)[0]
+    mu = min(np.exp(typical + null_variance / 2), MAX_MU)
     mean, variance = problem.family.distribution(mu, nu, logit).stats()
-    random, residual = 0.0, float(np.log1p(variance / mean**2))
-    for grouping, own in zip(problem.groupings, components, strict=True):
-        columns = grouping.columns.matrix
-        part = float(weights @ (columns @ own.covariance * columns).sum(axis=1) / total)
-        if grouping.size == total and not grouping.timeline:
-            residual += part
-        else:
-            random += part
-    return VarianceParts(float(fixed), random, residual)
+    shared, of_each_row = _effects_variances(problem, components)
+    return VarianceParts(float(fixed), shared, of_each_row + float(np.log1p(variance / mean**2)))
