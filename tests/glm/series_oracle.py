@@ -49,6 +49,13 @@ def series_llf(counts, *params, most=None):
     return series_filter(counts, *params, most=most)[0]
 
 
+def series_estimates(fit):
+    """Return a fit's intercept, nu, sd and rho, without the profiles that its tables would make."""
+    (component,) = fit._components
+    sd = np.sqrt(component.covariance.item())
+    return fit.params["Intercept"], fit.nu, sd, np.cos(component.serial.angle)
+
+
 def series_maximum(counts, starts):
     """Return the highest log-likelihood from some starts, with its intercept, nu, sd and rho."""
     most_nu = 25 * (1 + np.median(counts))

@@ -1,7 +1,7 @@
-"""Profile-likelihood limits for a mixed model's nu, where the data say little of it.
+"""Profile-likelihood limits for a mixed model's nu.
 
-The profile then reaches values of nu at which Laplace's approximation falls far below the
-likelihood, and would invent an upper limit. So each point on it is integrated by a rule.
+Where the data say little of nu, the profile reaches values at which Laplace's approximation falls
+far below the likelihood, and would invent an upper limit. So each point is integrated by a rule.
 """
 
 import math
