@@ -5,6 +5,7 @@ import math
 import pytest
 
 from cmpmu._cgroups import memory_limit
+from cmpmu.glm._linalg import matrices
 
 GIB = 2**30
 UNLIMITED = 2**63 - 4096  # as version 1 writes it
@@ -32,6 +33,11 @@ def test_the_least_limit_above_the_process_holds(tmp_path, groups, files, expect
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{value}\n")
     assert memory_limit(tmp_path) == expected
+
+
+def test_the_budget_is_the_containers(monkeypatch):
+    monkeypatch.setattr(matrices, "memory_limit", lambda: 2**20)
+    assert matrices.memory() == 2**20
 
 
 def test_other_systems_have_no_limit(tmp_path):

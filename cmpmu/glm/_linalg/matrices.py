@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ..._cgroups import memory_limit
 from ..._checks import RefusalError
 from ..._core import Floats
 from ..._core.parallel import CHUNK
@@ -40,12 +41,12 @@ def _posix_memory() -> int:
 
 
 def memory() -> float:
-    """Return this computer's memory in bytes, or a common size if it does not tell."""
+    """Return this computer's or container's memory in bytes; a common size if neither tells."""
     for read in (_posix_memory, _windows_memory):
         with suppress(AttributeError, ValueError, OSError):
             if (size := read()) > 0:
-                return size
-    return _COMMON_MEMORY
+                return min(size, memory_limit())
+    return min(_COMMON_MEMORY, memory_limit())
 
 
 def require_room(rows: int, columns: int, purpose: str) -> None:
