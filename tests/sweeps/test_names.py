@@ -29,6 +29,7 @@ LEARNING_TERMS = [
     "poly({x}, 2) + bs({z}, df=4)",
     "s({x}, k=4) + s(np.log({z}), k=4)",
     "s(scale({x}), k=4, by={z})",
+    "s({x}, bs='cr', knots=np.quantile({x}, [0, 0.3, 0.7, 1]))",
     "C({g}) + s({x}, k=4, by=C({g}))",
 ]
 

@@ -3,6 +3,7 @@
 import ast
 from collections import ChainMap
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from formulaic.transforms import TRANSFORMS
 
 from ..._checks import RefusalError, as_floats
 from ..._core import Floats
+from ..._frames import column_of
 from .smooth_times import holds_times
 from .splines import MOST_POINTS
 from .syntax import Use, code_tree, uses_in
@@ -116,7 +118,10 @@ def split_smooths(
 def _evaluate(node: ast.expr, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Any:
     """A bare name, as in k=k, is the caller's own, even if a column has it too."""
     read = {own.id for own in ast.walk(node) if isinstance(own, ast.Name)}
-    columns = {name: data[name] for name in read if name in data and not isinstance(node, ast.Name)}
+    columns: dict[str, Any] = {
+        name: data[name] for name in read if name in data and not isinstance(node, ast.Name)
+    }
+    columns["Q"] = partial(column_of, data)  # a name in backticks
     names: Any = ChainMap(columns, dict(namespace), {"c": lambda *values: values}, TRANSFORMS)
     return eval(ast.unparse(node), {name: names[name] for name in read if name in names})
 
