@@ -52,10 +52,11 @@ def test_latex(summary):
 
 def test_latex_of_summary2(fit):
     summary = fit.summary2(title="50% of a_b")
-    text = summary.as_latex(label="tab:a_b").partition(r"\bigskip")[0]
+    text = summary.as_latex(label="tab:a_b")
     for part in (f"g[T.{ODD_IN_LATEX}]", "$<$b$>$,", r"\caption{50\% of a\_b}", r"\label{tab:a_b}"):
         assert part in text
     assert "^" not in text
+    assert r"test\_poisson()" in text
     assert f"g[T.{ODD}]" in summary.tables[1].index
 
 

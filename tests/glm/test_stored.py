@@ -77,6 +77,8 @@ def assert_says(output, expected):
     tolerances = {"rtol": SETTLED, "atol": SETTLED} if is_refitted else {"rtol": 1e-10}
     for found, right in zip(described(output), expected, strict=True):
         if isinstance(right, str):
+            if right.startswith(r"\begin{table}"):  # up to 0.3.0, summary2 left its notes raw
+                right = right.replace("test_poisson", r"test\_poisson")
             assert found == right
         else:
             assert_allclose(found, right, **tolerances)

@@ -237,6 +237,7 @@ class Summary2(StatsmodelsSummary2):
         """
         escaped = self._with_cells(_hidden_from_latex)
         escaped.title = self.title and _as_latex(self.title)
+        escaped.extra_txt = [_as_latex(note) for note in self.extra_txt]
         return str(summary2.Summary.as_latex(escaped, label)).translate(_HIDDEN_AS_LATEX)
 
 
