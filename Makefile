@@ -63,6 +63,7 @@ bench: $(READY) $(INTEGRATIONS)/.installed
 	$(BIN)/python -m benchmarks.censored_coverage
 	$(BIN)/python -m benchmarks.smooth_coverage
 	$(BIN)/python -m benchmarks.view_coverage
+	$(BIN)/python -m benchmarks.smooth_few_groups
 	$(BIN)/python -m benchmarks.smooth_speed
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.networks.plain_loops

@@ -261,7 +261,7 @@ class GLM(Model):
             Estimates nu with an allowance for the mean's coefficients. Use it when there are few
             rows for each coefficient. A model with smooths always does.
         progress : bool, default True
-            For Dask data: whether to show a bar, once the fit has taken two seconds.
+            For Dask data and smooths: whether to show a bar, once the fit has taken two seconds.
         method, tol, disp, full_output : optional
             These options of statsmodels' solvers are accepted, and change nothing.
 

@@ -122,6 +122,7 @@ def test_weights_are_repeated_rows(seed, model):
     case.right = case.fit(table.loc[table.index.repeat(table.w)])
     fit = case.fit(table, freq_weights="w")
     case.assert_same_means(fit)
+    case.assert_same_coefficients(fit)
 
 
 @pytest.mark.parametrize("seed", seeds(quick=3, large=90))

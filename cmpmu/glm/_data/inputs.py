@@ -374,7 +374,8 @@ def from_formulas(
     absent = formulas.missing() | read.missing() | (groups.missing() if groups else {})
     is_kept, gaps = complete_rows(absent, numbers, columns, rows)
     gaps.report(missing)
-    response, y, blocks = formulas.fit(is_kept, may_be_sparse=not bars)
+    weights = numbers.get("freq_weights")
+    response, y, blocks = formulas.fit(is_kept, may_be_sparse=not bars, weights=weights)
     numbers = {name: values[is_kept] for name, values in numbers.items()}
     arrays = Arrays(y.copy(), {}, numbers, is_kept, frame.index.copy(deep=True))
     known = {"named_kinds": read.named, "vector_columns": columns, "formulas": formulas}
