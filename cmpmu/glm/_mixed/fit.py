@@ -47,14 +47,16 @@ def _may_hide_a_maximum(laplace: MixedFit) -> bool:
 
 
 def _is_short_series(laplace: MixedFit) -> bool:
-    """Whether the exact filter applies, and is quick.
+    """Whether the model is one short series, for which the exact filter is quick.
 
     Such data often tell two values of nu apart by less than Laplace's error, so that a fit could
     seem to lie below its own special case with nu=1.
     """
     parameters = laplace.objective.parameters
-    is_lone = bool(parameters.design.serials) and len(parameters.design.groupings) == 1
-    return is_lone and not parameters.skipped and parameters.problem.size <= _SHORT_SERIES
+    first, *others = parameters.design.groupings
+    if others or first.timeline is None or first.timeline.series.any():
+        return False
+    return not parameters.skipped and parameters.problem.size <= _SHORT_SERIES
 
 
 def _automatic(
