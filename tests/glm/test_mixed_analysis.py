@@ -1,7 +1,6 @@
 """Checks, intervals and shares of a mixed model, against dense algebra, closed forms and R."""
 
 import pickle
-
 import warnings
 
 import numpy as np

@@ -1,0 +1,50 @@
+"""Random series with a free nu: the default fit reaches the exact maximum, or else it says so."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from cmpmu import GLMM, cmp_mu
+from tests.glm.series_oracle import series_estimates, series_maximum
+from tests.support import log_uniform
+from tests.sweeps.draws import attempt
+from tests.sweeps.sizes import seeds
+
+# The fit may stop 0.02 short of an infinite nu. Among kinks the oracle's grid gains about 0.05.
+NEAR = 0.1
+
+
+def random_series(rng):
+    length, rho = rng.integers(30, 100), rng.choice([-0.5, 0.2, 0.6, 0.8, 0.95])
+    truth = (
+        np.log(log_uniform(rng, 0.3, 3e3)),
+        log_uniform(rng, 0.3, 30),
+        rng.uniform(0.1, 0.9),
+        rho,
+    )
+    effects = rng.normal(size=length)
+    for t in range(1, length):
+        effects[t] = rho * effects[t - 1] + np.sqrt(1 - rho**2) * effects[t]
+    counts = cmp_mu.rvs(np.exp(truth[0] + truth[2] * effects), truth[1], random_state=rng)
+    return pd.DataFrame({"y": counts, "t": range(length)}), truth
+
+
+def fitted(data, **options):
+    return attempt(GLMM.from_formula("y ~ ar1(t | 1)", data, **options).fit, progress=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", seeds(quick=2, large=80))
+def test_a_free_nu_reaches_the_maximum(seed):
+    data, truth = random_series(np.random.default_rng([22, seed]))
+    fit, warned = fitted(data)
+    print(truth, series_estimates(fit), warned)  # for the report of a failure
+    limits, doubts = attempt(fit.conf_int_nu)
+    assert doubts or 0 <= limits[0] <= fit.nu <= limits[1]
+    if any(isinstance(warning, ConvergenceWarning) for warning in warned):
+        return
+    poisson = fitted(data, nu=1).value
+    assert fit.llf > poisson.llf - 0.04
+    assert fit.llf > series_maximum(data.y, [truth])[0] - NEAR
+    assert doubts or (limits[0] < 1 < limits[1]) == (fit.llf - poisson.llf < 1.92)
