@@ -18,7 +18,8 @@ def _grid(count, most, centre, nu, sd, innovation):
     logs = log_chance(count, most, np.exp(trials), nu)
     likely = np.flatnonzero(logs > logs.max() - NEGLIGIBLE)
     low, high = trials[max(likely[0] - 1, 0)], trials[min(likely[-1] + 1, len(trials) - 1)]
-    finest = min(innovation, np.inf if most == count else (nu * (count + 1)) ** -0.5)
+    wall = (nu * (1 + (count if most == np.inf else most))) ** -0.5
+    finest = innovation if most == count else min(innovation, wall)
     return np.linspace(low, high, int(np.clip(1.3 * (high - low) / finest, 81, 1000)))
 
 

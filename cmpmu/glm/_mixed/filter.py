@@ -17,13 +17,15 @@ from ..._core.jit import inlined, kernel
 from .design import EffectsDesign, Serial
 from .modes import Mode
 from .prior import recursion
-from .rules import VALUES_AT_ONCE, Integral, level_sums, rows_at
+from .rules import NO_ROWS, VALUES_AT_ONCE, Integral, level_sums, rows_at
 
 LEAST_NODES = 9
 _WIDTH = 7  # of the polynomial that stands in between the grid's points
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(np.arange(_WIDTH) - _WIDTH // 2))
 _SHORT_RULE = np.array(roots_hermitenorm(5))
 _LEAST_FACTOR = 1e-20
+# In standard deviations. Beside walls, further nodes are better spent on a finer grid.
+_REACH_BESIDE_WALLS = 8.5
 
 
 class Chain(NamedTuple):
@@ -163,6 +165,7 @@ def _smooth(chain: Chain, logs: Floats, points: Floats) -> tuple[float, Floats, 
 class Filter:
     dimensions, share = 1, 1.0
     has_walls = False
+    ignored_rows = NO_ROWS
 
     def __init__(self, design: EffectsDesign, serial: Serial) -> None:
         self._design, self._serial, self.groupings = design, serial, [serial.grouping]
@@ -224,7 +227,10 @@ class Filter:
         chain, codes = Chain.of(self._design, self._serial, mode, weights), self._codes
         nodes = max(nodes, LEAST_NODES)
         # The spacing shrinks as the reach grows, which balances their two errors.
-        points = (np.arange(nodes) - (nodes - 1) / 2) * math.sqrt(7.5 / nodes)
+        spacing = math.sqrt(7.5 / nodes)
+        if self.has_walls:
+            spacing = min(spacing, 2 * _REACH_BESIDE_WALLS / nodes)
+        points = (np.arange(nodes) - (nodes - 1) / 2) * spacing
         column, deviations = mode.setting.columns[:, self.columns[0]], chain.deviations
         loadings, batch = column * deviations[codes], max(VALUES_AT_ONCE // len(codes), 1)
         logs = np.empty((nodes, len(deviations)))

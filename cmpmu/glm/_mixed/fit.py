@@ -79,9 +79,13 @@ def _automatic(
     if may_keep and error / rule.share + nodes_error < HARMLESS:
         return laplace, Accuracy(error / rule.share, fit.value - laplace.value)
     integrated = _held_in_part(rule, design)
-    return fit, Accuracy(
+    accuracy = Accuracy(
         error / rule.share, nodes_error=nodes_error, llf_error=gap, integrated=integrated
     )
+    if rule.has_walls and fit.optimum.converged:
+        # A wall can spoil the curvature while the estimates and the likelihood have settled.
+        accuracy = accuracy._replace(bse_error=check_nodes(laplace, fit, tick).bse_error)
+    return fit, accuracy
 
 
 def reported_llf(fit: MixedFit) -> float:

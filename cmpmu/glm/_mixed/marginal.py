@@ -199,6 +199,7 @@ class IntegratedObjective(Objective):
         problem = self.parameters.problem
         most = 6 * problem.row_weights * (problem.rough_counts + 1) ** 2
         shrinkage = (1 + (weights / most) ** 2) ** -0.5
+        shrinkage[self.rule.ignored_rows] = 0
         return weights * shrinkage, slopes * shrinkage**3
 
     def _tilted(self, mode: Mode, change: Floats) -> Mode | None:

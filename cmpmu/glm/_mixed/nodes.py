@@ -1,5 +1,6 @@
 """Which effects a rule integrates, and with how many nodes."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -79,6 +80,9 @@ def rule_for(design: EffectsDesign, mode: Mode) -> Rule:
     else:
         rule = Quadrature(design, sorted(range(len(groupings)), key=lambda j: -groupings[j].size))
     rule.has_walls = walled is not None
+    if walled is not None and isinstance(rule, Filter):
+        # Its even grid must span the open side, and must not shrink as a mode meets its wall.
+        rule.ignored_rows = walled.rows
     return rule
 
 
@@ -94,7 +98,8 @@ def ladder_for(rule: Rule, rows: int) -> list[int]:
         steps = [5, 7, 11, *_LADDER[3:]] if rule.dimensions == 1 else list(_LADDER)
         most = min(_MAX_POINTS, _MAX_WORK / rows)
     if rule.has_walls and isinstance(rule, Filter):
-        steps = [nodes for nodes in steps if nodes >= _LEAST_BESIDE_WALLS]
+        steps = [nodes for nodes in _LADDER if nodes >= _LEAST_BESIDE_WALLS]
+        most = min(most, math.sqrt(_MAX_WORK / rows))  # each point then meets most others
     if rule.is_held.any():  # each evaluation then takes several integrals
         steps = [nodes for nodes in steps if nodes <= max(_MOST_BESIDE_HELD, _LITTLE_WORK / rows)]
     return steps[:2] + [nodes for nodes in steps[2:] if nodes**rule.dimensions <= most]

@@ -8,6 +8,7 @@ from ..._core import Floats
 from .modes import Mode
 
 VALUES_AT_ONCE = 2**18  # so that memory does not grow with the nodes
+NO_ROWS = np.empty(0, dtype=np.int64)
 _LEAST_LOG = -1e100
 
 
@@ -31,6 +32,7 @@ class Rule(Protocol):
     is_held: np.ndarray  # for each effect
     share: float  # of Laplace's error, which is due to the rule's groupings
     has_walls: bool  # see walls.py
+    ignored_rows: np.ndarray  # whose curvature is not to scale the nodes
 
     @property
     def dimensions(self) -> int:
