@@ -8,12 +8,13 @@ from .._formats import FORMAT, require_format
 from ._analysis.fitted import Fitted
 from ._data.groups import Groups
 from ._data.schema import Schema, Typical, restored_formulas
+from ._data.twins import restore_shared_states
 from ._fitting.covariance import Covariance
 from ._fitting.problem import Problem
 from ._linalg.matrices import plain_matrix, restored_matrix
 from ._mixed.components import Component
 from ._mixed.satterthwaite import Satterthwaite
-from ._predictors import SmoothColumns, Zeros
+from ._predictors import MEAN, SmoothColumns, Zeros
 from ._rows import Counts, Overview, Rows, RowsElsewhere, RowsInMemory
 
 
@@ -53,6 +54,15 @@ def _restored_rows(state: dict[str, Any], schema: Schema) -> Rows:
     )
 
 
+def _restore_shared_states(schema: Schema, rows: RowsInMemory) -> None:
+    if schema.formulas is not None:
+        for kind in schema.formulas.texts:
+            restore_shared_states(schema.formulas, kind, [rows.matrices[kind]])
+    effects = [grouping.columns.matrix for grouping in rows.groupings]
+    for formulas in filter(None, schema.groups.formulas if schema.groups else ()):
+        restore_shared_states(formulas, MEAN, effects)
+
+
 def model_state(schema: Schema, rows: Rows, problem: Problem) -> dict[str, Any]:
     formulas = schema.formulas and schema.formulas.__getstate__()
     return {
@@ -73,7 +83,10 @@ def restored_model(state: dict[str, Any]) -> tuple[Schema, Rows, Problem]:
         "groups": groups and Groups.restored(groups),
     }
     schema = Schema(**state["schema"] | parts)
-    return schema, _restored_rows(state["rows"], schema), form_of(schema, *state["form"])
+    rows = _restored_rows(state["rows"], schema)
+    if isinstance(rows, RowsInMemory):
+        _restore_shared_states(schema, rows)
+    return schema, rows, form_of(schema, *state["form"])
 
 
 def covariance_state(covariance: Covariance) -> tuple[Any, int, Any]:

@@ -91,3 +91,14 @@ def test_what_the_results_return(version):
     for output, expected in stored.values():
         assert_says(output, expected)
         assert_says(pickle.loads(pickle.dumps(output)), expected)
+
+
+@needs_pandas_3
+def test_columns_that_shared_a_transform_still_do():
+    """0.3.0 made these fits, in which scale(`a+`) and scale(`a-`) have one mean and one scale."""
+    data, fits = pickle.loads((FIXTURES / "twins_v6.pickle").read_bytes())
+    for fit in *fits, *pickle.loads(pickle.dumps(fits)):
+        fitted = fit.fittedvalues
+        assert_allclose(fit.predict(data), fitted)
+        fit.remove_data()
+        assert_allclose(pickle.loads(pickle.dumps(fit)).predict(data), fitted)

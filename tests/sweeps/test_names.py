@@ -16,6 +16,7 @@ NAMES = [
     *("yield", "class", "lambda", "None", "in", "x", "p", "1st", "größe"),
     *("mother's age", "father's age", '5" pipe', "back\\slash", "area (m²)", "\u00b5g"),
     *("a b", "a-b", "a_b", "a b c", "a.b", "a|b", "a^2", "cost [$]", "{n}", "50%"),
+    *("Q1: sex", "C:N", "a*b", "a + b", "~x"),
 ]
 PLAIN_TERMS = [
     "np.exp({x}) + {z}",
@@ -80,6 +81,28 @@ def test_names_change_no_random_effect(seed):
     plain, awkward = draw(seed, ["np.log({x}) + (1 + center({z}) || {g})"])
     fit, expected = (GLMM.from_formula(*given, nu=1).fit(nodes=1) for given in (awkward, plain))
     assert_same(fit, awkward[1][:7], expected, plain[1][:7])
+
+
+@pytest.mark.parametrize("seed", seeds(2, 60))
+def test_names_change_no_analysis(seed):
+    (_, plain), (_, awkward) = draw(seed, [""])
+    # Each seed tries a colon, which is also what joins the factors of a term.
+    x, z, g, y = [f"{awkward.columns[0]}: 1", *awkward.columns[1:]]
+    awkward = awkward.set_axis([x, z, g, y], axis=1).assign(**{g: plain.g.map("abc".__getitem__)})
+    fit = GLM.from_formula(f"`{y}` ~ `{x}` * `{g}` + `{z}`", awkward, nu=1).fit()
+    expected = GLM.from_formula("y ~ x * C(g) + z", plain, nu=1).fit()
+    assert_allclose(fit.marginal_effects(), expected.marginal_effects(), rtol=1e-5, atol=1e-8)
+    fit.remove_data()
+    fit = pickle.loads(pickle.dumps(fit))
+    assert_allclose(fit.marginal_means(g).table, expected.marginal_means("g").table, rtol=1e-6)
+    assert_allclose(fit.joint_tests(), expected.joint_tests(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("formula", ["y ~ .", "y ~ `1` + `2`", "y ~ `1`:`2`"])
+def test_a_column_named_one_is_not_taken_for_the_intercept(formula):
+    data = pd.DataFrame({"1": [1.0, 2, 6, 3], "2": [1.0, 4, 2, 1], "y": [1, 2, 3, 4]})
+    with pytest.raises(ValueError, match="column named '1' from the intercept"):
+        GLM.from_formula(formula, data)
 
 
 def test_names_that_differ_only_in_symbols_learn_apart():

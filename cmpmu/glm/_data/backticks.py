@@ -8,7 +8,8 @@ import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 from formulaic import SimpleFormula
@@ -70,6 +71,12 @@ def _readable_alias(name: str) -> str:
     return f"_{alias}" if alias[:1].isdigit() else alias
 
 
+def shared_aliases(names: Iterable[str]) -> set[str]:
+    """Return the readable aliases that would stand for more than one of these names."""
+    counts = Counter(_readable_alias(name) for name in names if not _is_python_name(name))
+    return {alias for alias, count in counts.items() if count > 1}
+
+
 def _alias(name: str, names: Collection[str], learned: Collection[str]) -> str:
     """Return a Python name that stands for no other of the `names`.
 
@@ -97,10 +104,13 @@ def as_python(
     `values` holds the columns and the caller's names, and `state` what transforms have learned.
     """
     aliases = {}
+    owners: dict[str, str] = {}
     learned = set(re.findall(r"\w+", " ".join(state)))
 
     def aliased(name: str) -> str:
         alias = _alias(name, list(values), learned)
+        if owners.setdefault(alias, name) != name:  # twins in one factor
+            alias = _placeholder(name)
         if name in values:
             aliases[alias] = values[name]
         return alias

@@ -1,5 +1,6 @@
 """Design matrices from formulas, built the same way for fitting and for prediction."""
 
+import copy
 import importlib
 import math
 from collections import ChainMap, Counter
@@ -40,7 +41,7 @@ from .smooth_learning import learn_smooths
 from .smooth_syntax import FUNCTIONS, SmoothTerm, read_margins, split_smooths
 from .smooth_times import as_times, clock_of, holds_times
 from .smooths import PlacedSmooth, Smooth, placed, points_of
-from .syntax import Use, has_dot, parse, uses_in, uses_of
+from .syntax import Use, has_dot, parse, require_no_column_named_one, uses_in, uses_of
 
 _ARGUMENTS = {MEAN: "formula", DISPERSION: "formula_nu", ZERO: "formula_zi"}
 _ROWS_PER_COLUMN = 40  # in a made-up design, so that every combination which exists is in it
@@ -76,6 +77,8 @@ class Formulas:
         # What a dot stands for, in any of the formulas.
         self.texts, self._available = texts, [name for name in others if isinstance(name, str)]
         self.smooth_functions = tuple(f for f in FUNCTIONS if not callable(namespace.get(f)))
+        for kind, text in texts.items():
+            require_no_column_named_one(text, self._sides[1][kind], self._available)
         terms = (term for own in self.smooth_terms.values() for term in own)
         self._margins = {term.text: read_margins(term, data, namespace) for term in terms}
         uses = self._uses + uses_of(self._sides[0])
@@ -337,6 +340,11 @@ class Formulas:
         """Rebuilt after unpickling, so that pickles do not depend on formulaic's version."""
         return {k: self._materialize(self._first_spec(k), self.frame)[0] for k in self.texts}
 
+    def learn_again(self, kind: int, states: Mapping[str, Any]) -> None:
+        """Learn one formula's transforms from `frame`, but for those whose `states` are given."""
+        spec = self._first_spec(kind).update(transform_state=copy.deepcopy(dict(states)))
+        self._specs[kind] = self._materialize(spec, self.frame)[0]
+
     def matrix(self, kind: int, frame: pd.DataFrame, given: Mapping[str, Any] = {}) -> Matrix:
         matrix = self._materialize(self._specs[kind], frame.reset_index(drop=True), given)[1].matrix
         matrix = matrix[:, self.aliases[kind].kept] if kind in self.aliases else matrix
@@ -444,7 +452,7 @@ class Formulas:
         for term, at in self._specs[kind].term_slices.items():
             if kind in self.aliases:
                 at = slice(*np.searchsorted(self.aliases[kind].kept, [at.start, at.stop]).tolist())
-            terms.append((str(term), frozenset(map(str, term.factors)), at))
+            terms.append((str(term), frozenset(factor.expr for factor in term.factors), at))
         return terms
 
     def columns_in(self, factors: frozenset[str]) -> list[str]:

@@ -124,7 +124,12 @@ class LearnedFormulas(Formulas):
         return specs
 
     def plain_terms(self, kind: int) -> list[tuple[str, frozenset[str], slice]]:
-        return list(self._learned["kinds"][kind]["terms"])
+        # Formats up to 7 name a factor as formulaic prints it: in backticks, if it has a colon.
+        texts = {str(factor): factor.expr for factor in self.factors}
+        return [
+            (name, frozenset(texts.get(factor, factor) for factor in factors), at)
+            for name, factors, at in self._learned["kinds"][kind]["terms"]
+        ]
 
     def require_row_by_row(self, given: Collection[str] = ()) -> None:
         if self._learned["refusal"]:

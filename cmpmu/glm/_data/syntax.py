@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -132,6 +132,20 @@ def _uses_in_code(code: str) -> tuple[Use, ...]:
 def has_dot(text: str) -> bool:
     """Whether a formula takes in all the other columns."""
     return any(token.token == "." for token in tokenize(text))
+
+
+def require_no_column_named_one(
+    text: str, right: SimpleFormula, available: Collection[str]
+) -> None:
+    """formulaic takes such a column for the intercept, and would drop it in silence."""
+    names = [token.token for token in tokenize(text) if token.kind and token.kind.value == "name"]
+    is_used = "1" in names or ("1" in available and has_dot(text))
+    factors = (factor for term in right for factor in term.factors)
+    if is_used and any(factor.eval_method.value == "literal" for factor in factors):
+        raise RefusalError(
+            "a formula cannot tell a column named '1' from the intercept: rename it, as by "
+            "data.rename(columns={'1': 'x1'})"
+        )
 
 
 def uses_in(factor: Any) -> list[Use]:
