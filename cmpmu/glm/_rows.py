@@ -118,7 +118,8 @@ class RowsInMemory(Arrays):
         if isinstance(labels, str):
             if self.source is None:
                 raise RefusalError(
-                    f"{name} can be a column's name only in a model just built from a formula"
+                    f"{name} can be a column's name only in a model just built from a formula, "
+                    "and not loaded from a file: pass the column itself"
                 )
             frame = as_frame(self.source.data)
             labels = column_of(frame, labels, name)

@@ -9,6 +9,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from cmpmu import GLM, GLMM, BoundaryWarning, cmp_mu
@@ -153,6 +154,7 @@ WEEKS = pd.date_range("2020-11-02", periods=60, freq="7D").isocalendar()
         packed("M", "%Y.%m"),
         packed("Q", "%Y%q"),
         packed("D", "%Y%m%d").astype(int),
+        packed("M", "%Y%m01"),
         packed("D", "%Y%j"),
         packed("h", "%Y%m%d%H"),
         (100 * WEEKS.year + WEEKS.week).to_numpy(int),
@@ -182,6 +184,14 @@ def test_the_advice_on_packed_dates_makes_the_steps_even(times):
 )
 def test_true_times_are_not_taken_for_packed_dates(times):
     assert GLMM.from_formula("y ~ ou(t | 1)", series(times)).nobs == len(times)
+
+
+def test_packed_dates_warn_wherever_their_gaps_count():
+    data = series(packed("M", "%Y%m"))
+    with pytest.warns(UserWarning, match="a year and a month"):
+        GLM.from_formula("y ~ s(t)", data)
+    with pytest.warns(UserWarning, match="a year and a month"):
+        pyplot.close(GLM.from_formula("y ~ 1", data).fit().plot_autocorrelation("t"))
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..._checks import RefusalError
 from ..._core import Floats
+from .._data.packed_dates import warn_of_packed_dates
 from .._data.times import Clock, plain_times
 from .fitted import Fitted
 
@@ -97,7 +98,10 @@ def steps_of(fitted: Fitted, time: Any, groups: Any) -> Steps:
     time = default_time if time is None else time
     if time is not None:
         name = time if isinstance(time, str) else "time"
-        return _in_steps(series, _column(fitted, time, "time"), name)
+        times = _column(fitted, time, "time")
+        if time is not default_time and times.infer_objects().dtype.kind in "iuf":
+            warn_of_packed_dates(name, times.to_numpy(float))
+        return _in_steps(series, times, name)
     if series.any():
         places = pd.Series(series).groupby(series).cumcount()
     else:

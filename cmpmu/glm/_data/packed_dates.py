@@ -48,17 +48,21 @@ def _false_gap(times: Floats, packing: Packing) -> int | None:
     rest = scaled.round()
     if (abs(scaled - rest) > _ROUNDING).any():
         return None
-    last_digits = 10 ** len(str(packing.fields[-1][-1]))
-    periods, steps = np.divmod(rest, last_digits)
+    fields = []  # from the shortest, each with the periods that it counts within
     for field in reversed(packing.fields):
         rest, values = np.divmod(rest, 10 ** len(str(field[-1])))
         if values.min() < field[0] or values.max() > field[-1]:
             return None
+        fields.append((values, rest))
     if rest[0] < _YEARS[0] or rest[-1] > _YEARS[1]:
         return None
-    # Within one period the gaps are true. With one time in each, they are only in another unit.
-    jumps = np.flatnonzero(np.diff(periods))
-    return int(jumps[0]) if jumps.size and np.ptp(steps) else None
+    # Within one period the gaps are true. With one time in each, they are only in another unit,
+    # until a longer period ends: so it is with the first days of months, at the end of a year.
+    for values, periods in fields:
+        if np.ptp(values):
+            jumps = np.flatnonzero(np.diff(periods))
+            return int(jumps[0]) if jumps.size else None
+    return None
 
 
 def packed_dates_message(name: str, times: Floats) -> str | None:

@@ -13,6 +13,7 @@ from .._linalg.eigenvectors import gram_schmidt
 from .._linalg.matrices import require_room
 from .._linalg.roots import spans, stack_triangle
 from . import splines
+from .packed_dates import warn_of_packed_dates
 from .smooth_syntax import Margin, SmoothTerm
 from .smooths import Smooth, points_of
 
@@ -200,6 +201,9 @@ def learn_smooths(
             raise RefusalError(f"{twin.text} and {term.text} smooth the same variables: keep one")
         transforms: dict[str, Any] = {}
         points = points_of(term, frame, context, transforms, is_learning=True)
+        for variable, values in zip(term.variables, points.T, strict=True):
+            if variable.expr in frame and frame[variable.expr].dtype.kind == "f":
+                warn_of_packed_dates(variable.expr, values)
         levels = _levels(term, frame)
         basis, penalties, can_grow = _basis_for(term, margins[term.text], points)
         _require_room(term, len(frame), penalties.shape[1] * len(levels or [None]))
