@@ -1670,6 +1670,7 @@ class Results(_Base):
         summary.add_base(bare, alpha, float_format, title or self._title, names, yname)
         for name, value in vars(bare).items():  # keep what took a refit, such as llnull
             vars(self).setdefault(name, value)
+        summary.settings[0]["float_format"] = float_format  # statsmodels reads only the first
         if self._fitted.satterthwaite is not None:
             summary.tables[1]["df"] = self._fitted.df_of()
         summary.tables[1] = summary.tables[1][self._is_parametric]

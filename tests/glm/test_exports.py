@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import pickle
 
 import pytest
@@ -76,3 +77,8 @@ def test_titles_and_the_table_of_margins(fit):
     for summary in (margins, fit.summary(title="<b>"), fit.summary2(title="<b>")):
         assert "<img" not in summary._repr_html_()
         assert "<b>" not in summary._repr_html_()
+
+
+def test_summary2_takes_a_format_for_its_numbers():
+    fit = GLM.from_formula("y ~ 1", {"y": [2, 3, 3, 4, 5, 7]}, nu=1).fit()
+    assert f"{math.log(4):.6f}" in str(fit.summary2(float_format="%.6f"))
