@@ -46,7 +46,7 @@ from ._engine import Estimates, refit_mixed
 from ._fitting.problem import NotOfferedError, Problem
 from ._likelihoods import Likelihood
 from ._mixed.fit import Method
-from ._mixed.limits import Profiles
+from ._mixed.limits import NODES_AMONG_KINKS, Profiles
 from ._mixed.nu_limits import NuProfile
 from ._mixed.rivals import VAGUE_LOG_NU
 from ._mixed.solution import solution_of
@@ -193,16 +193,30 @@ class GLMMResults(Results):
 
     @property
     def _refits(self) -> Refits:
-        refits, problem = super()._refits, self.model._problem
-        if not problem.has_constant_nu:
-            return refits
-        place = problem.slices[DISPERSION].start
-        error = self._estimates.covariance.errors()[place]
-        is_vague = "nu" in self.at_boundary or error > VAGUE_LOG_NU * self._estimates.params[place]
+        refits = super()._refits
+        has_serial_effect = any(grouping.timeline for grouping in self._groupings)
         # Laplace's error grows with nu. Beside a serial effect it does so fast.
-        if is_vague or any(grouping.timeline for grouping in self._groupings):
+        if self._is_nu_vague or (has_serial_effect and self.model._problem.has_constant_nu):
             return replace(refits, nu_limits=self._limits_of_nu)
         return refits
+
+    @property
+    def _is_nu_vague(self) -> bool:
+        """Whether a profile may take a constant nu far from its estimate."""
+        problem, estimates = self.model._problem, self._estimates
+        if not problem.has_constant_nu:
+            return False
+        place = problem.slices[DISPERSION].start
+        error = estimates.covariance.errors()[place]
+        return bool("nu" in self.at_boundary or error > VAGUE_LOG_NU * estimates.params[place])
+
+    @property
+    def _profiles_method(self) -> Method:
+        """The fit's own, unless a lone serial effect's profiles may take nu among kinks."""
+        is_lone = len(self._groupings) == 1 and self._groupings[0].timeline is not None
+        if is_lone and self._is_nu_vague and self._estimates.given_nodes is None:
+            return Method(self.reml, max(self.nodes, NODES_AMONG_KINKS))
+        return Method(self.reml, self.nodes)
 
     def _limits_of_nu(self, loss: float) -> tuple[float, float]:
         nu = float(self.nu)
@@ -238,7 +252,7 @@ class GLMMResults(Results):
     def _new_limits(self, alpha: float) -> Limits:
         problem, estimates = self.model._problem, self._estimates
         with Progress("profiles") as tick:
-            found = problem, estimates.params, self._components, Method(self.reml, self.nodes)
+            found = problem, estimates.params, self._components, self._profiles_method
             profiles = (
                 Profiles(*found, tick, self._log_lambdas)
                 if problem.size and self.converged

@@ -12,6 +12,7 @@ from cmpmu import GLMM
 from cmpmu.glm._analysis.skew import Skewed
 from cmpmu.glm._mixed.walls import Walls
 from tests.glm.censored_oracle import GroupIntegrals, censored_groups
+from tests.sweeps.draws import attempt
 
 SOLD_OUT = censored_groups(np.random.default_rng(0), 15, 4, 1000, 1.0, 1.0, "cap", 0.6)
 
@@ -100,3 +101,9 @@ def test_wide_bins_at_large_counts_warn():
     data = censored_groups(np.random.default_rng(1), 12, 3, 4000, 0.5, 1.0, "bins", 0.5)
     with pytest.warns(UserWarning, match="far from quadratic"):
         fitted(data)
+
+
+def test_limits_beside_a_crossed_grouping_warn():
+    data = SOLD_OUT.assign(k=SOLD_OUT.index % 4, x=SOLD_OUT.x + SOLD_OUT.index % 4 / 3)
+    _, warned = attempt(fitted, data, "(1 | g) + (1 | k)")
+    assert any("up to a third too narrow" in str(warning) for warning in warned)

@@ -94,6 +94,13 @@ def _doubts_beside_walls(fit: MixedFit, solution: MixedSolution) -> Iterator[str
                 "their effects without fixing them. The fit takes those effects by Laplace's "
                 f"approximation, so its estimates and errors may be far off. {cure}"
             )
+        elif shared := walled.shared(grouping.codes, levels).size:
+            yield (
+                f"{shared} levels of {grouping.name!r} have only censored counts, which bound "
+                "their effects without fixing them. The estimates stand, but beside other effects "
+                "those levels' random_effects_se, and the limits of their predictions, may be up "
+                "to a third too narrow"
+            )
     if objective.parameters.skipped and has_no_exact_count(problem):
         yield (
             "every count is censored, so the coefficients' likelihood may be far from normal. REML "

@@ -101,15 +101,19 @@ def _from_fixed_effects(fit: MixedFit, maxiter: int, tick: Tick) -> Iterator[Mix
 
 
 def _from_other_nus(fit: MixedFit, maxiter: int, tick: Tick) -> Iterator[MixedFit]:
-    """Yield the higher maxima, but none at so large a nu that the approximation may invent it."""
+    """Yield the higher maxima that divide the counts' spread in another way."""
     if fit.objective.parameters.nu is None or is_rough(fit.optimum.point.mode):
         return
     plain = Objective(fit.objective.parameters)
-    for climber, rough in rival_climbs(fit.white, plain, fit.optimum, maxiter, tick):
-        if rough.converged and rough.point.value > fit.optimum.point.value + _TIE:
-            optimum = climber.run(maxiter)
-            if optimum.converged and not is_rough(optimum.point.mode):
-                yield MixedFit(fit.white, plain, optimum)
+    to_beat = fit.optimum.point.value + _TIE
+    for rival in rival_climbs(fit.white, plain, fit.optimum, maxiter, tick):
+        if rival.optimum.point.value <= to_beat:
+            continue
+        optimum = rival.climber.run(maxiter)
+        # The approximation may invent a peak at a large nu, but not one at the nu that was held.
+        is_sound = optimum.converged and not is_rough(optimum.point.mode)
+        if is_sound or rival.held_value > to_beat:
+            yield MixedFit(fit.white, plain, optimum)
 
 
 def _with_lower_floors(fit: MixedFit, maxiter: int, tick: Tick) -> MixedFit:

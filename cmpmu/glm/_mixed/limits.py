@@ -9,6 +9,7 @@ from ..._core import Floats
 from .._fitting.problem import Problem
 from .._fitting.whitening import whiten
 from .._predictors import Block, Grouping
+from .ceilings import kinked_nu
 from .components import Component
 from .design import EffectsDesign, whitening
 from .fit import Method
@@ -18,10 +19,13 @@ from .nodes import rule_for
 from .optimiser import QuasiNewton, Stop, Tick
 from .posterior import spherical
 
-_MAX_POINTS, _MAXITER = 20, 40
+_MAX_POINTS, _MAXITER = 30, 40
 _ROUGHLY = 1e-3
 _NEAR = 0.02  # of the root of the deviance to its bound; one more Newton step then ends it
+_NEAR_END = 0.1  # of the distance from the estimate, over which the profile's slope predicts it
 _LARGEST_SD = 100.0
+# With these, the filter's log-likelihood is good to about 0.01 at twice the nu where kinks begin.
+NODES_AMONG_KINKS = 65
 
 
 def _with_first(
@@ -68,7 +72,9 @@ def _limit(top: QuasiNewton, place: int, end: float, bound: float) -> float:
         if (found := _held_at(top, point, place, best + sign * distance)) is None:
             distance = (inside + distance) / 2
             continue
-        point, root = found, np.sqrt(2 * max(top.point.value - found.value, 1e-12))
+        root = np.sqrt(2 * max(top.point.value - found.value, 1e-12))
+        if root < bound:  # a point outside may lie on a lower ridge, so none starts from there
+            point = found
         slope = -sign * found.gradient[place] / root
         proposal = distance + (bound - root) / slope if slope > 0 else np.inf
         if abs(root - bound) < _NEAR and abs(proposal - distance) < distance / 10:
@@ -76,6 +82,9 @@ def _limit(top: QuasiNewton, place: int, end: float, bound: float) -> float:
         if root < bound and distance >= room * (1 - 1e-3):
             return end
         inside, outside = (distance, outside) if root < bound else (inside, distance)
+        is_near = outside - inside < _NEAR_END * distance
+        if is_near and root < bound - _NEAR and proposal > outside + _NEAR_END * distance:
+            outside = np.inf  # this ridge goes on, so that point was on another
         if outside - inside < 1e-3 * distance:
             return best + sign * distance
         is_safe = inside < proposal < min(outside, 4 * distance)
@@ -111,8 +120,15 @@ class Profiles:
         for j, serial in enumerate(design.serials, design.angles.start):
             theta[j] = serial.decay.folded(theta[j], serial.gaps)
         design.lower_floors(theta, problem.weighted_counts)
+        outer = parameters.pack(self._params, theta)
+        if parameters.nu_ceilings.size:
+            # The nodes do not rise along a profile, so nu must stay where they suffice.
+            most = kinked_nu(problem) * (2 if (nodes or 1) >= NODES_AMONG_KINKS else 1)
+            last = max(np.log(most + parameters.shift), outer[parameters.nu])
+            ceilings = parameters.nu_ceilings
+            parameters.nu_ceilings = np.r_[ceilings[ceilings < last], last]
         objective = Objective(parameters)
-        start = objective.from_effects(parameters.pack(self._params, theta), effects)
+        start = objective.from_effects(outer, effects)
         if start is not None and nodes is not None and nodes > 1:
             objective = IntegratedObjective(parameters, rule_for(design, start.mode), nodes)
             start = objective.at_mode(start.mode)

@@ -78,6 +78,16 @@ class NuProfile:
             earlier_fall = fall
         return math.inf
 
+    def _upper_or_open(self, top: float, level: float) -> float:
+        """Among kinks a fit may fail, but the counts are then nearly as narrow as they can be."""
+        try:
+            return self._upper(top, level)
+        except _LostProfileError:
+            reached = max(place for place, height in self._heights.items() if height >= level)
+            if self._nu(reached) > kinked_nu(self._problem):
+                return math.inf
+            raise
+
     def limits(self, nu: float, llf: float, loss: float, is_open: bool) -> tuple[float, float]:
         """Return where the profile is `loss` below its top, which the fit put at `nu` and `llf`.
 
@@ -86,7 +96,8 @@ class NuProfile:
         top = math.log(nu + self._shift)
         self._heights[top] = llf
         limits = [math.nan, math.inf if is_open else math.nan]
-        for side, search in enumerate([self._lower] if is_open else [self._lower, self._upper]):
+        searches = [self._lower] if is_open else [self._lower, self._upper_or_open]
+        for side, search in enumerate(searches):
             try:
                 limits[side] = search(top, llf - loss)
             except _LostProfileError:

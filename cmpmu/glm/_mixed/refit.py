@@ -41,11 +41,13 @@ def _highest(laplace: MixedFit, climber: QuasiNewton, maxiter: int, tick: Tick) 
     if not climber.objective.design.serials:
         return climber
     optimum = climber.run(maxiter, roughly=_ROUGHLY)
-    height = optimum.point.value
-    for rival, rough in rival_climbs(laplace.white, climber.objective, optimum, maxiter, tick):
-        if rough.point.value > height + _SETTLED:
-            climber = rival
-            height = rough.point.value
+    for rival in rival_climbs(laplace.white, climber.objective, optimum, maxiter, tick):
+        # A climb that sticks has met kinks, among which few nodes overstate the likelihood.
+        is_sound = rival.optimum.converged or not optimum.converged
+        reached = rival.optimum.point.value if is_sound else rival.held_value
+        if reached > optimum.point.value + _SETTLED:
+            climber = rival.climber
+            optimum = rival.optimum
     return climber
 
 
@@ -117,7 +119,8 @@ def with_enough_nodes(
             held = parameters.nu  # the others may still be far from their best
             climber.is_free[held] = False
             rough = climber.run(maxiter, roughly=_ROUGHLY)
-        is_kinked = _saturated(rough.point) is not None
+        # Below the ceilings, enough nodes resolve the kinks.
+        is_kinked = _saturated(rough.point) is not None and not parameters.nu_ceilings.size
         finer = IntegratedObjective(parameters, rule, nodes)
         if (point := finer.at_mode(rough.point.mode)) is None:
             break

@@ -5,6 +5,7 @@ fit with a long memory, or with a negative correlation. A climb finds only the n
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,14 @@ _ROUGHLY = 1e-3
 _MIDDLING, _LONG, _SHORT, _ALTERNATING = 0.6, 0.97, 0.2, -0.5
 # A nu at which the effect must hold most of the spread of counts that are as wide as Poisson's.
 _NARROW = 4.0
+
+
+class Rival(NamedTuple):
+    """A rough climb from another start."""
+
+    climber: QuasiNewton
+    optimum: Optimum
+    held_value: float  # the log-likelihood that it reached before nu was set free
 
 
 def _standard_errors(optimum: Optimum) -> np.ndarray:
@@ -71,8 +80,8 @@ def _starts(objective: Objective, optimum: Optimum) -> list[tuple[float | None, 
 
 def rival_climbs(
     white: Whitened, objective: Objective, optimum: Optimum, maxiter: int, tick: Tick
-) -> Iterator[tuple[QuasiNewton, Optimum]]:
-    """Yield rough climbs from other starts, with where each has got to.
+) -> Iterator[Rival]:
+    """Yield rough climbs from other starts.
 
     Each first holds nu. So none ends below the fit with nu=1 from the same correlation.
     """
@@ -89,4 +98,5 @@ def rival_climbs(
         if nu is not None:
             climber.run(maxiter, _ROUGHLY)
             climber.is_free[parameters.nu] = True
-        yield climber, climber.run(maxiter, _ROUGHLY)
+        held_value = climber.point.value
+        yield Rival(climber, climber.run(maxiter, _ROUGHLY), held_value)

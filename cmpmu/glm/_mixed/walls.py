@@ -136,6 +136,11 @@ class WalledCells(NamedTuple):
         levels = np.unique(codes[self.rows])
         return levels[np.bincount(codes, others)[levels] == 0]
 
+    def shared(self, codes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Return those of a grouping's `levels` that hold several cells."""
+        examples = self.rows[np.unique(self.codes, return_index=True)[1]]
+        return levels[np.bincount(codes[examples])[levels] > 1]
+
 
 def _cells(design: EffectsDesign) -> np.ndarray:
     """Number the rows so that those with the same effects and the same columns share a number."""
