@@ -2,7 +2,7 @@
 
 from typing import Any
 
-FORMAT = 7
+FORMAT = 8
 
 
 def require_format(state: dict[str, Any]) -> None:

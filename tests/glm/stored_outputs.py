@@ -80,6 +80,20 @@ def _later_smooth_outputs(data):
     }
 
 
+def _bounded_outputs(data):
+    """A group that is censored in every row, and a nu that runs to infinity."""
+    counts = 20 * data.y * (1 + 9 * (data.k == 4))
+    data = data.assign(low=counts.clip(upper=300), most=counts.where(counts < 300, np.inf))
+    sold_out = cmpmu.GLMM.from_formula("low ~ x + (1 | k)", data, upper="most").fit()
+    data["day"] = pd.Timestamp("2021-01-04") + pd.to_timedelta(data.index, "D")
+    data["y"] = np.round(500 + 200 * np.sin(data.index / 3)) + data.y
+    return {
+        "sold out": sold_out,
+        "skewed prediction": sold_out.get_prediction(NEW),
+        "level nu": cmpmu.GLMM.from_formula("y ~ ar1(day | 1)", data).fit(),
+    }
+
+
 def outputs():
     data, on_hours = _data(), {"exposure": "hours"}
     plain = cmpmu.GLM.from_formula("y ~ g + x:flag + scale(hours):g", data, **on_hours).fit(
@@ -107,6 +121,7 @@ def outputs():
         | _mixed_outputs(data)
         | _smooth_and_censored_outputs(data)
         | _later_smooth_outputs(data)
+        | _bounded_outputs(data)
         | {
             "probabilities": hurdle.get_prediction(NEW, which="prob", y_values=[0, 3]),
             "average": plain.get_prediction(which="mean", average=True),

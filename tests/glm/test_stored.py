@@ -85,7 +85,7 @@ def assert_says(output, expected):
 
 
 @needs_pandas_3
-@pytest.mark.parametrize("version", [2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [2, 3, 4, 5, 6, 8])
 def test_what_the_results_return(version):
     stored = pickle.loads((FIXTURES / f"glm_outputs_v{version}.pickle").read_bytes())
     for output, expected in stored.values():
