@@ -115,6 +115,11 @@ def test_limits_of_nu_are_the_profiles(name, is_open):
         assert series_llf(data_of(name).y, intercept, 60, sd, rho) > fit.llf - 1.9
 
 
+def test_laplace_alone_invents_no_upper_limit():
+    fit = attempt(GLMM.from_formula("y ~ ar1(t | 1)", data_of("rear seats")).fit, nodes=1).value
+    assert fit.conf_int_nu()[1] == np.inf
+
+
 def test_too_large_a_fixed_nu_says_so():
     with pytest.raises(RefusalError, match=r"sharp kinks.*Fix it at 8 or less"):
         GLMM.from_formula("y ~ ar1(t | 1)", data_of("storms"), nu=1000).fit()

@@ -13,6 +13,7 @@ from ..._checks import RefusalError
 from .._fitting.problem import Problem
 from .ceilings import NEGLIGIBLE_GAIN, kinked_nu
 from .fit import Method, fit_mixed, reported_llf
+from .nodes import is_rough
 from .optimiser import Tick
 
 _STRIDE = math.log(2.5)  # of log nu, between the points that look for the upper limit
@@ -35,7 +36,7 @@ class NuProfile:
         self._tick = tick
         self._shift = 1 / (1 + float(np.average(problem.rough_counts, weights=problem.row_weights)))
         self._heights: dict[float, float] = {}
-        self._is_converged: dict[float, bool] = {}
+        self._is_sound: dict[float, bool] = {}
 
     def _nu(self, place: float) -> float:
         return self._shift * math.expm1(place - math.log(self._shift))
@@ -48,12 +49,14 @@ class NuProfile:
             except RefusalError:
                 raise _LostProfileError from None
             self._heights[place] = reported_llf(fit)
-            self._is_converged[place] = fit.optimum.converged
+            # With nodes=1 the fit is Laplace's, which falls far too low among kinks.
+            is_invented = fit.objective.rule is None and is_rough(fit.optimum.point.mode)
+            self._is_sound[place] = fit.optimum.converged and not is_invented
         return self._heights[place]
 
     def _crossing(self, inside: float, outside: float, level: float) -> float:
         place = optimize.brentq(lambda x: self._height(x) - level, inside, outside, xtol=_TOLERANCE)
-        if abs(self._height(place) - level) > _CROSSED or not self._is_converged.get(place, True):
+        if abs(self._height(place) - level) > _CROSSED or not self._is_sound.get(place, True):
             raise _LostProfileError
         return self._nu(place)
 
