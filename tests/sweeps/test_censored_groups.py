@@ -63,8 +63,9 @@ def test_groups_against_a_grid(seed):
     integrals = GroupIntegrals(data, intercept, slope, fit.nu, sd)
 
     def llf(free):
-        # Where bins say little of nu, a step of a few percent of its error could pass 0.
-        nu = 1.0 if is_poisson else fit.nu * np.exp(free[2] / fit.nu - 1)
+        nu = 1.0 if is_poisson else free[2]
+        if not is_poisson and fit.bse["nu"] > 10 * fit.nu:  # a step of its differences could pass 0
+            nu = fit.nu * np.exp(nu / fit.nu - 1)
         return integrals.llf(free[0], free[1], nu, free[-1])
 
     assert_is_the_top(llf, np.r_[fit.params, sd], np.r_[fit.bse, component.errors.item()], fit)
@@ -81,6 +82,8 @@ def test_groups_against_a_grid(seed):
             chances @ cmp_mu.cdf(limits.obs_ci_lower - 1, means, fit.nu),
             chances @ cmp_mu.sf(limits.obs_ci_upper, means, fit.nu),
         ]
+        if not data.most[data.g == g].any():  # only exact zeros: see "Prediction" in mixed.md
+            del beyond[0]
         assert max(beyond) < (BEYOND_SKEWED if is_open[g] else BEYOND_SYMMETRIC)
 
 
