@@ -35,7 +35,7 @@ from .copies import unshared
 from .formulas import Formulas
 from .groups import Groups
 from .schema import Schema
-from .syntax import Bar
+from .syntax import Bar, left_side
 
 _MANY_SPARSE = 50  # a frame with so many sparse columns stays sparse
 PREFIXES = {MEAN: "", DISPERSION: "nu_", ZERO: "zi_"}
@@ -366,7 +366,7 @@ def from_formulas(
     """`beside` holds the vectors, and any matrix exog_infl."""
     frame, vectors = as_frame(data), dict(beside)
     index, rows = frame.index if isinstance(data, pd.DataFrame) else None, len(frame)
-    groups = Groups(bars, texts[MEAN].partition("~")[0], frame, namespace) if bars else None
+    groups = Groups(bars, left_side(texts[MEAN]), frame, namespace) if bars else None
     formulas = Formulas(texts, frame, namespace, beside.get("upper"))
     read = Matrices({ZERO: vectors.pop("exog_infl")}, index, rows)
     numbers = read_vectors(vectors, frame, index, rows)

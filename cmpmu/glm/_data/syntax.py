@@ -194,6 +194,10 @@ def _split(text: str, separator: str) -> list[str]:
     return [text[start + 1 : end].strip() for start, end in pairwise(edges)]
 
 
+def left_side(formula: str) -> str:
+    return formula[: _masked(formula).index("~")] if "~" in _masked(formula) else formula
+
+
 def _bars_in(inside: str) -> list[Bar]:
     effects, *middle, groups = _split(inside, "|")
     if not effects or middle not in ([], [""]):
