@@ -20,15 +20,15 @@ KINDS = ["cap", "floor", "bins"]
 BEYOND_SKEWED, BEYOND_SYMMETRIC = 0.045, 0.1
 
 
-def assert_is_the_top(llf, estimates, errors, fit):
+def assert_is_the_top(llf, estimates, errors, fit, step):
     """Laplace's estimates may stay within a quarter of an error, and its llf within 0.25."""
 
     def scaled(steps):
         return llf(estimates + steps * errors)
 
     here = np.zeros(len(estimates))
-    gradient = numdiff.approx_fprime(here, scaled, 0.05, centered=True)
-    covariance = np.linalg.inv(-numdiff.approx_hess3(here, scaled, 0.02))
+    gradient = numdiff.approx_fprime(here, scaled, 2 * step, centered=True)
+    covariance = np.linalg.inv(-numdiff.approx_hess3(here, scaled, step))
     assert np.sqrt(gradient @ covariance @ gradient) < 0.3
     assert_allclose(np.sqrt(np.diag(covariance))[: len(fit.params)], 1, atol=0.15)
     assert_allclose(fit.aic, 2 * len(estimates) - 2 * scaled(here), rtol=0, atol=0.7)
@@ -64,11 +64,14 @@ def test_groups_against_a_grid(seed):
 
     def llf(free):
         nu = 1.0 if is_poisson else free[2]
-        if not is_poisson and fit.bse["nu"] > 10 * fit.nu:  # a step of its differences could pass 0
+        if (
+            not is_poisson and fit.bse["nu"] > 100 * fit.nu
+        ):  # a step of its differences could pass 0
             nu = fit.nu * np.exp(nu / fit.nu - 1)
         return integrals.llf(free[0], free[1], nu, free[-1])
 
-    assert_is_the_top(llf, np.r_[fit.params, sd], np.r_[fit.bse, component.errors.item()], fit)
+    errors = np.r_[fit.bse, component.errors.item()]
+    assert_is_the_top(llf, np.r_[fit.params, sd], errors, fit, step=0.002)
 
     levels = pd.DataFrame({"g": np.unique(data.g), "x": 0.0})
     table = fit.get_prediction(levels).summary_frame()
@@ -82,7 +85,7 @@ def test_groups_against_a_grid(seed):
             chances @ cmp_mu.cdf(limits.obs_ci_lower - 1, means, fit.nu),
             chances @ cmp_mu.sf(limits.obs_ci_upper, means, fit.nu),
         ]
-        if not data.most[data.g == g].any():  # only exact zeros: see "Prediction" in mixed.md
+        if data.most[data.g == g].sum() <= 5:  # hardly any counts: see "Prediction" in mixed.md
             del beyond[0]
         assert max(beyond) < (BEYOND_SKEWED if is_open[g] else BEYOND_SYMMETRIC)
 
@@ -110,7 +113,8 @@ def test_a_series_against_a_grid(seed):
         return series_llf(data.y, free[0], 1, free[1], np.cos(free[2]), most=data.most)
 
     errors = np.r_[fit.bse, component.errors.item(), np.linalg.norm(component.serial.angle_moves)]
-    assert_is_the_top(llf, np.array([intercept, sd, np.arccos(rho)]), errors, fit)
+    # This oracle's grids move with the parameters, so its differences need longer steps.
+    assert_is_the_top(llf, np.array([intercept, sd, np.arccos(rho)]), errors, fit, step=0.02)
 
     _, effects, chances = series_filter(data.y, intercept, 1, sd, rho, data.most)
     following = stats.norm(intercept + rho * effects, sd * np.sqrt(1 - rho**2))

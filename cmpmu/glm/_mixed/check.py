@@ -18,6 +18,7 @@ from .optimiser import QuasiNewton, Tick, made_positive
 from .sampling import sample_of
 
 HARMLESS = 0.25  # standard errors: Laplace's estimates stay if they are this near
+_HARMLESS_SHARE = 0.05  # of a standard error: 95% limits then still cover 94%
 _SAMPLING_ERROR = 0.15  # as a share of the result
 _RIDGE = 1e-3  # on the information, so that a flat direction has no endless step
 
@@ -35,7 +36,7 @@ class Accuracy(NamedTuple):
 
     @property
     def has_enough_nodes(self) -> bool:
-        return self.nodes_error < 0.1 and self.bse_error < 0.05 and self.llf_error < 0.5
+        return self.nodes_error < 0.1 and self.bse_error < _HARMLESS_SHARE and self.llf_error < 0.5
 
 
 def distance(climber: QuasiNewton, first: Marginal, second: Marginal) -> float:
@@ -114,6 +115,14 @@ def _standard_errors(climber: QuasiNewton, information: Floats) -> Floats:
     return np.sqrt(np.diag(np.linalg.inv(made_positive(information) + ridge)))
 
 
+def _bse_error(fit: MixedFit, finer: QuasiNewton) -> float:
+    """Return the largest share by which a finer rule changes a parameter's standard error."""
+    coarse_errors = _standard_errors(finer, fit.optimum.information)
+    fine_errors = _standard_errors(finer, finer.model)
+    of_params = slice(fit.objective.parameters.theta.start)
+    return float(abs(coarse_errors / fine_errors - 1)[of_params].max(initial=0))
+
+
 def width_errors(fit: MixedFit) -> Floats:
     """Return by what factor Wald's limits are too wide, for each whitened coefficient of the mean.
 
@@ -145,10 +154,19 @@ def check_nodes(laplace: MixedFit, fit: MixedFit, tick: Tick) -> Accuracy:
     if (there := finer.at_mode(point.mode)) is None:
         return accuracy
     climber = QuasiNewton(finer, there, tick)
-    errors = [_standard_errors(climber, own) for own in (fit.optimum.information, climber.model)]
-    of_params = slice(objective.parameters.theta.start)
     return accuracy._replace(
         nodes_error=distance(climber, point, there),
-        bse_error=float(abs(errors[0] / errors[1] - 1)[of_params].max(initial=0)),
+        bse_error=_bse_error(fit, climber),
         llf_error=abs(there.value - point.value),
     )
+
+
+def has_sound_errors(laplace: MixedFit, tick: Tick) -> bool:
+    """Whether quadrature would leave the standard errors of Laplace's estimates as they are."""
+    parameters, mode = laplace.objective.parameters, laplace.optimum.point.mode
+    rule = rule_for(parameters.design, mode)
+    objective = IntegratedObjective(parameters, rule, least_to_fit(rule))
+    there = objective.at_mode(mode)
+    if there is None:
+        return False
+    return _bse_error(laplace, QuasiNewton(objective, there, tick)) < _HARMLESS_SHARE

@@ -24,6 +24,8 @@ _PRECISE = 0.1  # a standard error of log nu, and of log sd, at which that does 
 _VAGUE = 0.5  # a standard error of log nu
 # Limits that are too narrow by this factor cover 87% in place of 95%.
 _WRONG_WIDTH = 1.3
+_NO_ESTIMATE = 1e5  # a whitened coefficient's variance, at which the fit calls it flat
+_NOISY_GRADIENT = 1e-4  # rounding that is as large as the gradient at which a climb ends
 _CHECK = "Leave out nodes=1, and the fit will check and correct it"
 
 
@@ -116,6 +118,22 @@ def _doubts_beside_walls(fit: MixedFit, solution: MixedSolution) -> Iterator[str
                 "likelihood is far from quadratic, and standard errors do not hold. Use "
                 "conf_int(method='profile') and likelihood-ratio tests"
             )
+
+
+def _rounding_doubts(fit: MixedFit) -> Iterator[str]:
+    """Under REML, a coefficient without an estimate has a variance that magnifies rounding."""
+    width, mode = fit.objective.parameters.skipped, fit.optimum.point.mode
+    if not width:
+        return
+    inverse = mode.factor.inverse(mode.setting.columns)[0]
+    variance = inverse[mode.factor.diagonal_places[fit.objective.design.fixed]].max()
+    information = abs(mode.series.terms[1, 0]).sum()
+    if variance > _NO_ESTIMATE and np.finfo(float).eps * variance * information > _NOISY_GRADIENT:
+        yield (
+            "beside such large counts, a coefficient without an estimate makes the restricted "
+            "likelihood noisy, so the variances, any smooths and AIC are imprecise. Merge or drop "
+            "the rows that leave it without one"
+        )
 
 
 def _confounding(fit: MixedFit, root: Floats, serial: Serial) -> str:
@@ -211,6 +229,7 @@ def warnings_for(
     else:
         doubts += _checked_doubts(fit, accuracy)
     doubts += _doubts_beside_walls(fit, solution)
+    doubts += _rounding_doubts(fit)
     warned += map(
         UserWarning, [*doubts, *_rival_correlations(fit, solution), *_cancelling_effects(fit)]
     )

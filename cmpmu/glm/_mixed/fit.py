@@ -8,12 +8,19 @@ from .._fitting.problem import Problem
 from .._fitting.smoothing import first_log_lambdas
 from .._fitting.whitening import whiten
 from .ceilings import NEGLIGIBLE_GAIN
-from .check import HARMLESS, Accuracy, check_laplace, check_nodes, laplace_error_of
+from .check import (
+    HARMLESS,
+    Accuracy,
+    check_laplace,
+    check_nodes,
+    has_sound_errors,
+    laplace_error_of,
+)
 from .design import EffectsDesign
 from .laplace import MixedFit, fit_laplace
 from .marginal import clipped_weights
 from .modes import Parameters
-from .nodes import is_rough, ladder_for, rule_for
+from .nodes import is_rough, ladder_for, rule_for, splits
 from .optimiser import Stop, Tick
 from .refit import with_enough_nodes, with_nodes
 from .rivals import may_have_rivals
@@ -23,7 +30,7 @@ from .walls import walled_cells
 _CORRECTING_NODES = 41
 # A typical mean, below which Laplace's error can change the order of a serial effect's maxima.
 _RARE = 3.0
-_SHORT_SERIES = 1_000  # rows, which the filter fits in about a second
+_FEW_ROWS = 1_000  # which an exact rule fits in about a second
 
 
 class Method(NamedTuple):
@@ -56,7 +63,15 @@ def _is_short_series(laplace: MixedFit) -> bool:
     first, *others = parameters.design.groupings
     if others or first.timeline is None or first.timeline.series.any():
         return False
-    return not parameters.skipped and parameters.problem.size <= _SHORT_SERIES
+    return not parameters.skipped and parameters.problem.size <= _FEW_ROWS
+
+
+def _is_small_and_censored(laplace: MixedFit) -> bool:
+    """Such counts can say so little that Laplace's curvature is off, while its estimates pass."""
+    parameters = laplace.objective.parameters
+    problem = parameters.problem
+    is_exact = splits(parameters.design.groupings) and not parameters.skipped
+    return is_exact and problem.upper is not None and problem.size <= _FEW_ROWS
 
 
 def _automatic(
@@ -70,6 +85,8 @@ def _automatic(
     if may_keep:
         error, shortfall = check_laplace(laplace, tick)
         may_keep = not (_is_short_series(laplace) and abs(shortfall) > NEGLIGIBLE_GAIN)
+        if may_keep and _is_small_and_censored(laplace):
+            may_keep = has_sound_errors(laplace, tick)
         if may_keep and error < HARMLESS:
             return laplace, Accuracy(error, shortfall)
     rule = rule_for(design, mode)

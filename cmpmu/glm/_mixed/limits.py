@@ -46,17 +46,28 @@ def _with_first(
     return grouping._replace(columns=Block(matrix @ to_raw, names)), turned, at.start, size
 
 
-def _held_at(top: QuasiNewton, near: Marginal, place: int, value: float) -> Marginal | None:
-    """Maximise over the other parameters."""
-    design, first, outer = top.objective.design, top.parameters.theta.start, near.outer.copy()
-    # A standard deviation of 0 has no slope, so it would stay there.
-    entries, least = outer[first:][: design.angles.start], 0.2 * top.least_sizes
-    np.copyto(entries, least, where=design.is_diagonal & (abs(entries) < least / 10))
-    outer[place] = value
+def _climb_held(top: QuasiNewton, near: Marginal, outer: Floats, place: int) -> Marginal | None:
     if (start := top.objective.near(outer, near)) is None:
         return None
     optimum = QuasiNewton(top.objective, start, top.tick, top.model, place).run(_MAXITER, _ROUGHLY)
     return optimum.point if optimum.converged or optimum.stop is Stop.INFINITE_NU else None
+
+
+def _held_at(top: QuasiNewton, near: Marginal, place: int, value: float) -> Marginal | None:
+    """Maximise over the other parameters."""
+    parameters, design, outer = top.parameters, top.objective.design, near.outer.copy()
+    # A standard deviation of 0 has no slope, so it would stay there.
+    entries, least = outer[parameters.theta][: design.angles.start], 0.2 * top.least_sizes
+    np.copyto(entries, least, where=design.is_diagonal & (abs(entries) < least / 10))
+    outer[place] = value
+    point = _climb_held(top, near, outer, place)
+    ceilings = parameters.nu_ceilings
+    if ceilings.size and (point is None or point.outer[parameters.nu] >= ceilings[0]):
+        # So would a nu where the likelihood is level, though it may peak further down.
+        outer[parameters.nu] = np.log(1 + parameters.shift)
+        points = filter(None, [point, _climb_held(top, near, outer, place)])
+        point = max(points, key=lambda climbed: climbed.value, default=None)
+    return point
 
 
 def _limit(top: QuasiNewton, place: int, end: float, bound: float) -> float:

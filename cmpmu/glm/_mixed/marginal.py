@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import Floats
+from .._fitting.problem import Problem
 from .._predictors import MEAN
 from .cholesky import Cholesky
 from .modes import Mode, Parameters, find_mode, find_mode_from_afar, nudged_mode, predicted_effects
@@ -42,6 +43,14 @@ def clipped_weights(terms: Floats) -> tuple[Floats, Floats]:
     radius = np.maximum(np.hypot(weights, margin), 1e-300)
     by_radius = (margin * _ROUNDING * terms[1] - weights * terms[2]) / radius
     return (weights + radius) / 2, (by_radius - terms[2]) / 2
+
+
+def most_information(problem: Problem) -> Floats:
+    """Return the most that each row can say of its log mean, however its curvature spikes.
+
+    A count never fixes its mean more closely than a triangle of base 2, with variance 1/6.
+    """
+    return 6 * problem.row_weights * (problem.rough_counts + 1) ** 2
 
 
 class Objective:
@@ -189,15 +198,11 @@ class IntegratedObjective(Objective):
         self.rule, self.nodes, self.enough = rule, nodes, enough
 
     def _weights(self, mode: Mode) -> tuple[Floats, Floats]:
-        """At a large nu the curvature spikes at whole means, which would squeeze the nodes.
-
-        A count never fixes its mean more closely than a triangle of base 2, with variance 1/6.
-        """
+        """At a large nu the curvature spikes at whole means, which would squeeze the nodes."""
         weights, slopes = super()._weights(mode)
         if not self.is_clipped:
             return weights, slopes
-        problem = self.parameters.problem
-        most = 6 * problem.row_weights * (problem.rough_counts + 1) ** 2
+        most = most_information(self.parameters.problem)
         shrinkage = (1 + (weights / most) ** 2) ** -0.5
         shrinkage[self.rule.ignored_rows] = 0
         return weights * shrinkage, slopes * shrinkage**3

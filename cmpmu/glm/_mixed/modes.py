@@ -119,13 +119,21 @@ class RowLikelihood:
     def scale(self, eta: Floats) -> Any:
         """Return the change of eta over which a row's curvature changes much.
 
-        At a large nu that is the variance over the mean, which is tiny beside a whole mean.
+        At a large nu that is the variance over the mean, which is tiny beside a whole mean. A
+        censored row's curvature turns from 0 to an exact count's within its count's spread.
         """
-        if np.max(self.nu) <= _SMOOTH_NU:
+        problem = self.problem
+        if np.max(self.nu) <= _SMOOTH_NU and problem.upper is None:
             return 1.0
         mu = np.exp(eta.clip(*_LOG_MU_RANGE))
         variance = _core.quantity("variance", mu, self.nu)[0]
-        return np.where(variance < _SMOOTH_NU, np.clip(variance / mu, 1e-8, 1.0), 1.0)
+        is_kinked = (variance < _SMOOTH_NU) & (np.max(self.nu) > _SMOOTH_NU)
+        scale = np.where(is_kinked, variance / mu, 1.0)
+        if problem.upper is not None:
+            scale = np.where(
+                problem.upper > problem.y, np.fmin(np.sqrt(variance) / mu, scale), scale
+            )
+        return scale.clip(1e-8, 1.0)
 
     def extended(self, eta: Floats, known: Series, scale: Any) -> Series:
         """Add the orders 2 and 3, from differences of the exact curvatures over `scale`."""

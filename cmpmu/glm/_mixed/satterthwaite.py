@@ -8,12 +8,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._checks import RefusalError
 from ..._core import Floats
 from .._linalg.matrices import Matrix, as_dense
 from .._predictors import MEAN
 from .cholesky import Cholesky
 from .design import EffectsDesign
 from .laplace import MixedFit
+from .marginal import most_information
 from .optimiser import QuasiNewton
 
 _STEP = 1e-4
@@ -41,10 +43,15 @@ class Satterthwaite(NamedTuple):
 
         def covariance(outer: Floats) -> Floats:
             setting = parameters.setting(outer)
-            weights = np.maximum(-setting.rows.at(point.mode.eta).terms[1, 0], 0)
+            curvatures = -setting.rows.at(point.mode.eta).terms[1, 0]
+            weights = curvatures.clip(0, most_information(problem))
             columns, prior = design.columns(setting.theta), design.prior_at(setting.theta)
             factor = Cholesky.of(design, columns, weights, prior)
-            assert factor is not None
+            if factor is None:
+                raise RefusalError(
+                    "these counts fix their means too closely for Satterthwaite's degrees of "
+                    "freedom to be computed: leave out use_t"
+                )
             return factor.inverse_blocks(factor.inverse(columns)[0], design.fixed, at.stop)[0]
 
         steps = (
