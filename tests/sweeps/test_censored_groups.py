@@ -64,9 +64,7 @@ def test_groups_against_a_grid(seed):
 
     def llf(free):
         nu = 1.0 if is_poisson else free[2]
-        if (
-            not is_poisson and fit.bse["nu"] > 100 * fit.nu
-        ):  # a step of its differences could pass 0
+        if not is_poisson and fit.bse["nu"] > 100 * fit.nu:  # a step could then pass 0
             nu = fit.nu * np.exp(nu / fit.nu - 1)
         return integrals.llf(free[0], free[1], nu, free[-1])
 

@@ -173,8 +173,9 @@ def test_the_short_cuts_of_long_fits_change_nothing(seed, monkeypatch):
             test = quick.value and attempt(quick.value.test_poisson).value
         is_same = assert_same_fit(quick, right, data[:20])
         if is_same and test:
-            assert_allclose(
-                test.statistic, attempt(right.value.test_poisson).value.statistic, 1e-7, 1e-5
-            )
+            # With an estimate that runs off there is no maximum, so this is known only as aic is.
+            precision = 1e-3 if right.value.at_boundary else 1e-5
+            expected = attempt(right.value.test_poisson).value
+            assert_allclose(test.statistic, expected.statistic, 1e-7, precision)
         compared += is_same
     assert compared

@@ -24,8 +24,9 @@ _PRECISE = 0.1  # a standard error of log nu, and of log sd, at which that does 
 _VAGUE = 0.5  # a standard error of log nu
 # Limits that are too narrow by this factor cover 87% in place of 95%.
 _WRONG_WIDTH = 1.3
-_NO_ESTIMATE = 1e5  # a whitened coefficient's variance, at which the fit calls it flat
-_NOISY_GRADIENT = 1e-4  # rounding that is as large as the gradient at which a climb ends
+# Beside a coefficient without an estimate, REML's gradient has errors of about 3e-8 of the rows'
+# information. From here they pass the gradient at which a climb ends.
+_NOISY_INFORMATION = 1e4
 _CHECK = "Leave out nodes=1, and the fit will check and correct it"
 
 
@@ -109,8 +110,7 @@ def _doubts_beside_walls(fit: MixedFit, solution: MixedSolution) -> Iterator[str
             "and smooths take it as normal, so standard errors may be far off. Compare with a fit "
             "without them"
         )
-    has_runaway = any(boundary.runaway is not None for boundary in solution.boundaries)
-    if rule is not None and fit.optimum.converged and not has_runaway:
+    if rule is not None and fit.optimum.converged and not _has_runaway(solution):
         factors = width_errors(fit)
         if ((factors > _WRONG_WIDTH) | (factors < 1 / _WRONG_WIDTH)).any():
             yield (
@@ -120,15 +120,15 @@ def _doubts_beside_walls(fit: MixedFit, solution: MixedSolution) -> Iterator[str
             )
 
 
-def _rounding_doubts(fit: MixedFit) -> Iterator[str]:
+def _has_runaway(solution: MixedSolution) -> bool:
+    return any(boundary.runaway is not None for boundary in solution.boundaries)
+
+
+def _rounding_doubts(fit: MixedFit, solution: MixedSolution) -> Iterator[str]:
     """Under REML, a coefficient without an estimate has a variance that magnifies rounding."""
-    width, mode = fit.objective.parameters.skipped, fit.optimum.point.mode
-    if not width:
-        return
-    inverse = mode.factor.inverse(mode.setting.columns)[0]
-    variance = inverse[mode.factor.diagonal_places[fit.objective.design.fixed]].max()
-    information = abs(mode.series.terms[1, 0]).sum()
-    if variance > _NO_ESTIMATE and np.finfo(float).eps * variance * information > _NOISY_GRADIENT:
+    is_restricted = fit.objective.parameters.skipped > 0
+    information = abs(fit.optimum.point.mode.series.terms[1, 0]).sum()
+    if is_restricted and _has_runaway(solution) and information > _NOISY_INFORMATION:
         yield (
             "beside such large counts, a coefficient without an estimate makes the restricted "
             "likelihood noisy, so the variances, any smooths and AIC are imprecise. Merge or drop "
@@ -229,7 +229,7 @@ def warnings_for(
     else:
         doubts += _checked_doubts(fit, accuracy)
     doubts += _doubts_beside_walls(fit, solution)
-    doubts += _rounding_doubts(fit)
+    doubts += _rounding_doubts(fit, solution)
     warned += map(
         UserWarning, [*doubts, *_rival_correlations(fit, solution), *_cancelling_effects(fit)]
     )
