@@ -160,18 +160,31 @@ class AdjustedProfile:
         return Ascent(whole._replace(value=adjusted.value), step, converged, outer.iterations)
 
 
+def _climb_adjusted(white: Whitened, start: Floats, maxiter: int) -> Ascent | None:
+    """A coefficient may run off on the way. Its term must then go, and the climb start again."""
+    at = white.problem.slices[DISPERSION]
+    dispersion = replace(
+        white.problem, predictors={DISPERSION: white.problem.predictors[DISPERSION]}
+    )
+    outer = Whitened(dispersion, white.to_raw[at, at], white.from_raw[at, at], None)
+    profile, ascent = AdjustedProfile(white, start, maxiter), None
+    while (point := profile(start[at])) is not None:
+        ascent = profile.as_ascent(maximise(outer, point, maxiter, profile))
+        directions = profile.adjustment.basis.shape[1]
+        profile = AdjustedProfile(white, ascent.point.params, maxiter)
+        if profile.adjustment.basis.shape[1] >= directions:
+            break
+    return ascent
+
+
 def maximise_adjusted(white: Whitened, starts: list[Floats], maxiter: int) -> Ascent:
     """Climb from the first of `starts` that converges; or else return the highest ascent."""
-    problem, ascents = white.problem, []
-    at = problem.slices[DISPERSION]
-    dispersion = replace(problem, predictors={DISPERSION: problem.predictors[DISPERSION]})
-    outer = Whitened(dispersion, white.to_raw[at, at], white.from_raw[at, at], None)
+    ascents = []
     for start in starts:
-        profile = AdjustedProfile(white, start, maxiter)
-        if (point := profile(start[at])) is not None:
-            ascents.append(profile.as_ascent(maximise(outer, point, maxiter, profile)))
-            if ascents[-1].converged:
-                return ascents[-1]
+        if (ascent := _climb_adjusted(white, start, maxiter)) is not None:
+            if ascent.converged:
+                return ascent
+            ascents.append(ascent)
     if not ascents:
         raise RefusalError("the adjusted likelihood is not finite for these data: use reml=False")
     return max(ascents, key=lambda ascent: ascent.point.value)
