@@ -9,7 +9,8 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from cmpmu import GLM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM
+from cmpmu import GLM, HurdleGLM, TruncatedGLM, ZeroInflatedGLM, cmp_mu
+from cmpmu.glm._fitting.working_model import SETTLED
 from tests.glm.data import sparse_from
 from tests.support import log_uniform
 from tests.sweeps.draws import (
@@ -169,13 +170,30 @@ def test_the_short_cuts_of_long_fits_change_nothing(seed, monkeypatch):
             patch.setattr("cmpmu.glm._fitting.subsample._SAMPLE_ROWS", (390, 390))
             patch.setattr("cmpmu.glm._fitting.subsample._SAMPLE_ROWS_PER_COLUMN", 1)
             patch.setattr("cmpmu.glm._linalg.roots.TALL", 0)
+            # Their looser stop for smooths rests on the rows being many: the next test has those.
+            patch.setattr("cmpmu.glm._fitting.smoothing._settled_move", lambda problem: SETTLED)
             quick = case(data)
             test = quick.value and attempt(quick.value.test_poisson).value
         is_same = assert_same_fit(quick, right, data[:20])
         if is_same and test:
-            # With an estimate that runs off there is no maximum, so this is known only as aic is.
-            precision = 1e-3 if right.value.at_boundary else 1e-5
+            # A run-off has no maximum, and smooths stop short of theirs: as precise as aic, then.
+            precision = 1e-3 if right.value.at_boundary or len(right.value.smooths) else 1e-5
             expected = attempt(right.value.test_poisson).value
             assert_allclose(test.statistic, expected.statistic, 1e-7, precision)
         compared += is_same
     assert compared
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", seeds(quick=1, large=6))
+def test_long_smooth_fits_stop_near_their_maximum(seed, monkeypatch):
+    rng = np.random.default_rng([8, seed])
+    x, z = rng.random((2, 60_000))
+    mu = log_uniform(rng, 0.3, 1e3) * np.exp(0.3 * np.sin(6 * x) + 0.02 * z**2)
+    data = {"x": x, "z": z, "y": cmp_mu.rvs(mu, log_uniform(rng, 0.2, 3), random_state=rng)}
+    quick = GLM.from_formula("y ~ s(x) + s(z)", data).fit(progress=False)
+    monkeypatch.setattr("cmpmu.glm._fitting.problem._MANY_ROWS", np.inf)
+    right = GLM.from_formula("y ~ s(x) + s(z)", data).fit(progress=False)
+    prediction = right.get_prediction()
+    assert (abs(quick.fittedvalues - prediction.predicted) < 0.02 * prediction.se).all()
+    assert_allclose(quick.aic, right.aic, rtol=0, atol=0.1)

@@ -215,7 +215,7 @@ def _alternate(fit: SmoothFit, first: Floats, maxiter: int, tick: Tick) -> Smoot
         information = _information(problem, point)
         # With many rows the tilt is so slight that a small change of it does not show.
         has_moved = abs(pace.move).max() > 20 * settled
-        sizes = np.where(of_nu & problem.has_constant_nu, np.maximum(point.params, 1), 1)
+        sizes = np.where(of_nu & problem.has_constant_nu, abs(point.params), 1)
         has_moved |= (abs(point.params - tilted_at) > settled * sizes).any()
         if tilt is None or not is_long or has_moved:
             tilt, tilted_at = Tilt.at(problem, point, information + fit.penalty), point.params
