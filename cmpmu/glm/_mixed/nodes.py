@@ -24,6 +24,7 @@ _MAX_POINTS = 20_000  # for each row
 _MAX_WORK, _MAX_FILTER_WORK = 2 * 10**8, 3 * 10**7  # points of all the rows, in one evaluation
 _MOST_BESIDE_HELD, _LITTLE_WORK = 65, 50_000
 _LEAST_BESIDE_WALLS = 41  # two coarser grids can both miss a wall, and so agree
+_GRADED_COST = 20  # beside walls, an axis has over three times the points, and each is dearer
 _SHARP = 8.0  # above this nu, the likelihood of small counts ripples between them
 _WIDE = 0.15, 0.35  # variances of a log mean given the counts, at which the check takes more nodes
 
@@ -99,7 +100,9 @@ def ladder_for(rule: Rule, rows: int) -> list[int]:
         most = min(_MAX_POINTS, _MAX_WORK / rows)
     if rule.has_walls and isinstance(rule, Filter):
         steps = [nodes for nodes in _LADDER if nodes >= _LEAST_BESIDE_WALLS]
-        most = min(most, math.sqrt(_MAX_WORK / rows))  # each point then meets most others
+        most = min(most, math.sqrt(most))  # each point then meets most others
+    elif rule.has_walls:
+        most /= _GRADED_COST
     if rule.is_held.any():  # each evaluation then takes several integrals
         steps = [nodes for nodes in steps if nodes <= max(_MOST_BESIDE_HELD, _LITTLE_WORK / rows)]
     return steps[:2] + [nodes for nodes in steps[2:] if nodes**rule.dimensions <= most]
