@@ -164,7 +164,9 @@ def test_every_analysis_of_a_fit_is_coherent(seed):
     while len(case.data) > 600 or (fit := case().value) is None or not fit.converged:
         case = Case(rng, groups=int(rng.integers(8, 20)))
     new = case.data[:5].assign(step=[0, 3, 12, 13, 40])
-    for effects in ("fitted", "zero", "average"):
+    # The fit warns that these make a typical or a new group's mean useless. It may overflow.
+    are_cancelling = any("cancel on the data" in note for note in fit._estimates.notes)
+    for effects in ("fitted",) if are_cancelling else ("fitted", "zero", "average"):
         table = fit.get_prediction(new, effects=effects).summary_frame()
         assert_allclose(table["mean"], fit.predict(new, effects=effects))
         assert (table.mean_ci_lower <= table.mean_ci_upper).all()
@@ -174,7 +176,10 @@ def test_every_analysis_of_a_fit_is_coherent(seed):
     assert not (average.table["mean"] < typical.table["mean"] * (1 - 1e-9)).any()
     sd, lower, upper = fit.variance_components.to_numpy().T
     assert ((lower <= sd) & (sd <= upper)).all()
-    assert 0 <= fit.rsquared_marginal <= fit.rsquared_conditional + 1e-12 <= 1 + 1e-12
+    if np.isnan(fit.rsquared_marginal):  # as the manual says of a coefficient without an estimate
+        assert set(fit.at_boundary) & set(fit.params.index.drop("nu"))
+    else:
+        assert 0 <= fit.rsquared_marginal <= fit.rsquared_conditional + 1e-12 <= 1 + 1e-12
     assert abs(fit.pit(0).mean() - 0.5) < 0.15
-    assert fit.model.n_censored or 0 < fit.test_zeros(3).pvalue <= 1
+    assert are_cancelling or fit.model.n_censored or 0 < fit.test_zeros(3).pvalue <= 1
     assert "Mixed Model" in str(fit.summary())

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import RefusalError
-from ..._core import Floats
+from ..._core import MAX_MU, Floats
 from .._fitting.problem import Problem
 from .._fitting.whitening import whiten
 from .._mixed.design import EffectsDesign
@@ -88,7 +88,13 @@ def mixed_simulation_test(
 
     def sample() -> Floats:
         given = problem.shifted(MEAN, population.draws(1, rng)[:, 0])
-        return 1.0 * given.family.distribution(*given.row_parameters(params)).rvs(random_state=rng)
+        parameters = given.row_parameters(params)
+        if not (parameters[MEAN] <= MAX_MU).all():
+            raise RefusalError(
+                f"new random effects give means above {MAX_MU:g}, so no counts can be simulated: "
+                "centre the columns of random slopes, or simplify the model"
+            )
+        return 1.0 * given.family.distribution(*parameters).rvs(random_state=rng)
 
     first, population = (
         climber(problem.y, None),
