@@ -17,7 +17,7 @@ from ..._core.jit import inlined, kernel
 from .design import EffectsDesign, Serial
 from .modes import Mode
 from .prior import recursion
-from .rules import NO_ROWS, VALUES_AT_ONCE, Integral, level_sums, rows_at
+from .rules import VALUES_AT_ONCE, Curvatures, Integral, level_sums, rows_at
 
 LEAST_NODES = 9
 _WIDTH = 7  # of the polynomial that stands in between the grid's points
@@ -165,7 +165,7 @@ def _smooth(chain: Chain, logs: Floats, points: Floats) -> tuple[float, Floats, 
 class Filter:
     dimensions, share = 1, 1.0
     has_walls = False
-    ignored_rows = NO_ROWS
+    steady_curvatures: Curvatures | None = None
 
     def __init__(self, design: EffectsDesign, serial: Serial) -> None:
         self._design, self._serial, self.groupings = design, serial, [serial.grouping]

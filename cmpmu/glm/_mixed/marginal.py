@@ -204,8 +204,12 @@ class IntegratedObjective(Objective):
             return weights, slopes
         most = most_information(self.parameters.problem)
         shrinkage = (1 + (weights / most) ** 2) ** -0.5
-        shrinkage[self.rule.ignored_rows] = 0
-        return weights * shrinkage, slopes * shrinkage**3
+        weights = weights * shrinkage
+        slopes = slopes * shrinkage**3
+        if (steady := self.rule.steady_curvatures) is not None:
+            weights[steady.rows] = steady.values
+            slopes[:, steady.rows] = 0
+        return weights, slopes
 
     def _tilted(self, mode: Mode, change: Floats) -> Mode | None:
         tilt = change if mode.setting.tilt is None else mode.setting.tilt + change

@@ -13,7 +13,7 @@ from .marginal import Marginal, clipped_weights
 from .modes import Mode
 from .pattern import is_nested
 from .quadrature import MOST_EFFECTS, Quadrature
-from .rules import Rule
+from .rules import Curvatures, Rule
 from .walls import WalledCells, walled_cells
 
 NEAR_TWO_MODES = 0.5  # a `determinant_loss`
@@ -82,8 +82,9 @@ def rule_for(design: EffectsDesign, mode: Mode) -> Rule:
         rule = Quadrature(design, sorted(range(len(groupings)), key=lambda j: -groupings[j].size))
     rule.has_walls = walled is not None
     if walled is not None and isinstance(rule, Filter):
-        # Its even grid must span the open side, and must not shrink as a mode meets its wall.
-        rule.ignored_rows = walled.rows
+        # Its even grid must span all that lies between the walls.
+        values = walled.steady_curvatures(mode.setting.rows.problem.row_weights)
+        rule.steady_curvatures = Curvatures(walled.rows, values)
     return rule
 
 

@@ -16,7 +16,7 @@ from scipy.special import roots_hermitenorm
 from ..._core import Floats
 from .design import EffectsDesign
 from .modes import Mode
-from .rules import NO_ROWS, VALUES_AT_ONCE, Integral, level_sums, rows_at
+from .rules import VALUES_AT_ONCE, Curvatures, Integral, level_sums, rows_at
 from .walls import Walls
 
 MOST_EFFECTS = 3  # of one grouping; any more are held
@@ -43,7 +43,7 @@ class Quadrature:
 
     share = 1.0
     has_walls = False
-    ignored_rows = NO_ROWS
+    steady_curvatures: Curvatures | None = None
 
     def __init__(self, design: EffectsDesign, groupings: list[int]) -> None:
         self.groupings, self.columns, self.is_held = groupings, [], np.ones(design.size, dtype=bool)

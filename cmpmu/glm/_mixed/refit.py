@@ -41,6 +41,9 @@ def _highest(laplace: MixedFit, climber: QuasiNewton, maxiter: int, tick: Tick) 
     if not climber.objective.design.serials:
         return climber
     optimum = climber.run(maxiter, roughly=_ROUGHLY)
+    rule = climber.objective.rule
+    if rule is not None and rule.has_walls and not optimum.converged:
+        return climber  # these nodes miss the walls, so they cannot rank any peaks
     for rival in rival_climbs(laplace.white, climber.objective, optimum, maxiter, tick):
         # A climb that sticks has met kinks, among which few nodes overstate the likelihood.
         is_sound = rival.optimum.converged or not optimum.converged

@@ -22,6 +22,8 @@ VAGUE_LOG_NU = 0.3
 _FEW_ROWS = 5_000
 # Twice the log-likelihood that a climb may leave, where it only serves to compare starts.
 _ROUGHLY = 1e-3
+# Of one climb. Those that reach a peak take under 40, and the others wander among kinks.
+_MOST_STEPS = 50
 # Correlations over the usual gap: a middling memory, a long one, next to none, and alternation.
 _MIDDLING, _LONG, _SHORT, _ALTERNATING = 0.6, 0.97, 0.2, -0.5
 # A nu at which the effect must hold most of the spread of counts that are as wide as Poisson's.
@@ -86,6 +88,7 @@ def rival_climbs(
     Each first holds nu. So none ends below the fit with nu=1 from the same correlation.
     """
     parameters = objective.parameters
+    maxiter = min(maxiter, _MOST_STEPS)
     for nu, correlation in _starts(objective, optimum):
         theta = first_theta(objective.design, correlation=correlation)
         outer, effects = starting_point(white, parameters, theta)

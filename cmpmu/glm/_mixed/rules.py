@@ -8,7 +8,6 @@ from ..._core import Floats
 from .modes import Mode
 
 VALUES_AT_ONCE = 2**18  # so that memory does not grow with the nodes
-NO_ROWS = np.empty(0, dtype=np.int64)
 _LEAST_LOG = -1e100
 
 
@@ -24,6 +23,11 @@ class Integral(NamedTuple):
     link_moments: Floats | float = 0.0  # what it adds to those that `Links.angle_scores` takes
 
 
+class Curvatures(NamedTuple):
+    rows: np.ndarray
+    values: Floats
+
+
 class Rule(Protocol):
     """A way to integrate. Its nodes follow the mode, and the curvature that `weights` give."""
 
@@ -32,7 +36,7 @@ class Rule(Protocol):
     is_held: np.ndarray  # for each effect
     share: float  # of Laplace's error, which is due to the rule's groupings
     has_walls: bool  # see walls.py
-    ignored_rows: np.ndarray  # whose curvature is not to scale the nodes
+    steady_curvatures: Curvatures | None  # they scale the nodes, in place of those rows' own
 
     @property
     def dimensions(self) -> int:

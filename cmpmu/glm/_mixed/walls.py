@@ -129,6 +129,16 @@ class WalledCells(NamedTuple):
     codes: np.ndarray  # the cell of each of those rows
     walls: Walls  # of each cell, as changes of its log means from the mode's
 
+    def steady_curvatures(self, weights: Floats) -> Floats:
+        """Return for each of the rows its share of 1 / variance, for a uniform between the walls.
+
+        Unlike the curvature at the mode, this does not leap as the mode meets a wall.
+        """
+        lower, upper, lower_width, upper_width = self.walls
+        variances = (upper - lower) ** 2 / 12 + (lower_width**2 + upper_width**2) / 2
+        shares = weights[self.rows] / np.bincount(self.codes, weights[self.rows])[self.codes]
+        return shares / variances[self.codes]
+
     def filled(self, codes: np.ndarray, weights: Floats) -> np.ndarray:
         """Return the levels of a grouping that have no rows but these."""
         others = weights.copy()
