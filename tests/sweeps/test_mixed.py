@@ -133,6 +133,8 @@ def test_reml_stays_near_ml_when_groups_are_many(seed):
         plain, restricted = case(reml=False), case(reml=True)
         if plain.warned or restricted.warned:
             continue
+        if plain.value.bse["nu"] > plain.value.nu:  # the effects leave no rows to tell nu from
+            continue
         names = ["treated", "x"]
         assert_allclose(restricted.value.bse[names], plain.value.bse[names], rtol=0.2)
         compared += 1
