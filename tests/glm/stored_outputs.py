@@ -87,10 +87,12 @@ def _bounded_outputs(data):
     sold_out = cmpmu.GLMM.from_formula("low ~ x + (1 | k)", data, upper="most").fit()
     data["day"] = pd.Timestamp("2021-01-04") + pd.to_timedelta(data.index, "D")
     data["y"] = np.round(500 + 200 * np.sin(data.index / 3)) + data.y
+    with warnings.catch_warnings(action="ignore", category=cmpmu.BoundaryWarning):
+        level = cmpmu.GLMM.from_formula("y ~ ar1(day | 1)", data).fit()
     return {
         "sold out": sold_out,
         "skewed prediction": sold_out.get_prediction(NEW),
-        "level nu": cmpmu.GLMM.from_formula("y ~ ar1(day | 1)", data).fit(),
+        "level nu": level,
     }
 
 
