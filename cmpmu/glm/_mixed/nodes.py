@@ -101,7 +101,7 @@ def ladder_for(rule: Rule, rows: int) -> list[int]:
         most = min(_MAX_POINTS, _MAX_WORK / rows)
     if rule.has_walls and isinstance(rule, Filter):
         steps = [nodes for nodes in _LADDER if nodes >= _LEAST_BESIDE_WALLS]
-        most = min(most, math.sqrt(most))  # each point then meets most others
+        most = math.sqrt(most)  # each point then meets most others
     elif rule.has_walls:
         most /= _GRADED_COST
     if rule.is_held.any():  # each evaluation then takes several integrals

@@ -139,7 +139,7 @@ class Posterior:
             return np.zeros(rows.shape[0])
         design, columns = self._design, self._mode.setting.columns
         relative = design.relative_factor(self._mode.setting.theta)
-        examples = self._walled.rows[np.unique(self._walled.codes, return_index=True)[1]]
+        examples = self._walled.examples
         products = self._inverse[1][examples]
         deviations = np.sqrt((products * columns[examples]).sum(axis=1))
         cumulants: list[Floats] = []

@@ -68,8 +68,7 @@ class _Cells:
         self._count = len(cells.walls.lower)
         self._eta = mode.eta[cells.rows]
         self._rows = RowLikelihood(problem.rows(cells.rows), mode.setting.params)
-        weights = problem.row_weights[cells.rows]
-        self.shares = weights / np.bincount(cells.codes, weights)[cells.codes]
+        self.shares = cells.shares(problem.row_weights)
 
     def sums(self, by_row: Floats) -> Floats:
         return level_sums(self._cells.codes, by_row[self._cells.rows], self._count)

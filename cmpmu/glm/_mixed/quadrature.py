@@ -23,7 +23,7 @@ MOST_EFFECTS = 3  # of one grouping; any more are held
 # Beyond so many nodes, Gauss-Hermite spends most of them where nothing is. An even grid follows.
 _MOST_GAUSSIAN, _REACH = 100, 14.0
 # A graded grid has so many points for each node of the other axes, and this many more: its error
-# is then about 1e-4 for each level at 15 nodes, beside walls of 1/200 of the prior's sd.
+# is then about 1e-4 for each level at 25 nodes, beside walls of 1/200 of the prior's sd.
 _GRADED_PER_NODE, _LEAST_GRADED = 3, 25
 _OFF_CENTRE = 0.5  # in standard deviations
 

@@ -129,6 +129,15 @@ class WalledCells(NamedTuple):
     codes: np.ndarray  # the cell of each of those rows
     walls: Walls  # of each cell, as changes of its log means from the mode's
 
+    @property
+    def examples(self) -> np.ndarray:
+        """One row of each cell."""
+        return self.rows[np.unique(self.codes, return_index=True)[1]]
+
+    def shares(self, weights: Floats) -> Floats:
+        """Return each of the rows' share of its cell's weight."""
+        return weights[self.rows] / np.bincount(self.codes, weights[self.rows])[self.codes]
+
     def steady_curvatures(self, weights: Floats) -> Floats:
         """Return for each of the rows its share of 1 / variance, for a uniform between the walls.
 
@@ -136,8 +145,7 @@ class WalledCells(NamedTuple):
         """
         lower, upper, lower_width, upper_width = self.walls
         variances = (upper - lower) ** 2 / 12 + (lower_width**2 + upper_width**2) / 2
-        shares = weights[self.rows] / np.bincount(self.codes, weights[self.rows])[self.codes]
-        return shares / variances[self.codes]
+        return self.shares(weights) / variances[self.codes]
 
     def filled(self, codes: np.ndarray, weights: Floats) -> np.ndarray:
         """Return the levels of a grouping that have no rows but these."""
@@ -148,8 +156,7 @@ class WalledCells(NamedTuple):
 
     def shared(self, codes: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Return those of a grouping's `levels` that hold several cells."""
-        examples = self.rows[np.unique(self.codes, return_index=True)[1]]
-        return levels[np.bincount(codes[examples])[levels] > 1]
+        return levels[np.bincount(codes[self.examples])[levels] > 1]
 
 
 def _cells(design: EffectsDesign) -> np.ndarray:
